@@ -1,0 +1,1 @@
+"""Grids, regions and Euler characteristics. Nothing here knows statistics."""

@@ -1,0 +1,276 @@
+"""Regions of the plane and of the sphere in which events are observed."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import special
+
+from tohm import _columns
+from tohm.geometry.grid import Grid, check_shape
+
+Pair: TypeAlias = tuple[np.ndarray, np.ndarray]
+
+_ROUNDING = 1e-12  # points on the boundary are inside, whatever their last bits say
+_FAR = 9.0  # a Gaussian has no mass, in double precision, this many widths away
+DEGREES_PER_RADIAN = 180 / math.pi
+
+
+class Region(ABC):
+    """Base class of `Disc`, `Box` and `SkyDisc`."""
+
+    #: The radius of the sphere that the region lies on, in its own units; infinite if flat.
+    sphere: float = math.inf
+
+    @property
+    @abstractmethod
+    def area(self) -> float:
+        """The area, in squared coordinate units."""
+
+    @abstractmethod
+    def contains(self, x: Any, y: Any) -> np.ndarray:
+        """Whether each point lies in the region, boundary included."""
+
+    @abstractmethod
+    def from_unit(self, u: np.ndarray, v: np.ndarray) -> Pair:
+        """Map the unit square onto the region, preserving area."""
+
+    @abstractmethod
+    def gaussian_mass(self, x: np.ndarray, y: np.ndarray, width: float) -> np.ndarray:
+        """Integrate ``exp(-d**2 / (2 width**2))`` over the region, d measured from each point."""
+
+    @abstractmethod
+    def _spans(self, step: float) -> list[tuple[float, float, float]]:
+        """The centre, half range and step of the two axes of a covering grid."""
+
+    def embed(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Cartesian coordinates, shape (3, n), with the third axis normal to the region."""
+        return np.stack([x, y, np.zeros(len(x))])
+
+    def move(self, x: Any, y: Any, distance: np.ndarray, bearing: np.ndarray) -> Pair:
+        """Go `distance` from (x, y) in the direction `bearing`, in radians."""
+        return x + distance * np.sin(bearing), y + distance * np.cos(bearing)
+
+    def ring_factor(self, distance: np.ndarray) -> np.ndarray:
+        """The length of a circle of this radius, over its length in the plane."""
+        return np.sinc(distance / (math.pi * self.sphere)) * (distance < math.pi * self.sphere)
+
+    def cell_area(self, y: np.ndarray) -> np.ndarray:
+        """The area of a unit cell of the coordinates at each second coordinate."""
+        return np.cos(y / self.sphere)
+
+    def grid(self, step: float, names: tuple[str, str] = ("x", "y")) -> Grid:
+        """A grid that covers the region, masked to it.
+
+        Parameters
+        ----------
+        step : float
+            The largest distance between neighbouring points.
+        names : pair of str
+            The axis names.
+
+        Returns
+        -------
+        Grid
+        """
+        spans = self._spans(_columns.positive_number(step, "step"))
+        counts = [max(math.floor(half / step + 1e-9), 0) for _, half, step in spans]
+        check_shape([2 * count + 1 for count in counts])
+        x, y = (mid + step * np.arange(-k, k + 1) for (mid, _, step), k in zip(spans, counts))
+        periodic = names[:1] if self._closes() and len(x) > 2 else ()
+        return Grid(dict(zip(names, (x, y))), self.contains(x[:, None], y), periodic)
+
+    def _closes(self) -> bool:
+        """Whether the first axis of a covering grid runs all the way round."""
+        return False
+
+
+class Box(Region):
+    """A rectangle in the plane.
+
+    Parameters
+    ----------
+    x, y : pair of float
+        The (low, high) limits of each coordinate.
+    """
+
+    def __init__(self, x: tuple[float, float], y: tuple[float, float]) -> None:
+        self.x, self.y = _columns.interval(x, "x"), _columns.interval(y, "y")
+        if not math.isfinite(self.area):
+            raise ValueError("a Box needs finite limits")
+
+    def __repr__(self) -> str:
+        return f"Box({self.x}, {self.y})"
+
+    @property
+    def area(self) -> float:
+        return (self.x[1] - self.x[0]) * (self.y[1] - self.y[0])
+
+    def contains(self, x: Any, y: Any) -> np.ndarray:
+        def within(values: Any, low: float, high: float) -> np.ndarray:
+            slack = _ROUNDING * (high - low)
+            return (np.asarray(values) >= low - slack) & (np.asarray(values) <= high + slack)
+
+        return within(x, *self.x) & within(y, *self.y)
+
+    def from_unit(self, u: np.ndarray, v: np.ndarray) -> Pair:
+        return self.x[0] + u * (self.x[1] - self.x[0]), self.y[0] + v * (self.y[1] - self.y[0])
+
+    def gaussian_mass(self, x: np.ndarray, y: np.ndarray, width: float) -> np.ndarray:
+        share = [
+            special.ndtr((high - centre) / width) - special.ndtr((low - centre) / width)
+            for centre, (low, high) in ((x, self.x), (y, self.y))
+        ]
+        return 2 * math.pi * width**2 * share[0] * share[1]
+
+    def _spans(self, step: float) -> list[tuple[float, float, float]]:
+        halves = [((low + high) / 2, (high - low) / 2) for low, high in (self.x, self.y)]
+        return [(mid, half, half / math.ceil(half / step)) for mid, half in halves]
+
+
+class Disc(Region):
+    """A disc in the plane.
+
+    Parameters
+    ----------
+    center : pair of float
+        The centre.
+    radius : float
+        The radius.
+    """
+
+    def __init__(self, center: tuple[float, float], radius: float) -> None:
+        centre = _columns.finite(center, "center")
+        if len(centre) != 2:
+            raise ValueError(f"center must be a pair of coordinates, not {center!r}")
+        self.center = (float(centre[0]), float(centre[1]))
+        self.radius = _columns.positive_number(radius, "radius")
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.center}, {self.radius})"
+
+    @property
+    def area(self) -> float:
+        return math.pi * self.radius**2
+
+    def distance(self, x: Any, y: Any) -> np.ndarray:
+        """The distance of each point from the centre."""
+        return np.sqrt(
+            (np.asarray(x) - self.center[0]) ** 2 + (np.asarray(y) - self.center[1]) ** 2
+        )
+
+    def contains(self, x: Any, y: Any) -> np.ndarray:
+        return self.distance(x, y) <= self.radius * (1 + _ROUNDING)
+
+    def from_unit(self, u: np.ndarray, v: np.ndarray) -> Pair:
+        return self.move(*self.center, self.radius * np.sqrt(u), 2 * math.pi * v)
+
+    def gaussian_mass(self, x: np.ndarray, y: np.ndarray, width: float) -> np.ndarray:
+        distance = self.distance(x, y)
+        near = distance > self.radius - _FAR * width
+        offsets, position = np.unique(distance[near], return_inverse=True)
+        mass = np.full(len(distance), self._mass_at(np.zeros(1), width)[0])
+        mass[near] = self._mass_at(offsets, width)[position]
+        return mass
+
+    def _mass_at(self, offset: np.ndarray, width: float) -> np.ndarray:
+        # The squared distance of a Gaussian point from the centre is noncentral chi-square.
+        share = special.chndtr((self.radius / width) ** 2, 2, (offset / width) ** 2)
+        return 2 * math.pi * width**2 * share
+
+    def _spans(self, step: float) -> list[tuple[float, float, float]]:
+        return [(centre, self.radius, step) for centre in self.center]
+
+
+class SkyDisc(Disc):
+    """A cap on the celestial sphere, in degrees, with great-circle distances.
+
+    It may cross longitude 0 or hold a pole. Longitudes are taken modulo 360.
+
+    Parameters
+    ----------
+    center : pair of float
+        Longitude and latitude of the centre, such as right ascension and declination.
+    radius : float
+        The angular radius, at most 180.
+    """
+
+    sphere = DEGREES_PER_RADIAN
+
+    def __init__(self, center: tuple[float, float], radius: float) -> None:
+        super().__init__(center, radius)
+        if abs(self.center[1]) > 90 or self.radius > 180:
+            raise ValueError("a SkyDisc needs a latitude in [-90, 90] and a radius of at most 180")
+
+    @property
+    def area(self) -> float:
+        return 4 * math.pi * (self.sphere * math.sin(math.radians(self.radius) / 2)) ** 2
+
+    def embed(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        lon, lat = np.radians(np.subtract(x, self.center[0])), np.radians(y)
+        sin0, cos0 = special.sindg(self.center[1]), special.cosdg(self.center[1])
+        cos, sin = np.cos(lat), np.sin(lat)
+        front = cos * np.cos(lon)
+        axes = cos * np.sin(lon), cos0 * sin - sin0 * front, sin0 * sin + cos0 * front
+        return self.sphere * np.stack(axes)
+
+    def distance(self, x: Any, y: Any) -> np.ndarray:
+        east, north, up = self.embed(x, y)
+        return np.degrees(np.arctan2(np.hypot(east, north), up))
+
+    def contains(self, x: Any, y: Any) -> np.ndarray:
+        return (self.distance(x, y) <= self.radius + 360 * _ROUNDING) & (np.abs(y) <= 90)
+
+    def move(self, x: Any, y: Any, distance: np.ndarray, bearing: np.ndarray) -> Pair:
+        arc, sin0, cos0 = np.radians(distance), special.sindg(y), special.cosdg(y)
+        sin, up = np.sin(arc), np.cos(arc)
+        east, north = sin * np.sin(bearing), sin * np.cos(bearing)
+        front, height = cos0 * up - sin0 * north, sin0 * up + cos0 * north
+        lon = (x + np.degrees(np.arctan2(east, front))) % 360
+        return lon, np.degrees(np.arctan2(height, np.sqrt(east**2 + front**2)))
+
+    def from_unit(self, u: np.ndarray, v: np.ndarray) -> Pair:
+        arc = 2 * np.arcsin(np.sqrt(u) * math.sin(math.radians(self.radius) / 2))
+        return self.move(*self.center, np.degrees(arc), 2 * math.pi * v)
+
+    def _mass_at(self, offset: np.ndarray, width: float) -> np.ndarray:
+        """Sum rings around the source, each weighted by the share of it inside the cap."""
+        s, cap = width / self.sphere, math.radians(self.radius)
+        d = np.radians(offset)[:, None]
+        nodes, weights = special.roots_legendre(48)
+        # The share has square-root kinks where a ring touches the boundary. The range is cut
+        # there, and the cosine substitution smooths the ends of each piece.
+        unit = (1 - np.cos(math.pi * (nodes + 1) / 2)) / 2
+        weights = weights * np.sin(math.pi * (nodes + 1) / 2) * math.pi / 4
+        reach = min(_FAR * s, math.pi)
+        touches = np.abs(cap - d), np.minimum(cap + d, 2 * math.pi - cap - d)
+        cuts = [0 * d, *(np.minimum(touch, reach) for touch in touches), 0 * d + reach]
+        total = np.zeros(len(offset))
+        for low, high in zip(cuts, cuts[1:]):
+            r = low + (high - low) * unit
+            # Haversine law: hav(cap) = hav(r - d) + sin(r) sin(d) hav(angle)
+            gap = math.sin(cap / 2) ** 2 - np.sin((r - d) / 2) ** 2
+            haversine = np.clip(gap / np.maximum(np.sin(r) * np.sin(d), 1e-300), 0, 1)
+            ring = 4 * np.arcsin(np.sqrt(haversine)) * np.sin(r)
+            total += ((high - low) * weights * ring * np.exp(-0.5 * (r / s) ** 2)).sum(axis=1)
+        return total * self.sphere**2
+
+    def _closes(self) -> bool:
+        return abs(self.center[1]) + self.radius >= 90
+
+    def _spans(self, step: float) -> list[tuple[float, float, float]]:
+        lon, lat = self.center
+        lon_step = step / special.cosdg(max(abs(lat) - self.radius, 0))
+        if not self._closes():
+            half = math.degrees(math.asin(special.sindg(self.radius) / special.cosdg(lat)))
+            return [(lon, half, lon_step), (lat, self.radius, step)]
+        # Rows stop short of a pole, where a whole row would be one point.
+        low = max(lat - self.radius, -90 + step / 2)
+        high = min(lat + self.radius, 90 - step / 2)
+        half = max(high - low, step) / 2
+        around = 2 * math.ceil(180 / lon_step) + 1
+        return [
+            (180.0, 180 - 180 / around, 360 / around),
+            ((low + high) / 2, (high - low) / 2, half / math.ceil(half / step)),
+        ]
