@@ -1,0 +1,1 @@
+"""Laws, curvatures, null simulation and p-values. Nothing here knows a model."""

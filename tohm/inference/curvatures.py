@@ -1,0 +1,182 @@
+"""Estimate the Lipschitz-Killing curvatures from null Euler characteristics.
+
+The expected EC is linear in the curvatures: ``E[EC(c)] = sum_d L_d rho_d(c)``.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tohm import _columns
+from tohm.inference.laws import Law, checked_law
+from tohm.inference.logmath import Signed, signed_sum
+from tohm.inference.null import NullSimulation, ladder
+from tohm.inference.protocol import FieldSpec
+
+_ENOUGH_CLUSTERS = 30  # over all replicates, for the mean EC at a threshold to be worth fitting
+_MOST_THRESHOLDS = 7
+
+
+def log_densities(law: Law, ndim: int, c: np.ndarray) -> Signed:
+    """The EC densities of orders 0 to `ndim`, one row each."""
+    logs, signs = zip(*(law.log_ec_density(d, c) for d in range(ndim + 1)))
+    return np.array(logs), np.array(signs)
+
+
+def densities(law: Law, ndim: int, c: np.ndarray) -> np.ndarray:
+    """`log_densities` as plain numbers."""
+    logs, signs = log_densities(law, ndim, c)
+    return signs * np.exp(logs)
+
+
+def ec_pvalue(c: Any, lkc: Any, law: Law) -> Any:
+    r"""The expected Euler characteristic :math:`\sum_d L_d\, \rho_d(c)`, for known curvatures.
+
+    For a high threshold it approximates the probability that the field's maximum reaches it.
+    It is returned as it is, so for a low one it may lie outside [0, 1].
+
+    Parameters
+    ----------
+    c : float or array_like
+        Thresholds.
+    lkc : array_like
+        The curvatures L0, ..., LD.
+    law : Law
+        The field's marginal law.
+
+    Returns
+    -------
+    float or ndarray
+
+    Examples
+    --------
+    >>> from tohm import ChiBarSquare
+    >>> print(f"{ec_pvalue(131.69, [1, -244.053, 644.244], ChiBarSquare()):.2e}")
+    1.09e-26
+    """
+    lkc, c = _columns.finite(lkc, "lkc"), np.asarray(c, dtype=float)
+    if len(lkc) == 0 or not np.isfinite(c).all():
+        raise ValueError("ec_pvalue needs finite thresholds and at least the curvature L0")
+    logs, signs = log_densities(checked_law(law), len(lkc) - 1, c.ravel())
+    log, sign = signed_sum(logs, lkc[:, None] * signs)
+    return (sign * np.exp(log)).reshape(c.shape)[()]
+
+
+@dataclass(frozen=True, eq=False)
+class Curvatures:
+    """L0, ..., LD with their Monte Carlo covariance and the thresholds that gave them.
+
+    They are not `determined` if the ECs varied at fewer thresholds than there are unknowns.
+    """
+
+    lkc: np.ndarray
+    cov: np.ndarray
+    thresholds: np.ndarray
+    determined: bool
+
+
+def checked_thresholds(thresholds: Any, spec: FieldSpec) -> np.ndarray | None:
+    """Check that a user's thresholds can determine the curvatures."""
+    if thresholds is None:
+        return None
+    cuts = _columns.finite(np.atleast_1d(thresholds), "thresholds")
+    if len(np.unique(cuts)) < len(cuts):
+        raise ValueError(f"thresholds must be distinct, not {cuts.tolist()}")
+    if len(cuts) < max(spec.ndim, 1):
+        raise ValueError(
+            f"a {spec.ndim}-dimensional search needs at least {max(spec.ndim, 1)} thresholds, "
+            f"not {len(cuts)}"
+        )
+    if not spec.law.symmetric and (cuts <= 0).any():
+        raise ValueError(f"thresholds of a {spec.law} field must be positive, not {cuts.tolist()}")
+    design = densities(spec.law, spec.ndim, cuts)[1:]
+    if spec.ndim and np.linalg.matrix_rank(design, tol=0.0) < spec.ndim:
+        raise ValueError(f"the thresholds {cuts.tolist()} are too high to give the curvatures")
+    return np.sort(cuts)
+
+
+def _solve(
+    null: NullSimulation, spec: FieldSpec, thresholds: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Each replicate's own estimate of L0, ..., LD, and a factor for their covariance."""
+    rho = densities(spec.law, spec.ndim, thresholds)
+    excess = null.at(thresholds) / spec.sides - spec.euler * rho[0]
+    n, spare = len(excess), len(thresholds) - spec.ndim
+    cov = np.atleast_2d(np.cov(excess, rowvar=False))
+    inflation = 1.0
+    spread = np.sqrt(np.diag(cov))
+    if n > len(thresholds) + 3 and spread.min() > 1e-9 and _regular(cov / np.outer(spread, spread)):
+        whiten = np.linalg.inv(np.linalg.cholesky(cov))
+        # The weights are fitted to the same replicates, which both hides and adds variance.
+        inflation = (n - 1) * (n - 2) / ((n - 1 - spare) * (n - 2 - spare))
+    else:
+        whiten = np.diag(1 / np.sqrt(spread**2 + 1 / n))
+    own = excess @ (np.linalg.pinv(whiten @ rho[1:].T, rcond=1e-14) @ whiten).T
+    return np.column_stack([np.full(n, float(spec.euler)), own]), inflation
+
+
+def _regular(correlation: np.ndarray) -> bool:
+    return bool(np.linalg.eigvalsh(correlation)[0] > 1e-8)
+
+
+def misfit(
+    null: NullSimulation, spec: FieldSpec, thresholds: np.ndarray, errors: float, share: float
+) -> float | None:
+    """The highest threshold at which the curve fitted at `thresholds` misses the mean EC.
+
+    A miss exceeds `errors` standard errors plus a `share` of the EC's size. The second term keeps
+    a harmless lattice bias from counting once there are many replicates.
+    """
+    checked = np.union1d(thresholds, informative(null, spec))
+    checked = checked[checked >= thresholds[0]]
+    own, rho = _solve(null, spec, thresholds)[0], densities(spec.law, spec.ndim, checked)
+    counts = null.at(checked) / spec.sides
+    residuals = counts - own @ rho
+    error = np.sqrt((residuals.var(axis=0, ddof=1) + 1 / len(own)) / len(own))
+    size = np.maximum(np.abs(counts).mean(axis=0), np.abs(own.mean(axis=0)[-1] * rho[-1]))
+    missed = np.abs(residuals.mean(axis=0)) > errors * error + share * size
+    return float(checked[missed][-1]) if missed.any() else None
+
+
+def informative(null: NullSimulation, spec: FieldSpec) -> np.ndarray:
+    """The rungs of the ladder up to the last one that enough clusters reach."""
+    rungs = np.intersect1d(ladder(spec.law), null.thresholds)
+    counts = null.at(rungs)
+    enough = np.abs(counts).sum(axis=0) >= min(_ENOUGH_CLUSTERS, len(counts) / 2)
+    last = np.flatnonzero(enough)[-1] if enough.any() else 0
+    return rungs[: max(last + 1, spec.ndim + 1)]
+
+
+def choose_thresholds(null: NullSimulation, spec: FieldSpec) -> np.ndarray:
+    """Take the widest range of thresholds over which the EC curve fits.
+
+    Low thresholds are precise, but suffer most from a coarse grid or a small sample, so they are
+    the ones to go.
+    """
+    rungs = informative(null, spec)
+    count = max(min(_MOST_THRESHOLDS, null.n_sim // 10), spec.ndim + 1)
+    narrowest = max(len(rungs) - (spec.ndim + 3), 0)
+    for first in range(narrowest + 1):
+        chosen = rungs[np.unique(np.linspace(first, len(rungs) - 1, count).round().astype(int))]
+        if misfit(null, spec, chosen, errors=2.0, share=0.02) is None:
+            break
+    return chosen
+
+
+def estimate_curvatures(
+    null: NullSimulation, spec: FieldSpec, thresholds: np.ndarray | None, statistic: float
+) -> Curvatures:
+    """Solve the linear system at D thresholds, or fit it by generalised least squares at more.
+
+    A failed replicate is replaced by the one that gives the largest p-value at `statistic`.
+    """
+    if thresholds is None:
+        thresholds = choose_thresholds(null, spec)
+    own, inflation = _solve(null, spec, thresholds)
+    cov = np.atleast_2d(np.cov(own, rowvar=False)) * inflation / len(own)
+    logs, signs = log_densities(spec.law, spec.ndim, np.array([statistic]))
+    worst = own[np.argmax(own @ (signs * np.exp(logs - logs.max()))[:, 0])]
+    lkc = (own.sum(axis=0) + null.n_failed * worst) / null.n_sim
+    varied = np.count_nonzero(np.ptp(null.at(thresholds), axis=0))
+    return Curvatures(lkc, cov, thresholds, bool(varied >= spec.ndim))

@@ -1,0 +1,186 @@
+"""Check the assumptions of the EC estimate on the replicates that a fit already has.
+
+Each check asks for a fault that is both beyond Monte Carlo error and large enough to matter, so
+that more replicates do not turn a harmless approximation into a warning.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from tohm import exceptions
+from tohm.inference.curvatures import Curvatures, informative, misfit
+from tohm.inference.null import REFERENCE_RUNG, NullSimulation, ladder
+from tohm.inference.protocol import FieldSpec, Note, Scan
+from tohm.inference.tail import CONTRADICTION, TailRule, exceedances
+
+#: Below this correlation between neighbouring points, peaks fall between them.
+LEAST_CORRELATION = 0.6
+#: The factor by which a rate may be off before it matters.
+TOLERANCE = 1.5
+#: The largest skewness, or root excess kurtosis, for which a score's Gaussian limit is trusted.
+MAX_DEPARTURE = 0.25
+
+_CHECK = "Use method='importance' or 'mc', which do not rely on it."
+
+
+def of_replicates(
+    null: NullSimulation, spec: FieldSpec, curvatures: Curvatures, rule: TailRule
+) -> Iterator[Note]:
+    """Every fault of the EC estimate that the null replicates show."""
+    if "points" in null.arrays:
+        yield from _resolution(null, spec)
+        yield from _marginal_law(null, spec)
+    if not rule.usable:
+        # A top curvature within its error of zero is a flat direction, not a fault.
+        flat = curvatures.determined and abs(curvatures.lkc[-1]) < 3 * curvatures.cov[-1, -1] ** 0.5
+        yield Note(
+            "The fitted EC curve is unusable in the tail (its top curvature is not positive, or it "
+            f"falls under the local p-value), so a safe bound stands in for it. {_CHECK}",
+            None if flat else exceptions.ECMisfitWarning,
+        )
+    if (c := misfit(null, spec, curvatures.thresholds, errors=4.0, share=0.15)) is not None:
+        yield Note(
+            f"The fitted EC curve misses the simulated Euler characteristics at c = {c:.3g}, so "
+            f"its tail is uncertain; see plot_ec(). {_CHECK}",
+            exceptions.ECMisfitWarning,
+        )
+    yield from _against_maxima(rule)
+
+
+def _resolution(null: NullSimulation, spec: FieldSpec) -> Iterator[Note]:
+    grid = spec.grid
+    assert grid is not None
+    fields = (null.n_sim - null.n_failed) * spec.sides
+    reached = null.arrays["total_hits"].sum()
+    rate = reached / (fields * grid.size)
+    if reached < 30 or rate > 0.9:
+        return
+    # For a Gaussian pair with correlation r, P(both >= z) = P(one >= z) - 2 T(z, sqrt((1-r)/(1+r)))
+    slope = np.sqrt((1 - LEAST_CORRELATION) / (1 + LEAST_CORRELATION))
+    least = rate - 2 * special.owens_t(special.ndtri(rate), slope)
+    moving = [name for name, length in zip(grid.names, grid.shape) if length > 1]
+    coarse = []
+    for axis, name in enumerate(moving):
+        needed = least * fields * grid.cells[1 << axis]
+        short = null.arrays["total_links"][axis] < needed - 2 * np.sqrt(needed)
+        if short and name not in spec.discrete:
+            coarse.append(repr(name))
+    if coarse:
+        yield Note(
+            f"The grid does not resolve the field along {', '.join(coarse)}: neighbouring points "
+            f"correlate by less than {LEAST_CORRELATION}. The curvatures depend on the thresholds, "
+            "and a signal can fall between points. Use a finer grid, or method='importance'.",
+            exceptions.GridResolutionWarning,
+        )
+
+
+def _marginal_law(null: NullSimulation, spec: FieldSpec) -> Iterator[Note]:
+    def off(rate: np.ndarray, claimed: np.ndarray, error: np.ndarray) -> np.ndarray:
+        far = (rate > TOLERANCE * claimed) | (rate < claimed / TOLERANCE)
+        return far & (np.abs(rate - claimed) > 4 * error)
+
+    rungs = informative(null, spec)
+    claimed = np.exp(spec.law.logsf(rungs))
+    rates = null.at(rungs, "points") / (spec.size * spec.sides)
+    rate, n = rates.mean(axis=0), len(rates)
+    # A share of a field has at most the variance of a 0/1 value, which few replicates must assume.
+    variance = rates.var(axis=0, ddof=1) * np.maximum(claimed / np.maximum(rate, 1e-300), 1) ** 2
+    variance = np.where(
+        (rate > 0) & (n >= 20), np.minimum(variance, claimed + rate), claimed + rate
+    )
+    faults = np.flatnonzero(off(rate, claimed, np.sqrt(variance / n)))
+    # Faults in opposite directions cancel over the grid, so single points are checked too.
+    reference = ladder(spec.law)[REFERENCE_RUNG]
+    each, expected = null.arrays["total_hits"] / n, np.exp(spec.log_local(reference))
+    stray = off(each, expected, np.sqrt(expected * (1 - expected) / n)).mean()
+    if len(faults):
+        k = faults[-1]
+        finding = (
+            f"null fields reach {rungs[k]:.3g} at a rate of {rate[k]:.2g}, not {claimed[k]:.2g}"
+        )
+    elif stray > 0.1 and n >= 20:
+        finding = f"at {stray:.0%} of the grid, null fields reach {reference:.3g} at another rate"
+    else:
+        return
+    yield Note(
+        f"The marginal law {spec.law} does not hold: {finding}. The local, Bonferroni and EC "
+        f"p-values assume it. {_CHECK}",
+        exceptions.MarginalLawWarning,
+    )
+
+
+def _against_maxima(rule: TailRule) -> Iterator[Note]:
+    n = len(rule.ranked)
+    if rule.contradicted is not None:
+        c, verdict = rule.contradicted, "too small, so their rate is used as far as they reach"
+    elif n >= 20:
+        c, verdict = rule.ranked[rule.bulk - 1], "too large, so it understates the significance"
+    else:
+        return
+    count = exceedances(rule.ranked, np.array([c]))[0]
+    estimate = np.exp(rule.analytic(np.array([c]))[0][0])
+    chance = -np.expm1(-estimate)  # of at least one cluster, when `estimate` is their mean number
+    large = TOLERANCE * count < n * chance and special.bdtr(count, n, chance) < CONTRADICTION
+    if rule.contradicted is not None or large:
+        yield Note(
+            f"The EC estimate disagrees with the simulated maxima: at c = {c:.4g} it is "
+            f"{estimate:.2g}, and {count} of {n} reach it. It is {verdict}. {_CHECK}",
+            exceptions.TailMismatchWarning,
+        )
+
+
+def of_failures(null: NullSimulation) -> Iterator[Note]:
+    """Report the replicates that failed."""
+    if null.n_failed:
+        yield Note(
+            f"{null.n_failed} of {null.n_sim} null replicates failed. They count as exceedances, "
+            "or as the worst replicate for the curvatures, which can only raise the p-value. "
+            f"The first failure: {null.arrays['errors'][0]}",
+            exceptions.OptimizerWarning,
+        )
+
+
+def of_scan(scan: Scan) -> Iterator[Note]:
+    """Report the grid points at which the observed fit was not an ordinary one."""
+    if lost := int(np.isnan(scan.values).sum()):
+        yield Note(
+            f"The fit failed at {lost} grid points, which are left out of the search. Check the "
+            "likelihood and its starting values there.",
+            exceptions.OptimizerWarning,
+        )
+    if scan.stalled:
+        yield Note(
+            f"The optimiser did not converge at {scan.stalled} grid points, where the field may be "
+            "too low. Check the bounds and starting values, or narrow the grid.",
+            exceptions.OptimizerWarning,
+        )
+    if scan.separated:
+        yield Note(
+            f"There is separation at {scan.separated} grid points: a coefficient is infinite, and "
+            "the field holds the limiting likelihood ratio. Trim the grid, or use method='mc'.",
+            exceptions.SeparationWarning,
+        )
+
+
+def of_edge(spec: FieldSpec, index: tuple[int, ...], pvalue: float) -> Iterator[Note]:
+    """Report a maximum on the edge. Noise often peaks there, so only a significant one warns."""
+    assert spec.grid is not None
+    if edges := [repr(name) for name in spec.grid.edges_at(index) if name not in spec.discrete]:
+        yield Note(
+            f"theta-hat is at the edge of the grid along {', '.join(edges)}, so the best fit may "
+            "lie outside. Widen the grid if you can.",
+            exceptions.GridEdgeWarning if pvalue < 0.05 else None,
+        )
+
+
+def of_score(departure: float) -> Iterator[Note]:
+    """Report a score that is too far from its Gaussian limit."""
+    if not departure <= MAX_DEPARTURE:
+        yield Note(
+            f"simulate='gaussian' cannot be trusted here: the score is far from Gaussian "
+            f"(skewness or root kurtosis {departure:.2g}), because few observations carry the signal or the density ratio is "
+            "heavy-tailed. Use simulate='parametric'.",
+            exceptions.ApproximationWarning,
+        )

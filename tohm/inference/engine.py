@@ -1,0 +1,152 @@
+"""Drive a search: scan the data, simulate the null, and sample the tail."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tohm import _columns
+from tohm.inference import diagnostics
+from tohm.inference.analysis import Analysis, analyse
+from tohm.inference.archive import Arrays
+from tohm.inference.curvatures import checked_thresholds
+from tohm.inference.identity import identify, require_same
+from tohm.inference.importance import ImportanceJob, sample_tail
+from tohm.inference.null import NullSimulation, Reducer, checked_values
+from tohm.inference.protocol import FieldSpec, Note, Scan, ScoreField, Search
+from tohm.inference.runner import Job, Resources, Runner, checked_n_sim, running
+from tohm.inference.tail import TailProbability
+
+MC_REPLICATES = 999
+PILOT_REPLICATES = 200
+
+
+@dataclass(frozen=True)
+class NullJob:
+    """Draws and reduces null fields: from refitted data, or from `score` if there is one."""
+
+    search: Search
+    keep: Any
+    score: ScoreField | None
+    reducer: Reducer
+
+    def field(self, rng: np.random.Generator) -> np.ndarray:
+        """One null field."""
+        if self.score is not None:
+            return checked_values(Scan(self.score.draw(rng)), self.keep)
+        return checked_values(self.search.scan(self.search.draw(rng)), self.keep)
+
+    def __call__(self, rng: np.random.Generator, count: int) -> Arrays:
+        return self.reducer(lambda: self.field(rng), count)
+
+
+class Engine:
+    """Runs the simulations of one search. Points where the observed fit fails are left out."""
+
+    def __init__(self, search: Search, resources: Resources) -> None:
+        self.search, self.resources = search, resources
+        self.scan = search.scan(search.data)
+        self.keep = ~np.isnan(self.scan.values)
+        if not self.keep.any():
+            raise ValueError("the fit failed at every grid point; check the model and the grid")
+        if np.isinf(self.scan.values).any():
+            raise ValueError("the statistic is infinite: the alternative fits the data exactly")
+        grid = search.grid.restrict(self.keep)
+        self.spec = FieldSpec.on(grid, search.law, search.alternative, search.discrete)
+
+    @cached_property
+    def _score(self) -> ScoreField:
+        return self.search.score_field()
+
+    def _null_job(self, simulate: str, thresholds: np.ndarray | None) -> NullJob:
+        _columns.choice(simulate, "simulate", ("parametric", "gaussian"))
+        score = self._score if simulate == "gaussian" else None
+        return NullJob(self.search, self.keep, score, Reducer(self.spec, thresholds))
+
+    def _importance_job(self, c: float) -> ImportanceJob:
+        return ImportanceJob(self.search, self.spec, self.keep, self.search.tilts(c), c)
+
+    def _identity(self, simulate: str, **settings: Any) -> dict[str, Any]:
+        job, probe = self._null_job(simulate, None), np.zeros(1)
+        for seed in range(5):  # the first replicate that does not fail
+            with contextlib.suppress(Exception):
+                probe = job.field(np.random.default_rng(seed))
+                break
+        return identify(self.search, self.scan.values, probe, simulate=simulate, **settings)
+
+    def _running(
+        self, jobs: dict[str, Job], identity: Callable[[], dict]
+    ) -> contextlib.AbstractContextManager[Runner]:
+        return running(jobs, self.search, self.resources, identity)
+
+    def simulate_null(self, n_sim: int | None, thresholds: Any, simulate: str) -> NullSimulation:
+        """Simulate replicates that can be saved and merged."""
+        n = checked_n_sim(n_sim) or self.search.default_n_sim
+        job = self._null_job(simulate, checked_thresholds(thresholds, self.spec))
+        identity, cuts = self._identity(simulate), job.reducer.thresholds
+        settings = {"method": "simulate_null", "n_sim": n, "thresholds": cuts.tolist()}
+        with self._running({"null": job}, lambda: identity | settings) as runner:
+            return NullSimulation(
+                cuts, runner.collect("null", n), simulate, (runner.seed,), identity
+            )
+
+    def null_tail(self, c: float, n_sim: int | None) -> tuple[TailProbability, list[Note]]:
+        """Sample the null probability that the statistic reaches `c`."""
+        n_sim = checked_n_sim(n_sim)
+        if not np.isfinite(c):
+            raise ValueError(f"the threshold c must be finite, not {c!r}")
+        jobs: dict[str, Job] = {"importance": self._importance_job(float(c))}
+        settings = {"method": "null_tail", "n_sim": n_sim, "c": float(c)}
+        with self._running(jobs, lambda: self._identity("parametric", **settings)) as runner:
+            return sample_tail(runner, n_sim)
+
+    def fit(
+        self,
+        method: str,
+        n_sim: int | None,
+        thresholds: Any,
+        simulate: str,
+        null: NullSimulation | None,
+        notes: list[Note],
+    ) -> Analysis:
+        """Get the global p-value, from fresh replicates or from those in `null`."""
+        _columns.choice(method, "method", ("ec", "mc", "importance"))
+        n_sim, cuts = checked_n_sim(n_sim), checked_thresholds(thresholds, self.spec)
+        if null is not None:
+            simulate = self._accept(null, method, n_sim)
+        if method == "importance" and simulate == "gaussian":
+            raise ValueError(
+                "method='importance' simulates data, so it needs simulate='parametric'"
+            )
+        job = self._null_job(simulate, cuts)
+        jobs: dict[str, Job] = {"null": job}
+        n = n_sim or (MC_REPLICATES if method == "mc" else self.search.default_n_sim)
+        if method == "importance":
+            statistic = float(np.nanmax(self.spec.orient(self.scan.values)))
+            jobs["importance"] = self._importance_job(statistic)
+            n = min(self.search.default_n_sim, PILOT_REPLICATES, n_sim or PILOT_REPLICATES)
+        notes = [*notes, *diagnostics.of_scan(self.scan)]
+        if job.score is not None:
+            notes += diagnostics.of_score(job.score.departure)
+        settings = {"method": method, "n_sim": n_sim, "thresholds": job.reducer.thresholds.tolist()}
+        sampled = None
+        with self._running(jobs, lambda: self._identity(simulate, **settings)) as runner:
+            if null is None:
+                arrays = runner.collect("null", n)
+                null = NullSimulation(job.reducer.thresholds, arrays, simulate, (runner.seed,))
+            if method == "importance":
+                sampled, found = sample_tail(runner, n_sim)
+                notes += found
+        field = self.search.grid.fill(self.scan.values)
+        return analyse(self.spec, field, null, method, cuts, notes, sampled)
+
+    def _accept(self, null: NullSimulation, method: str, n_sim: int | None) -> str:
+        if not isinstance(null, NullSimulation) or not null.identity:
+            raise TypeError("null must come from model.simulate_null, tohm.load or tohm.merge")
+        if n_sim is not None and method != "importance":
+            raise ValueError("give n_sim or null, not both: null already holds the replicates")
+        require_same(null.identity, self._identity(null.simulate), "the null simulation")
+        return null.simulate

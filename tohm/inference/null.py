@@ -1,0 +1,194 @@
+"""Null fields, reduced as they arrive to the few numbers that p-values and diagnostics need."""
+
+import functools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from tohm.geometry.cells import alternating_sum, count_cells
+from tohm.inference import archive
+from tohm.inference.archive import Arrays, PathLike
+from tohm.inference.checkpoint import Tally
+from tohm.inference.identity import require_same
+from tohm.inference.laws import Law
+from tohm.inference.protocol import FieldSpec, Scan
+
+#: Every null field is cut at these local significances, so thresholds can be chosen afterwards.
+LADDER_SIGMAS = np.arange(0.5, 6.01, 0.25)
+#: The rung at which neighbouring points and single points are compared: one sigma.
+REFERENCE_RUNG = 2
+
+
+@functools.lru_cache(maxsize=64)
+def ladder(law: Law) -> tuple[float, ...]:
+    """The thresholds at `LADDER_SIGMAS`, rounded so that they are the same on every machine."""
+    return tuple(float(f"{c:.6g}") for c in law.at_sigma(LADDER_SIGMAS))
+
+
+def checked_values(scan: Scan, keep: Any = slice(None)) -> np.ndarray:
+    """The values of a replicate's scan; an error if it failed at any point."""
+    values = scan.values[keep]
+    missing = len(values) - np.count_nonzero(np.isfinite(values))
+    if scan.stalled or missing:
+        raise ArithmeticError(f"no converged, finite value at {scan.stalled + missing} grid points")
+    return values
+
+
+class Reducer:
+    """Reduces null fields on one grid. `extra` holds a user's thresholds."""
+
+    def __init__(self, spec: FieldSpec, extra: np.ndarray | None) -> None:
+        assert spec.grid is not None
+        self.spec, self.grid = spec, spec.grid
+        rungs = ladder(spec.law)
+        self.thresholds = np.union1d(rungs, () if extra is None else extra)
+        self.reference = int(np.searchsorted(self.thresholds, rungs[REFERENCE_RUNG]))
+
+    def __call__(self, fields: Callable[[], np.ndarray], count: int) -> Arrays:
+        """Reduce `count` fields. One that raises has failed, and gets an infinite maximum."""
+        grid, shape = self.grid, (count, len(self.thresholds))
+        maxima = np.full(count, np.inf)
+        ec, points = np.zeros(shape, np.int32), np.zeros(shape, np.int32)
+        links, hits = np.zeros(grid.ndim, np.int64), np.zeros(grid.size, np.uint16)
+        edges, wraps = 1 << np.arange(grid.ndim), grid.wraps
+        errors = []
+        for i in range(count):
+            try:
+                values = fields()
+            except MemoryError:
+                raise
+            except Exception as error:
+                errors.append(f"{type(error).__name__}: {error}")
+                continue
+            maxima[i] = self.spec.orient(values).max()
+            for sign in self.spec.signs:
+                side = sign * values
+                cells = count_cells(grid.fill(side), self.thresholds, wraps)
+                ec[i] += alternating_sum(cells)
+                points[i] += cells[0]
+                links += cells[edges, self.reference]
+                hits += side >= self.thresholds[self.reference]
+        return {
+            "maxima": maxima,
+            "ec": ec,
+            "points": points,
+            "total_links": links,
+            "total_hits": hits,
+            "errors": np.array(errors[:1], dtype=str),
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class NullSimulation:
+    """Reduced null replicates, from `TOHMModel.simulate_null`.
+
+    Save those of separate batch jobs, `merge` them, and pass the whole to ``fit(null=...)``.
+
+    Attributes
+    ----------
+    thresholds : ndarray
+        The thresholds at which each field was cut.
+    seeds : tuple of str
+        The seed of each job that took part.
+    simulate : str
+        How the fields were drawn.
+    arrays : dict of str to ndarray
+        What is kept of the replicates; see the file format in the manual.
+    identity : dict
+        A fingerprint of the data, grid and model.
+    """
+
+    thresholds: np.ndarray = field(repr=False)
+    arrays: Arrays = field(repr=False)
+    simulate: str
+    seeds: tuple[str, ...] = ()
+    identity: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def n_sim(self) -> int:
+        """The number of replicates, failed ones included."""
+        return len(self.arrays["ec"])
+
+    @property
+    def maxima(self) -> np.ndarray | None:
+        """The statistic of each replicate; infinite if it failed. None for bare EC counts."""
+        return self.arrays.get("maxima")
+
+    @property
+    def n_failed(self) -> int:
+        """The number of replicates that failed."""
+        return 0 if self.maxima is None else int(np.isinf(self.maxima).sum())
+
+    def at(self, thresholds: Any, name: str = "ec") -> np.ndarray:
+        """The ECs, or the counts of ``"points"``, of the successful replicates at thresholds."""
+        if not np.isin(thresholds, self.thresholds).all():
+            raise ValueError(
+                f"the null fields were not cut at all of the thresholds {list(thresholds)}; "
+                "give the same thresholds when simulating them"
+            )
+        counts = self.arrays[name][:, np.searchsorted(self.thresholds, thresholds)].astype(float)
+        return counts if self.maxima is None else counts[np.isfinite(self.maxima)]
+
+    def save(self, path: PathLike) -> None:
+        """Write the simulation to a file that `tohm.load` reads.
+
+        Parameters
+        ----------
+        path : path-like
+            The file, which is replaced atomically.
+        """
+        archive.write(path, "simulation", *self._encode())
+
+    def _encode(self) -> tuple[dict[str, Any], Arrays]:
+        header = {"simulate": self.simulate, "seeds": self.seeds, "identity": self.identity}
+        return {"null": header}, archive.nest(
+            "null", {"thresholds": self.thresholds, **self.arrays}
+        )
+
+    @classmethod
+    def _decode(cls, header: dict[str, Any], arrays: Arrays) -> "NullSimulation":
+        header, arrays = header["null"], archive.unnest("null", arrays)
+        thresholds = arrays.pop("thresholds")
+        if arrays["ec"].shape[1] != len(thresholds):
+            raise ValueError("the counts do not match the thresholds")
+        seeds = tuple(header["seeds"])
+        return cls(thresholds, arrays, header["simulate"], seeds, header["identity"])
+
+
+def merge(simulations: Iterable[NullSimulation]) -> NullSimulation:
+    """Pool the null simulations of separate jobs.
+
+    Parameters
+    ----------
+    simulations : iterable of NullSimulation
+        Simulations of the same model, data, grid and thresholds, each with its own seed.
+
+    Returns
+    -------
+    NullSimulation
+
+    Raises
+    ------
+    ValueError
+        If they differ in anything but the seed, or if a seed occurs twice.
+    """
+    parts = list(simulations)
+    if not parts or not all(isinstance(part, NullSimulation) and part.identity for part in parts):
+        raise ValueError("merge needs one or more simulations made by model.simulate_null")
+    first, tally = parts[0], Tally()
+    seeds: list[str] = []
+    for position, part in enumerate(parts):
+        require_same(first.identity, part.identity, f"simulation {position}")
+        if not np.array_equal(first.thresholds, part.thresholds):
+            raise ValueError(f"simulation {position} was cut at other thresholds than the first")
+        if repeated := set(seeds) & set(part.seeds):
+            raise ValueError(
+                f"the seed {repeated.pop()} is repeated, so its replicates would count twice. "
+                "Give each job its own rng"
+            )
+        seeds += part.seeds
+        tally.add(part.arrays)
+    pooled = tally.arrays()
+    return NullSimulation(first.thresholds, pooled, first.simulate, tuple(seeds), first.identity)

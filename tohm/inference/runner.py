@@ -1,0 +1,141 @@
+"""Run seeded replicates, in blocks, with progress and checkpoints.
+
+Block b of a stage always draws from the same random stream, so the result of one seed does not
+depend on who runs the blocks, or on whether the run was interrupted.
+"""
+
+import contextlib
+import numbers
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from tohm import _columns
+from tohm.exceptions import SimulationError
+from tohm.geometry.limits import limits
+from tohm.inference.archive import Arrays, PathLike
+from tohm.inference.checkpoint import Checkpoint, Tally
+from tohm.inference.executors import Local, backend_for
+from tohm.inference.protocol import Search
+
+#: Simulates so many replicates and reduces them. Its "maxima" are infinite for failed ones.
+Job: TypeAlias = Callable[[np.random.Generator, int], Arrays]
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+
+BLOCK = 10
+MAX_FAILED_SHARE = 0.2
+_STREAMS = {"null": 1, "importance": 2}
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where and how a run happens. Only `rng` affects its result."""
+
+    rng: Seed = None
+    n_jobs: int | None = None
+    progress: bool | None = None
+    executor: Any = None
+    checkpoint: PathLike | None = None
+
+    def __post_init__(self) -> None:
+        jobs = self.n_jobs
+        if jobs is not None and (not isinstance(jobs, numbers.Integral) or jobs == 0):
+            raise ValueError(f"n_jobs must be a non-zero whole number or None, not {jobs!r}")
+        if jobs not in (None, 1) and self.executor is not None:
+            raise ValueError("give n_jobs or executor, not both")
+
+
+def checked_n_sim(n_sim: Any) -> int | None:
+    """Check a user's number of replicates."""
+    if n_sim is None:
+        return None
+    count = _columns.whole_number(n_sim, "n_sim", 2)
+    limits.check("replicates", count)
+    return count
+
+
+def check_failures(failures: int, total: int, errors: np.ndarray) -> None:
+    """Raise if so many replicates failed that the rest cannot stand for the null."""
+    if failures > MAX_FAILED_SHARE * total or total - failures < 2:
+        raise SimulationError(
+            f"at least {failures} of {total} null replicates failed, too many for a p-value. "
+            f"The first failure: {errors[0]}"
+        )
+
+
+def _seed_of(rng: Seed) -> str:
+    """The root of all streams, as text, so that it can be stored and compared."""
+    if isinstance(rng, numbers.Integral):
+        return str(_columns.whole_number(rng, "rng", 0))
+    return str(int.from_bytes(np.random.default_rng(rng).bytes(16), "little"))
+
+
+def _run_block(jobs: Mapping[str, Job], seed: int, stage: str, block: int, count: int) -> Arrays:
+    stream = np.random.SeedSequence(seed, spawn_key=(0x746F686D, _STREAMS[stage], block))
+    return jobs[stage](np.random.default_rng(stream), count)
+
+
+@dataclass
+class Runner:
+    """Collects the replicates of each stage. Get one from `running`."""
+
+    seed: str
+    backend: Local
+    tallies: dict[str, Tally]
+    checkpoint: Checkpoint | None
+    progress: bool | None
+
+    def collect(self, stage: str, n: int) -> Arrays:
+        """Run the stage until it has at least `n` replicates, and return them all."""
+        from tqdm import tqdm
+
+        tally = self.tallies.setdefault(stage, Tally())
+        tasks = [(stage, at // BLOCK, min(BLOCK, n - at)) for at in range(tally.count, n, BLOCK)]
+        watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+        bar = tqdm(
+            desc=f"{stage} replicates",
+            total=n,
+            initial=tally.count,
+            disable=not (watched if self.progress is None else self.progress),
+            delay=0 if self.progress else 2,
+            leave=False,
+        )
+        with bar:
+            for block in self.backend.map(tasks):
+                tally.add(block)
+                bar.update(len(block["maxima"]))
+                if self.checkpoint:
+                    self.checkpoint.save()
+                if tally.failures > MAX_FAILED_SHARE * n:
+                    break
+        arrays = tally.arrays()
+        check_failures(tally.failures, max(n, tally.count), arrays["errors"])
+        return arrays
+
+
+@contextlib.contextmanager
+def running(
+    jobs: Mapping[str, Job], search: Search, resources: Resources, identity: Callable[[], dict]
+) -> Iterator[Runner]:
+    """Open a runner for some jobs. `identity` is called only if there is a checkpoint."""
+    seed = _seed_of(resources.rng)
+    checkpoint = None
+    if resources.checkpoint is not None:
+        given = None if resources.rng is None else seed
+        checkpoint = Checkpoint(resources.checkpoint, identity(), given)
+        seed = checkpoint.seed = checkpoint.seed or seed
+        checkpoint.save(now=True)  # an unwritable path fails before the work, not after it
+    n_jobs = resources.n_jobs or (-1 if search.releases_gil and search.heavy else 1)
+    work = partial(_run_block, jobs, int(seed))
+    backend = backend_for(work, resources.executor, n_jobs, search.releases_gil)
+    tallies = checkpoint.tallies if checkpoint else {}
+    try:
+        yield Runner(seed, backend, tallies, checkpoint, resources.progress)
+    finally:
+        backend.close()
+        if checkpoint:
+            checkpoint.save(now=True)
