@@ -1,0 +1,155 @@
+"""The part of the results that reads like a statsmodels fit: the fit at theta-hat."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from tohm import _columns
+from tohm.inference.analysis import Analysis
+from tohm.results.protocol import Description, Estimates, Fitted, model_required
+
+
+class Coefficients:
+    """Coefficients, predictions and residuals. Their errors take theta-hat as known."""
+
+    _analysis: Analysis
+    _description: Description
+    _estimates: Estimates | None
+    _fitted: Fitted | None
+
+    def _require_estimates(self, what: str) -> Estimates:
+        if self._estimates is None:
+            raise model_required(what)
+        return self._estimates
+
+    def _require_fitted(self, what: str) -> Fitted:
+        if self._fitted is None:
+            raise model_required(what)
+        return self._fitted
+
+    def _not_applicable(self, what: str) -> AttributeError:
+        return AttributeError(f"{what} does not apply to a {self._description.model} fit")
+
+    @property
+    def params(self) -> pd.Series:
+        """The parameters at theta-hat; the tested effect is ``eta`` or ``xi``."""
+        return self._require_estimates("params").params.copy()
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors that take theta-hat as known, and so are too small."""
+        estimates = self._require_estimates("bse")
+        return pd.Series(np.sqrt(np.diag(estimates.cov)), estimates.params.index)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """`params` over `bse`. For the scanned effect this is no valid test."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The global p-value for the scanned effect; Wald p-values given theta-hat for the rest."""
+        estimates, tails = self._require_estimates("pvalues"), -self.tvalues.abs()
+        df = estimates.df_resid
+        pvalues = 2 * (special.ndtr(tails) if df is None else special.stdtr(df, tails))
+        pvalues[list(estimates.effects)] = self._analysis.tail.pvalue
+        return pvalues
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood at theta-hat."""
+        return self._require_estimates("llf").llf
+
+    @property
+    def llnull(self) -> float:
+        """The log-likelihood of the fitted null: the same model without the scanned effect."""
+        return self._require_estimates("llnull").llnull
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows or events that the fit used."""
+        return self._require_estimates("nobs").nobs
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of rows that ``missing="drop"`` left out."""
+        return self._require_estimates("n_dropped").n_dropped
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of `params`, taking theta-hat as known.
+
+        Returns
+        -------
+        DataFrame
+        """
+        estimates = self._require_estimates("cov_params")
+        return pd.DataFrame(estimates.cov.copy(), estimates.params.index, estimates.params.index)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals for `params` that take theta-hat as known.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The lower end in column 0 and the upper in column 1.
+        """
+        df = self._require_estimates("conf_int").df_resid
+        level = 1 - _columns.probability(alpha, "alpha") / 2
+        half = self.bse * (special.ndtri(level) if df is None else special.stdtrit(df, level))
+        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+
+    def predict(self, new_data: Any = None, **columns: Any) -> Any:
+        """The fitted mean of a regression, or the fitted density of a mixture.
+
+        Parameters
+        ----------
+        new_data : array_like or DataFrame, optional
+            In the form that the model took its data: a table for a formula, or else the
+            covariates, events or values. For a binned spectrum, bin edges, which give expected
+            counts. By default the model's own data.
+        **columns : array_like
+            For a regression, ``x``, ``offset`` and ``exposure`` if `new_data` does not hold them.
+
+        Returns
+        -------
+        Series or ndarray
+        """
+        predict = self._require_fitted("predict").predict
+        if predict is None:
+            raise self._not_applicable("predict")
+        return predict(new_data, **columns)
+
+    @property
+    def fittedvalues(self) -> Any:
+        """`predict` at the model's own data."""
+        return self.predict()
+
+    def _residuals(self, kind: str) -> Any:
+        residuals = self._require_fitted(f"resid_{kind}").residuals
+        if kind not in residuals:
+            raise self._not_applicable(f"resid_{kind}")
+        return residuals[kind]()
+
+    @property
+    def resid_response(self) -> Any:
+        """Observed minus fitted values, for regressions and binned spectra."""
+        return self._residuals("response")
+
+    resid = resid_response
+
+    @property
+    def resid_pearson(self) -> Any:
+        """Response residuals over the square root of the variance function."""
+        return self._residuals("pearson")
+
+    @property
+    def resid_deviance(self) -> Any:
+        """Signed square roots of each row's share of the deviance."""
+        return self._residuals("deviance")

@@ -1,0 +1,38 @@
+"""What all figures share. The colours are Okabe and Ito's, safe for colour-blind readers."""
+
+from matplotlib import pyplot as plt
+from matplotlib.axes import Axes
+
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+)
+GREY = "#555555"
+CYCLE = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED)
+DASHES = (":", "--", "-.", "-")
+
+
+def canvas(ax: Axes | None) -> Axes:
+    """The given axes, or those of a new figure."""
+    return ax or plt.subplots(figsize=(6.4, 4.4), layout="constrained")[1]
+
+
+def literal(text: str) -> str:
+    """Keep a user's name from being read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def finish(ax: Axes, xlabel: str, ylabel: str, *, below: bool = False) -> Axes:
+    """Label the axes and add the legend: under a map, which it would hide, or else inside."""
+    ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
+    if ax.get_legend_handles_labels()[0]:
+        if below:
+            anchor = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14)}
+            ax.legend(fontsize="small", ncols=4, frameon=False, columnspacing=1, **anchor)
+        else:
+            ax.legend(fontsize="small", framealpha=0.9)
+    return ax

@@ -1,0 +1,448 @@
+"""The results of a search."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from tohm import _columns
+from tohm.geometry.grid import Grid
+from tohm.inference.analysis import Analysis, peak_index
+from tohm.inference.archive import PathLike
+from tohm.inference.laws import Law
+from tohm.inference.logmath import sigma_of
+from tohm.inference.protocol import Note
+from tohm.inference.runner import Seed
+from tohm.inference.tail import exact_interval, exceedances
+from tohm.results import checks, location, storage, summary
+from tohm.results.coefficients import Coefficients
+from tohm.results.formatting import format_log, format_theta
+from tohm.results.plots import Plots
+from tohm.results.protocol import Description, DetachedModel, Estimates, Fitted, model_required
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+
+
+def raise_warnings(notes: Iterable[Note]) -> None:
+    """Raise the notes that are warnings, at the line that called the calling public function."""
+    for note in notes:
+        if note.warning is not None:
+            warnings.warn(note.text, note.warning, stacklevel=3)
+
+
+class TOHMResults(Coefficients, Plots):
+    """The outcome of `TOHMModel.fit` or `global_pvalue`. Start with `summary`.
+
+    Attributes
+    ----------
+    model : TOHMModel or None
+        The model. It is None for `global_pvalue`, and holds only names after `load`.
+    """
+
+    def __init__(
+        self,
+        analysis: Analysis,
+        description: Description,
+        estimates: Estimates | None = None,
+        fitted: Fitted | None = None,
+        model: Any = None,
+        theta_hat: pd.Series | None = None,
+    ) -> None:
+        self._analysis, self._description = analysis, description
+        self._estimates, self._fitted, self.model = estimates, fitted, model
+        if theta_hat is None:
+            theta_hat = pd.Series(dtype=float)
+            if analysis.field is not None:
+                theta_hat = self.grid.point(peak_index(analysis.spec, analysis.field))
+        self._theta_hat = theta_hat
+
+    def __repr__(self) -> str:
+        return (
+            f"<TOHMResults {self._description.model}: p {summary.relation(self)} "
+            f"{format_log(self.log_pvalue)}, {self.sigma:.2f} sigma>"
+        )
+
+    def __getstate__(self) -> bytes:
+        # A model may hold lambdas, or belong to a class defined in a notebook.
+        return cloudpickle.dumps(self.__dict__)
+
+    def __setstate__(self, state: bytes) -> None:
+        self.__dict__.update(cloudpickle.loads(state))
+
+    def _require_model(self, what: str) -> Any:
+        if self.model is None or isinstance(self.model, DetachedModel):
+            raise model_required(what)
+        return self.model
+
+    @property
+    def field(self) -> np.ndarray:
+        """The observed field, in the grid's shape, NaN outside its mask."""
+        if self._analysis.field is None:
+            raise ValueError("this result holds no field: only its maximum was given")
+        return self._analysis.field.copy()
+
+    @property
+    def grid(self) -> Grid:
+        """The grid that was searched, with the points that the model masked left out."""
+        if self._analysis.spec.grid is None:
+            raise ValueError("this result holds no grid: only the field's maximum was given")
+        return self._analysis.spec.grid
+
+    @property
+    def law(self) -> Law:
+        """The field's marginal law under the null."""
+        return self._analysis.spec.law
+
+    @property
+    def alternative(self) -> str:
+        """Which sign counts: "greater", "less" or "two-sided"."""
+        return self._analysis.spec.alternative
+
+    @property
+    def statistic(self) -> float:
+        """The field's maximum: of its absolute value if two-sided, of its negative for "less"."""
+        return self._analysis.statistic
+
+    @property
+    def theta_hat(self) -> pd.Series:
+        """Where the maximum lies, by axis name."""
+        return self._theta_hat.copy()
+
+    @property
+    def pvalue(self) -> float:
+        """The global p-value. It underflows to 0 past 38 sigma; `log_pvalue` does not."""
+        return self._analysis.tail.pvalue
+
+    @property
+    def log_pvalue(self) -> float:
+        """The natural log of the global p-value."""
+        return self._analysis.tail.log_pvalue
+
+    @property
+    def pvalue_se(self) -> float:
+        """The Monte Carlo standard error of `pvalue`; 0 for the Bonferroni bound."""
+        return self._analysis.tail.pvalue_se
+
+    @property
+    def pvalue_method(self) -> str:
+        """How `pvalue` was got: "ec", "mc", "importance", "bonferroni", "ec-bound", "mc-bound"."""
+        return self._analysis.tail.method
+
+    @property
+    def sigma(self) -> float:
+        """The global significance, ``norm.isf(pvalue)``, and 0 where p is above one half."""
+        return self._analysis.tail.sigma
+
+    @property
+    def sigma_interval(self) -> tuple[float, float]:
+        """The range of `sigma` over one Monte Carlo error of the p-value."""
+        error = self._analysis.tail.relative_error
+        low = float(sigma_of(self.log_pvalue + math.log1p(error)))
+        if error >= 1:
+            return low, max(self.sigma_local, self.sigma)
+        return low, float(sigma_of(self.log_pvalue + math.log1p(-error)))
+
+    @property
+    def pvalue_ec(self) -> float:
+        """The expected Euler characteristic at the statistic: the paper's estimate, untouched."""
+        return float(self._analysis.expected_ec(np.array([self.statistic])).value[0])
+
+    @property
+    def lkc(self) -> np.ndarray:
+        """The Lipschitz-Killing curvatures L0, ..., LD, of one side if the test has two."""
+        return self._analysis.curvatures.lkc.copy()
+
+    @property
+    def lkc_cov(self) -> np.ndarray:
+        """The Monte Carlo covariance of `lkc`. L0 is exact, so its row and column are 0."""
+        return self._analysis.curvatures.cov.copy()
+
+    @property
+    def thresholds(self) -> np.ndarray:
+        """The thresholds at which the curvatures were estimated."""
+        return self._analysis.curvatures.thresholds.copy()
+
+    @property
+    def pvalue_local(self) -> float:
+        """The p-value if theta-hat had been fixed in advance. It is not valid for the search."""
+        return math.exp(self._analysis.spec.log_local(self.statistic))
+
+    @property
+    def sigma_local(self) -> float:
+        """`pvalue_local` as a one-sided Gaussian significance."""
+        return float(sigma_of(self._analysis.spec.log_local(self.statistic)))
+
+    @property
+    def pvalue_bonferroni(self) -> float:
+        """`pvalue_local` times the number of grid points, at most 1."""
+        return math.exp(self._analysis.spec.log_bonferroni(self.statistic))
+
+    @property
+    def trials_factor(self) -> float:
+        """The global p-value over the local one."""
+        return math.exp(min(self.log_pvalue - self._analysis.spec.log_local(self.statistic), 700))
+
+    @property
+    def null_maxima(self) -> np.ndarray | None:
+        """The statistic of each null replicate, infinite where one failed."""
+        maxima = self._analysis.null.maxima
+        return None if maxima is None else maxima.copy()
+
+    @property
+    def n_sim(self) -> int:
+        """The number of null replicates, or of importance draws, behind `pvalue`."""
+        return self._analysis.tail.n_sim
+
+    @property
+    def n_failed(self) -> int:
+        """How many of those failed."""
+        return self._analysis.tail.n_failed
+
+    @property
+    def ess(self) -> float | None:
+        """The effective sample size of importance sampling; None for the other methods."""
+        return self._analysis.tail.ess
+
+    @property
+    def notes(self) -> list[str]:
+        """The findings of the diagnostics, as the summary shows them."""
+        return [note.text for note in self._analysis.notes]
+
+    @property
+    def default_model_infos(self) -> dict[str, Callable[["TOHMResults"], str]]:
+        """The rows that statsmodels' ``summary_col`` adds under the coefficients."""
+        return {
+            "theta-hat": lambda res: format_theta(res.theta_hat),
+            "global p": summary.pvalue_text,
+        }
+
+    def pvalue_at(self, c: Any) -> Any:
+        """The global p-value that another value of the statistic would get.
+
+        After importance sampling it is the sampled value at the statistic, and follows the EC
+        rule elsewhere; `TOHMModel.null_tail` samples at any threshold.
+
+        Parameters
+        ----------
+        c : float or array_like
+            Values of the statistic.
+
+        Returns
+        -------
+        float or ndarray
+            Values in [0, 1] that never rise with `c`.
+        """
+        c = np.asarray(c, dtype=float)
+        if np.isnan(c).any():
+            raise ValueError("c must not be NaN")
+        log = self._analysis.log_pvalue_at(np.clip(c.ravel(), -1e30, 1e30))
+        return np.exp(log).reshape(c.shape)[()]
+
+    def critical_value(self, alpha: float = 0.05) -> float:
+        """The least statistic whose global p-value is at most `alpha`.
+
+        Parameters
+        ----------
+        alpha : float
+            The global significance level.
+
+        Returns
+        -------
+        float
+        """
+        target = math.log(_columns.probability(alpha, "alpha"))
+        low, high = -40.0, 69.0  # the search runs over asinh(c)
+        if self._analysis.log_pvalue_at(np.sinh([high]))[0] > target:
+            raise ValueError(
+                f"{self.n_sim} replicates cannot give a p-value as small as {alpha:g}; that needs "
+                f"at least {math.ceil(1 / alpha) - 1}, or another method"
+            )
+        for _ in range(9):
+            mesh = np.linspace(low, high, 65)
+            first = max(int(np.argmax(self._analysis.log_pvalue_at(np.sinh(mesh)) <= target)), 1)
+            low, high = mesh[first - 1], mesh[first]
+        return float(np.sinh(high))
+
+    def pvalue_interval(self, alpha: float = 0.05) -> tuple[float, float]:
+        """An interval for the p-value that allows for Monte Carlo error.
+
+        It is exact (Clopper-Pearson) for a Monte Carlo rate, and log-normal otherwise.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        low, high : float
+        """
+        _columns.probability(alpha, "alpha")
+        maxima = self._analysis.null.maxima
+        if self.pvalue_method == "mc" and maxima is not None:
+            count = exceedances(maxima, np.array([self.statistic]))
+            low, high = exact_interval(count, len(maxima), alpha)
+            return float(low[0]), float(high[0])
+        spread = float(sigma_of(math.log(alpha / 2))) * self._analysis.tail.relative_error
+        return math.exp(self.log_pvalue - spread), math.exp(min(self.log_pvalue + spread, 0))
+
+    def summary(self, alpha: float = 0.05) -> "Summary":
+        """The hypotheses, p-values, curvatures, coefficients and notes.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level of the intervals.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or use ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        return summary.summarize(self, alpha)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The field as a long table.
+
+        Returns
+        -------
+        DataFrame
+            A row for each point in the mask: its coordinates, and the field as ``value``.
+        """
+        return location.with_columns(self.grid.to_frame(), value=self.field[self.grid.mask])
+
+    def peaks(self, alpha: float = 1.0) -> pd.DataFrame:
+        """The local maxima of the field, highest first, each with its global p-value.
+
+        Each is judged against the null without any signal; no peak is subtracted for the next.
+
+        Parameters
+        ----------
+        alpha : float
+            Keep the peaks whose global p-value is at most this.
+
+        Returns
+        -------
+        DataFrame
+            The coordinates, ``statistic``, ``pvalue_local``, ``pvalue`` and ``sigma``.
+        """
+        return location.peaks(self, alpha)
+
+    def conf_region(self, alpha: float = 0.05) -> np.ndarray:
+        """A joint confidence region for theta, by profile likelihood.
+
+        It supposes that the effect is real, and is as fine as the fit's grid.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        ndarray of bool
+            True at the grid points in the region.
+        """
+        region, notes = location.conf_region(self, alpha)
+        raise_warnings(notes)
+        return region
+
+    def theta_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A confidence interval for each coordinate of theta, by profile likelihood.
+
+        It supposes that the effect is real. The model rescans a finer grid around the peak. A
+        discrete axis, such as a break's ``alpha``, is held at its selected value.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each axis, with the lower end in column 0 and the upper in column 1.
+        """
+        intervals, notes = location.theta_conf_int(self, alpha)
+        raise_warnings(notes)
+        return intervals
+
+    def assess(
+        self,
+        c: Any = None,
+        *,
+        method: str | None = None,
+        n_sim: int | None = None,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+    ) -> pd.DataFrame:
+        """Compare the EC estimate with the simulated tail over a range of thresholds.
+
+        Parameters
+        ----------
+        c : array_like, optional
+            Thresholds. By default they span the null maxima, or reach the statistic.
+        method : {"mc", "importance"}, optional
+            The default is "importance" if the fit used it, and "mc" otherwise.
+        n_sim : int, optional
+            For "mc", fresh replicates in place of the fit's own. For "importance", the draws at
+            each threshold.
+        rng : int or Generator, optional
+            The seed of new simulations.
+        n_jobs : int, optional
+            As in `TOHMModel.fit`.
+
+        Returns
+        -------
+        DataFrame
+            ``c``; the EC estimate ``pvalue_ec`` and ``pvalue_ec_se``; the simulated ``tail`` with
+            ``tail_se`` and a 95% interval ``tail_lower``, ``tail_upper``; and their ``ratio``.
+        """
+        return checks.assess(self, c, method, n_sim, rng, n_jobs)
+
+    def sensitivity(
+        self,
+        resolutions: Sequence[float] | None = None,
+        thresholds: Sequence[Sequence[float]] | None = None,
+        *,
+        n_sim: int | None = None,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+    ) -> pd.DataFrame:
+        """The p-value of ``method="ec"`` over grid resolutions and choices of thresholds.
+
+        Parameters
+        ----------
+        resolutions : sequence of float, optional
+            Factors on the number of steps along each axis; by default 0.5, 1 and 2. Without a
+            model only 1 is possible.
+        thresholds : sequence of sequences of float, optional
+            Sets of thresholds; by default the fit's own, a low set and a high set.
+        n_sim : int, optional
+            Replicates on each new grid; by default as many as the fit had.
+        rng : int or Generator, optional
+            The seed of new simulations.
+        n_jobs : int, optional
+            As in `TOHMModel.fit`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each resolution and set of thresholds.
+        """
+        return checks.sensitivity(self, resolutions, thresholds, n_sim, rng, n_jobs)
+
+    def save(self, path: PathLike) -> None:
+        """Write the result, without its model or data, to a file that `tohm.load` reads.
+
+        Parameters
+        ----------
+        path : path-like
+            The file, which is replaced atomically.
+        """
+        storage.save(self, path)
