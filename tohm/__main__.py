@@ -1,0 +1,79 @@
+"""Fit the three case studies of Algeri and van Dyk, and print their summaries."""
+
+import argparse
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+import tohm
+
+
+def _heading(text: str) -> None:
+    print(f"\n{text}\n", flush=True)
+
+
+def dark_matter(method: str, seed: int) -> dict[str, tohm.TOHMResults]:
+    """Example 1, on the paper's unit grid."""
+    _heading("Example 1: a dark matter source among simulated photons")
+    region = tohm.Disc((195, 28), 30)
+    model = tohm.DarkMatterMixture(tohm.datasets.simulate_dark_matter(rng=0), region, psf=0.5)
+    res = model.fit(region.grid(1.0, ("ra", "dec")), method=method, rng=seed)
+    print(res.summary())
+    return {"Example 1": res}
+
+
+def non_nested(maize: pd.DataFrame | None, method: str, seed: int) -> dict[str, tohm.TOHMResults]:
+    """Example 2, on the paper's grid if the maize data are at hand."""
+    if maize is None:
+        from statsmodels.datasets import engel
+
+        _heading(
+            "Example 2: gamma or log-normal? This runs on statsmodels' Engel incomes, because the\n"
+            "paper's maize data are not bundled. Pass --maize PATH to use them."
+        )
+        y, support, grids = engel.load_pandas().data["income"], None, {}
+    else:
+        _heading("Example 2: is the strength of maize seeds gamma or log-normal?")
+        y, support = maize["cstrength"], (0, 1000)
+        grids = {"lognormal": {"mu": np.linspace(1, 10, 50), "sigma": np.linspace(0.2, 5, 50)}}
+    both = tohm.compare(y, "gamma", "lognormal", support, grids=grids, method=method, rng=seed)
+    print(both.summary())
+    return {f"Example 2, null {name}": res for name, res in both.results.items()}
+
+
+def break_point(method: str, seed: int) -> dict[str, tohm.TOHMResults]:
+    """Example 3, on the paper's grid."""
+    _heading("Example 3: a break in the risk of Down syndrome with maternal age")
+    down = tohm.datasets.load_down()
+    model = tohm.BreakpointLogit.from_formula("cases ~ age", down, x="age", trials="births")
+    res = model.fit({"theta": np.linspace(20, 44, 50), "alpha": [0, 1, 2]}, method=method, rng=seed)
+    print(res.summary())
+    return {"Example 3": res}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line."""
+    parser = argparse.ArgumentParser(prog="python -m tohm", description=__doc__)
+    parser.add_argument("--maize", metavar="PATH", help="the maize data, as CSV or RData")
+    parser.add_argument("--method", choices=("ec", "mc", "importance"), default="ec")
+    parser.add_argument("--seed", type=int, default=0, help="of the null replicates")
+    options = parser.parse_args(arguments)
+    try:
+        maize = None if options.maize is None else tohm.datasets.load_maize(options.maize)
+    except (OSError, ValueError, ImportError) as error:
+        parser.error(str(error))
+    with warnings.catch_warnings(
+        action="ignore", category=tohm.TOHMWarning
+    ):  # they are in the notes
+        results = dark_matter(options.method, options.seed)
+        results |= non_nested(maize, options.method, options.seed)
+        results |= break_point(options.method, options.seed)
+    _heading("All together")
+    table = tohm.summary_table(results)[["theta_hat", "pvalue", "pvalue_se", "sigma", "method"]]
+    print(table.to_string(float_format="{:.3g}".format))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,48 @@
+"""Simulated photons with a faint source."""
+
+import numpy as np
+import pandas as pd
+
+from tohm import _columns
+from tohm.geometry.regions import Disc, Region
+from tohm.inference.runner import Seed
+from tohm.models.source.background import Uniform
+
+
+def simulate_dark_matter(
+    n_background: int = 139_821,
+    n_signal: int = 144,
+    *,
+    source: tuple[float, float] = (174.952, 37.986),
+    psf: float = 0.5,
+    region: Region | None = None,
+    rng: Seed = None,
+) -> pd.DataFrame:
+    """Simulate a uniform background and a Gaussian source, by default as in the paper's Example 1.
+
+    Parameters
+    ----------
+    n_background, n_signal : int
+        The number of events of each kind.
+    source : pair of float
+        The source's position.
+    psf : float
+        Its standard deviation.
+    region : Disc, Box or SkyDisc, optional
+        Where the events lie; by default the flat disc of radius 30 around (195, 28).
+    rng : int or Generator, optional
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        ``ra`` and ``dec`` of each event, in random order.
+    """
+    sky, generator = Uniform(region or Disc((195, 28), 30)), np.random.default_rng(rng)
+    n_signal = _columns.whole_number(n_signal, "n_signal", 0)
+    if n_signal and not sky.region.contains(*source):
+        raise ValueError(f"the source {source} lies outside the region {sky.region!r}")
+    background = sky.draw(_columns.whole_number(n_background, "n_background", 0), generator)
+    signal = sky.draw_source(*source, _columns.positive_number(psf, "psf"), n_signal, generator)
+    events = generator.permutation(np.hstack([background, signal]).T)
+    return pd.DataFrame(events, columns=["ra", "dec"])

@@ -1,0 +1,1 @@
+"""The base class, and each model with its solver beside it."""

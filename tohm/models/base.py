@@ -1,0 +1,323 @@
+"""The base class of all models, which users subclass for their own likelihood."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from tohm.geometry.grid import Grid, GridLike, as_grid
+from tohm.inference import diagnostics
+from tohm.inference.analysis import peak_index
+from tohm.inference.archive import PathLike
+from tohm.inference.engine import Engine
+from tohm.inference.laws import Law
+from tohm.inference.null import NullSimulation
+from tohm.inference.runner import Resources, Seed
+from tohm.inference.tail import TailProbability
+from tohm.models.likelihood import LikelihoodSearch
+from tohm.models.search import ModelSearch
+from tohm.results.results import TOHMResults, raise_warnings
+
+
+class TOHMModel:
+    """A model with a parameter theta that exists only under the alternative.
+
+    For your own likelihood, subclass it, set `start` and `null`, and write `loglike` and
+    `simulate`. The other parameters are refitted at each grid point and in each replicate.
+
+    Parameters
+    ----------
+    data : object
+        The observed data, in whatever form `loglike` takes and `simulate` returns.
+
+    Attributes
+    ----------
+    start : dict of str to float
+        Every parameter other than theta, with its starting value.
+    null : dict of str to float
+        The tested parameters, with their values under the null.
+    bounds : dict of str to (low, high), optional
+        Limits of the parameters; None is an open end.
+    law : Law, optional
+        By default `ChiBarSquare` for one parameter tested on its bound, and `ChiSquare` for any
+        number tested inside theirs. `Gaussian` asks for the signed root of the LRT.
+    alternative : {"two-sided", "greater", "less"}
+        For a field with a sign, which sign counts.
+    discrete : tuple of str
+        Grid axes that index separate models, and so have no edge and cannot be refined.
+
+    Examples
+    --------
+    >>> class Wave(TOHMModel):
+    ...     start = {"amplitude": 0.0}
+    ...     null = {"amplitude": 0.0}
+    ...     t = np.arange(100)
+    ...
+    ...     def loglike(self, params, theta, data):
+    ...         mean = params["amplitude"] * np.sin(theta["frequency"] * self.t)
+    ...         return -0.5 * (data - mean) ** 2
+    ...
+    ...     def simulate(self, params, rng):
+    ...         return rng.normal(size=100)
+    >>> y = np.sin(0.3 * Wave.t) + np.random.default_rng(0).normal(size=100)
+    >>> res = Wave(y).fit({"frequency": np.linspace(0.2, 0.4, 21)}, n_sim=50, rng=0)
+    >>> print(f"{res.theta_hat['frequency']:.2f}")
+    0.30
+    """
+
+    start: Mapping[str, float] = {}
+    null: Mapping[str, float] = {}
+    bounds: Mapping[str, tuple[Any, Any]] = {}
+    law: Law | None = None
+    alternative: str = "two-sided"
+    discrete: tuple[str, ...] = ()
+
+    def __init__(self, data: Any) -> None:
+        self.data = data
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the data."""
+        return str(getattr(self.data, "name", None) or "y")
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the parameters, in the order of ``params``."""
+        return list(self.start)
+
+    def loglike(self, params: dict[str, float], theta: dict[str, float], data: Any) -> Any:
+        """The log-likelihood. Write this in a subclass.
+
+        Parameters
+        ----------
+        params : dict of str to float
+            The parameters named in `start`.
+        theta : dict of str to float
+            One grid point, by axis name. It must have no effect under the null.
+        data : object
+            The observed data, or a replicate.
+
+        Returns
+        -------
+        float or ndarray
+            The total, or a term for each independent observation. ``simulate="gaussian"`` needs
+            the terms.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define loglike(params, theta, data)")
+
+    def simulate(self, params: dict[str, float], rng: np.random.Generator) -> Any:
+        """Draw a data set from the null. Write this in a subclass.
+
+        Parameters
+        ----------
+        params : dict of str to float
+            The fitted null.
+        rng : Generator
+            The only source of randomness to use.
+
+        Returns
+        -------
+        object
+            Data of the same form and size as the observed data.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define simulate(params, rng)")
+
+    def simulate_alternative(
+        self, params: dict[str, float], theta: dict[str, float], rng: np.random.Generator
+    ) -> Any:
+        """Draw a data set from an alternative. Only importance sampling needs this.
+
+        Parameters
+        ----------
+        params, theta : dict of str to float
+            As in `loglike`, which must be the log-density of these draws up to a constant.
+        rng : Generator
+            The only source of randomness to use.
+
+        Returns
+        -------
+        object
+        """
+        raise NotImplementedError(
+            f"importance sampling needs {type(self).__name__} to define "
+            "simulate_alternative(params, theta, rng); method='mc' does not"
+        )
+
+    def local_statistic(self, theta: dict[str, float], data: Any) -> float | None:
+        """Override this to scan your own statistic in place of the LRT, and set `law` to match.
+
+        Parameters
+        ----------
+        theta : dict of str to float
+            One grid point.
+        data : object
+            The observed data, or a replicate.
+
+        Returns
+        -------
+        float or None
+            None, the default, asks for the LRT from `loglike`.
+        """
+        return None
+
+    def default_grid(self) -> Grid:
+        """The grid that is searched when none is given; it resolves the model's field.
+
+        Returns
+        -------
+        Grid
+        """
+        raise ValueError(
+            f"{type(self).__name__} has no default grid: pass one, such as "
+            "fit({'theta': np.linspace(0, 1, 50)}), or define default_grid()"
+        )
+
+    def _bind(self, grid: Grid) -> ModelSearch:
+        return LikelihoodSearch(self, grid)
+
+    def _search(self, grid: GridLike | None) -> ModelSearch:
+        return self._bind(self.default_grid() if grid is None else as_grid(grid))
+
+    def scan(self, grid: GridLike | None = None) -> np.ndarray:
+        """Compute the observed field alone.
+
+        Parameters
+        ----------
+        grid : Grid or dict, optional
+            Where to search; by default `default_grid`.
+
+        Returns
+        -------
+        ndarray
+            The field in the grid's shape, NaN outside its mask and where the model masks it.
+        """
+        search = self._search(grid)
+        scan = search.scan(search.data)
+        raise_warnings(diagnostics.of_scan(scan))
+        return search.grid.fill(scan.values)
+
+    def fit(
+        self,
+        grid: GridLike | None = None,
+        *,
+        method: str = "ec",
+        n_sim: int | None = None,
+        thresholds: Any = None,
+        simulate: str = "parametric",
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        executor: Any = None,
+        checkpoint: PathLike | None = None,
+        null: NullSimulation | None = None,
+    ) -> TOHMResults:
+        """Scan the data and find the global p-value of the best point.
+
+        Parameters
+        ----------
+        grid : Grid or dict, optional
+            Where to search; by default `default_grid`.
+        method : {"ec", "mc", "importance"}
+            "ec" extrapolates with the expected Euler characteristic. "mc" counts simulated
+            maxima, and so stops at 1 / (n_sim + 1). "importance" samples the true tail at any
+            significance.
+        n_sim : int, optional
+            The number of null replicates: by default 200 to 1,000 for "ec", by the model's cost,
+            and 999 for "mc". For "importance" it is the number of draws, which by default go on
+            until the error is 10%, up to 20,000.
+        thresholds : array_like, optional
+            Where to estimate the curvatures: at least one for each dimension. By default they are
+            chosen from the replicates.
+        simulate : {"parametric", "gaussian"}
+            Draw data from the fitted null and refit, or draw the limiting score field.
+        rng : int or Generator, optional
+            The seed. It alone decides the result, whatever `n_jobs` and `executor` are.
+        n_jobs : int, optional
+            Parallel workers; -1 is one for each core. By default a built-in model uses every core
+            if its scans are long enough to gain, and your own model uses one.
+        progress : bool, optional
+            Show a progress bar. By default only for long runs in a terminal or notebook.
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            Where to run the replicates, in place of `n_jobs`.
+        checkpoint : path-like, optional
+            A file that keeps the finished replicates. The same call resumes from it.
+        null : NullSimulation, optional
+            Replicates from `simulate_null`, to use in place of new ones.
+
+        Returns
+        -------
+        TOHMResults
+        """
+        resources = Resources(rng, n_jobs, progress, executor, checkpoint)
+        search = self._search(grid)
+        engine = Engine(search, resources)
+        field = search.grid.fill(engine.scan.values)
+        point = int(np.nanargmax(engine.spec.orient(engine.scan.values)))
+        estimates, fitted, notes = search.fit_at(point)
+        analysis = engine.fit(method, n_sim, thresholds, simulate, null, notes)
+        raise_warnings(analysis.notes)
+        theta_hat = search.report(search.grid.point(peak_index(engine.spec, field)))
+        return TOHMResults(analysis, search.describe(estimates), estimates, fitted, self, theta_hat)
+
+    def null_tail(
+        self,
+        c: float,
+        grid: GridLike | None = None,
+        *,
+        n_sim: int | None = None,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        executor: Any = None,
+        checkpoint: PathLike | None = None,
+    ) -> TailProbability:
+        """The null probability that the statistic reaches `c`, by importance sampling.
+
+        Parameters
+        ----------
+        c : float
+            The threshold.
+        grid : Grid or dict, optional
+            Where to search; by default `default_grid`.
+        n_sim : int, optional
+            The number of draws. By default they go on until the error is 10%, up to 20,000.
+        rng, n_jobs, progress, executor, checkpoint
+            As in `fit`.
+
+        Returns
+        -------
+        TailProbability
+            With ``pvalue``, ``log_pvalue``, ``pvalue_se`` and ``ess``.
+        """
+        resources = Resources(rng, n_jobs, progress, executor, checkpoint)
+        tail, notes = Engine(self._search(grid), resources).null_tail(c, n_sim)
+        raise_warnings(notes)
+        return tail
+
+    def simulate_null(
+        self,
+        grid: GridLike | None = None,
+        *,
+        n_sim: int | None = None,
+        thresholds: Any = None,
+        simulate: str = "parametric",
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        executor: Any = None,
+        checkpoint: PathLike | None = None,
+    ) -> NullSimulation:
+        """Simulate null replicates alone, to save and `merge` with those of other jobs.
+
+        Parameters
+        ----------
+        grid, n_sim, thresholds, simulate, rng, n_jobs, progress, executor, checkpoint
+            As in `fit`. Give each job its own `rng`.
+
+        Returns
+        -------
+        NullSimulation
+            For ``fit(null=...)``.
+        """
+        resources = Resources(rng, n_jobs, progress, executor, checkpoint)
+        return Engine(self._search(grid), resources).simulate_null(n_sim, thresholds, simulate)

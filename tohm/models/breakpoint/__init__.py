@@ -1,0 +1,1 @@
+"""Break points in generalised linear models."""

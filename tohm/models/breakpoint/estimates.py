@@ -1,0 +1,203 @@
+"""The regression with its break at one grid point: coefficients, predictions and residuals."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from tohm import _columns
+from tohm.inference.protocol import Note
+from tohm.models.breakpoint import solver
+from tohm.models.breakpoint.columns import blocks
+from tohm.models.breakpoint.rows import covariates, numbers_or_days, total_offset
+from tohm.models.breakpoint.solver import Columns
+from tohm.models.dispersion import overdispersion
+from tohm.results.protocol import Curves, Estimates, Fitted
+
+if TYPE_CHECKING:
+    from tohm.models.breakpoint.model import BreakpointGLM
+
+
+class BreakFit:
+    """The fit with the one column in `columns`."""
+
+    def __init__(self, model: "BreakpointGLM", columns: Columns) -> None:
+        self.model, self.family = model, model.family
+        rows, null = model.rows, model.null_fit
+        self.theta, self.alpha = columns.theta[0], columns.alpha[0]
+        refit, (_, moved, status) = null.break_fits(rows.y, columns)
+        self.separated = status[0] == solver.SEPARATED or null.separated
+        self.design = np.vstack([rows.basis, next(blocks(columns))])
+        eta = refit.work[solver.ETA]
+        self.mean, self.slope = self.family.mean(eta + moved[0] @ self.design)
+        self.df = null.df - 1
+        # From coefficients on the orthonormal design to those on the user's columns and xi.
+        size = len(rows.basis)
+        self.to_params = np.zeros((size + 1, size + 1))
+        self.to_params[:size, :size] = rows.to_params
+        self.to_params[:, size] = (
+            np.append(-rows.to_params @ columns.projection[0], 1) / columns.norm[0]
+        )
+        start = np.append(null.project(eta - rows.offset), 0)
+        self.null_params, self.params = self.to_params @ start, self.to_params @ (start + moved[0])
+        self.variance = self.family.variance(self.mean)
+        self.pearson = rows.weights * (rows.y - self.mean) ** 2 / self.variance
+
+    def _covariance(self) -> np.ndarray:
+        rows, null = self.model.rows, self.model.null_fit
+        if self.separated:
+            return np.full(self.to_params.shape, np.nan)
+        weights = rows.weights * self.slope**2 / self.variance
+        if self.model.cov_type == "nonrobust":
+            scale = self.pearson.sum() / self.df if null.estimates_scale else null.scale
+            cov = scale * np.linalg.pinv((self.design * weights) @ self.design.T)
+        else:
+            work = np.empty((solver.ROWS, len(weights)))
+            solver.evaluate(
+                self.family.form, self.family.link(self.mean), rows.y, rows.weights, work
+            )
+            bread = np.linalg.pinv((self.design * work[solver.CURVATURE]) @ self.design.T)
+            scores, factor = self.design * work[solver.SCORE], 1.0
+            if rows.groups is not None:
+                scores = np.array([np.bincount(rows.groups, score) for score in scores])
+                factor = scores.shape[1] / (scores.shape[1] - 1) * (len(weights) - 1) / self.df
+            cov = factor * bread @ scores @ scores.T @ bread
+        return self.to_params @ cov @ self.to_params.T
+
+    def _loglike(self, mean: np.ndarray) -> float:
+        rows, null = self.model.rows, self.model.null_fit
+        scale = null.scale_at((rows.weights * self.family.unit_deviance(rows.y, mean)).sum())
+        return self.family.loglike(rows.y, mean, rows.weights, scale)
+
+    def estimates(self) -> Estimates:
+        """The coefficients as statsmodels would give them with the break's column added."""
+        model = self.model
+        exact = self.family.linear and model.null_fit.estimates_scale
+        return Estimates(
+            pd.Series(self.params, model.exog_names),
+            self._covariance(),
+            ("xi",),
+            self._loglike(self.mean),
+            self._loglike(model.null_fit.mean),
+            model.rows.nobs,
+            model.table.n_dropped,
+            self.df if exact and model.cov_type == "nonrobust" else None,
+        )
+
+    def notes(self) -> Iterator[Note]:
+        """Overdispersion, judged with the break in the model, and a missing intercept."""
+        model, rows, null = self.model, self.model.rows, self.model.null_fit
+        ones = np.ones(len(rows.y))
+        if np.abs(ones - null.project(ones) @ rows.basis).max() > 1e-6:
+            yield Note("The covariates hold no intercept, so a break may stand in for one.")
+        binary = self.family.form.family == solver.BINOMIAL and np.isin(rows.y, (0, 1)).all()
+        if (
+            null.estimates_scale
+            or model.cov_type != "nonrobust"
+            or (binary and rows.weights.max() == 1)
+        ):
+            return
+        kurtosis = self.family.shape(self.mean, rows.weights / null.scale)[1]
+        advice = "Use cov_type='HC0', or a family with more variance"
+        yield from overdispersion(
+            np.sqrt(self.pearson / null.scale), kurtosis, len(self.params), advice
+        )
+
+    def _mean_at(
+        self, params: np.ndarray, exog: np.ndarray, x: np.ndarray, offset: Any
+    ) -> np.ndarray:
+        hinge = np.where(x < self.theta, 0, np.abs(x - self.theta) ** self.alpha + 0 * x)
+        return self.family.mean(params[:-1] @ exog + params[-1] * hinge + offset)[0]
+
+    def _own_mean(self, params: np.ndarray) -> np.ndarray:
+        table = self.model.table
+        return self._mean_at(params, table.exog, table.x, table.offset)
+
+    def _labelled(self, values: np.ndarray) -> Any:
+        index = self.model.table.index
+        return values if index is None else pd.Series(values, index)
+
+    def predict(self, data: Any, *, x: Any = None, offset: Any = None, exposure: Any = None) -> Any:
+        """The mean at new rows, or at the model's own."""
+        model, table = self.model, self.model.table
+        given = {"x": x, "offset": offset, "exposure": exposure}
+        if data is None and all(values is None for values in given.values()):
+            return self._labelled(self._own_mean(self.params))
+        frame = pd.DataFrame(data) if isinstance(data, pd.DataFrame | dict) else None
+        for role, name in model.sources.items():
+            if given[role] is None and frame is not None and name in frame.columns:
+                given[role] = frame[name]
+        if frame is not None and model.formula is not None:
+            data = model.formula.design(frame)
+        elif frame is not None:
+            data = frame.rename(columns=str)
+            data = data.assign(**{name: 1.0 for name in {"const", "Intercept"} - set(data.columns)})
+            if absent := [name for name in table.names if name not in data.columns]:
+                raise ValueError(f"the new data lack the columns {absent}")
+            data = data[table.names]
+        exog = np.array(list(covariates(data, np.size(x)).values()))
+        if len(exog) != len(table.names):
+            raise ValueError(f"the new data have {len(exog)} columns, not those of {table.names}")
+        for row, new in zip(table.exog, exog):
+            if given["x"] is None and np.array_equal(row, table.x):
+                given["x"] = new
+        if lacking := [role for role in model.sources if given[role] is None]:
+            raise ValueError(f"predict needs {', '.join(lacking)} for the new rows, as keywords")
+        n = exog.shape[1]
+        columns = {
+            role: numbers_or_days(np.full(n, values) if np.ndim(values) == 0 else values, role)[0]
+            for role, values in given.items()
+            if values is not None
+        }
+        if any(len(column) != n for column in columns.values()):
+            raise ValueError(f"{', '.join(columns)} must each have one value for each new row")
+        known = total_offset(columns.get("offset"), columns.get("exposure"), n)
+        mean = self._mean_at(self.params, exog, columns["x"], known)
+        return mean if frame is None else pd.Series(mean, frame.index)
+
+    def _residuals(self, kind: str) -> Any:
+        table, mean = self.model.table, self._own_mean(self.params)
+        residual = table.y - mean
+        if kind == "pearson":
+            residual = residual * np.sqrt(table.weights / self.family.variance(mean))
+        elif kind == "deviance":
+            residual = np.sign(residual) * np.sqrt(
+                table.weights * self.family.unit_deviance(table.y, mean)
+            )
+        return self._labelled(residual)
+
+    def _picture(self) -> Curves:
+        table = self.model.table
+        used = table.weights * table.repeats > 0
+        x, exog, y, label = table.x[used], table.exog[:, used], table.y[used], table.y_name
+        line = np.union1d(
+            np.linspace(x.min(), x.max(), 300), [self.theta, np.nextafter(self.theta, -np.inf)]
+        )
+        # Covariates that are functions of x follow it; the others are held at their means.
+        order, along, held = np.argsort(x), [], False
+        for row in (*exog, table.offset[used]):
+            smooth = np.polynomial.Chebyshev.fit(x, row, min(6, len(np.unique(x)) // 3))
+            follows = np.abs(smooth(x) - row).max() <= 0.02 * np.ptp(row) + 1e-9 * np.abs(row).max()
+            along.append(
+                np.interp(line, x[order], row[order]) if follows else np.full(len(line), row.mean())
+            )
+            held |= not follows
+        null, fit = (
+            self._mean_at(p, np.array(along[:-1]), line, along[-1])
+            for p in (self.null_params, self.params)
+        )
+        if self.family.form.family == solver.BINOMIAL:
+            label = f"proportion of {label}"
+        label += " (curves at mean covariates)" * held
+        marker = np.array([self.theta])
+        if table.zone is not None:
+            x, line, marker = (_columns.from_days(days, table.zone) for days in (x, line, marker))
+        log = self.family.link_name in ("log", "logit") and y.min() > 0 and y.max() > 30 * y.min()
+        return Curves(x, y, line, null, fit, (table.x_name, label), log=log, marker=marker[0])
+
+    def fitted(self) -> Fitted:
+        """What the results can ask of this fit."""
+        kinds = ("response", "pearson", "deviance")
+        return Fitted(self.predict, {k: partial(self._residuals, k) for k in kinds}, self._picture)

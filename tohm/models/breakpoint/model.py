@@ -1,0 +1,264 @@
+"""Test a regression for a break at an unknown point."""
+
+import inspect
+from collections import ChainMap
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from tohm import _columns
+from tohm.geometry.grid import Grid
+from tohm.inference.laws import Gaussian, checked_law
+from tohm.models.base import TOHMModel
+from tohm.models.breakpoint.families import LOGISTIC, as_family
+from tohm.models.breakpoint.formula import Formula
+from tohm.models.breakpoint.nullfit import NullFit
+from tohm.models.breakpoint.robust import RobustSearch
+from tohm.models.breakpoint.rows import read_table, sorted_rows
+from tohm.models.breakpoint.search import BreakSearch
+
+_SHAPES = {"step": 0.0, "kink": 1.0, "quadratic": 2.0}
+_COLUMN_OPTIONS = ("trials", "offset", "exposure", "weights", "freq_weights", "groups")
+_KINK_POINTS, _STEP_POINTS = 50, 200
+
+
+class BreakpointGLM(TOHMModel):
+    r"""Search a generalised linear model for a break along `x`.
+
+    The linear predictor gains the term :math:`\xi\, (x - \theta)^\alpha\, 1\{x \ge \theta\}`: a
+    step for ``alpha`` 0, a kink for 1, a quadratic for 2. The test is of :math:`\xi = 0`, and the
+    field is the signed root of the likelihood ratio.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response. For the Binomial family: 0/1, counts with `trials`, or two columns of
+        successes and failures.
+    exog : array_like or None
+        The covariates under the null. As in statsmodels no intercept is added; None is an
+        intercept alone.
+    x : array_like or str
+        The numbers or dates along which to search, or the name of a column of `exog`. It need
+        not be a covariate. Dates count in days.
+    family : statsmodels family, optional
+        Gaussian (the default), Binomial, Poisson, Gamma or NegativeBinomial, with a power, log,
+        logit, probit, log-log, complementary log-log or Cauchy link.
+    trials : array_like, optional
+        The binomial trials of each row.
+    offset, exposure : array_like, optional
+        A known term of the linear predictor; of `exposure`, its log.
+    weights : array_like, optional
+        Variance weights: a row is the mean of so many observations. Zero leaves it out.
+    freq_weights : array_like, optional
+        How many times each row occurs.
+    scale : float, optional
+        A known dispersion for the Gaussian or Gamma family; by default it is estimated.
+    alternative : {"two-sided", "greater", "less"}
+        The sign of xi under the alternative.
+    shape : {"kink", "step", "quadratic"} or a sequence of them
+        The breaks of the default grid, and of a grid without an ``alpha`` axis.
+    trim : float
+        The share of rows at each end of `x` that the default grid leaves out.
+    cov_type : {"nonrobust", "HC0", "cluster"}
+        The last two scan a robust score, with replicates from random signs, and so allow
+        heteroskedasticity, overdispersion, or dependence within `groups`.
+    groups : array_like, optional
+        The cluster of each row.
+    missing : {"raise", "drop"}
+        What to do with rows that lack a value in any column.
+
+    Examples
+    --------
+    >>> from statsmodels.datasets import nile
+    >>> flow = nile.load_pandas().data
+    >>> model = BreakpointGLM.from_formula("volume ~ 1", flow, x="year", shape="step")
+    >>> model.fit(rng=0, method="importance").theta_hat.to_dict()
+    {'theta': 1898.5, 'alpha': 0.0}
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        x: Any,
+        family: Any = None,
+        *,
+        trials: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        weights: Any = None,
+        freq_weights: Any = None,
+        scale: float | None = None,
+        alternative: str = "two-sided",
+        shape: str | Sequence[str] = "kink",
+        trim: float = 0.1,
+        cov_type: str = "nonrobust",
+        groups: Any = None,
+        missing: str = "raise",
+    ) -> None:
+        checked_law(Gaussian(), alternative)
+        self.family, self.alternative = as_family(family), alternative
+        self.cov_type = _columns.choice(cov_type, "cov_type", ("nonrobust", "HC0", "cluster"))
+        if (groups is None) == (cov_type == "cluster"):
+            raise ValueError("cov_type='cluster' and groups go together: give both or neither")
+        shapes = [shape] if isinstance(shape, str) or not np.iterable(shape) else list(shape)
+        self.alphas = sorted({_SHAPES[_columns.choice(s, "shape", tuple(_SHAPES))] for s in shapes})
+        if not 0 <= trim < 0.5:
+            raise ValueError(f"trim must lie in [0, 0.5), not {trim!r}")
+        if scale is not None and not self.family.has_scale:
+            raise ValueError(f"a {self.family.name} model has no scale; try cov_type='HC0'")
+        self.trim, robust = trim, cov_type != "nonrobust"
+        extras = dict(
+            zip(_COLUMN_OPTIONS, (trials, offset, exposure, weights, freq_weights, groups))
+        )
+        self.table = read_table(endog, exog, x, extras, self.family, missing, counted=not robust)
+        if "xi" in self.table.names:
+            raise ValueError("the name 'xi' is taken by the break's coefficient; rename the column")
+        self.rows = sorted_rows(self.table, expand=self.family.has_scale or robust)
+        known = None if scale is None else _columns.positive_number(scale, "scale")
+        self.null_fit = NullFit(self.family, self.rows, known, self.table.y_name)
+        self.formula: Formula | None = None
+        #: For x, and for an offset or exposure if there is one: its column's name in new data.
+        self.sources = {
+            role: _columns.label(values, role) if not isinstance(values, str) else values
+            for role, values in (("x", x), ("offset", offset), ("exposure", exposure))
+            if values is not None
+        }
+        super().__init__(self.rows.y)
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, x: Any, **options: Any) -> Self:
+        """Build the model from a formula for the null, under patsy or formulaic.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"cases ~ age"``. Dates, and text columns that hold numbers, enter as numbers;
+            write ``C(name)`` for a factor.
+        data : DataFrame or dict
+            The columns.
+        x : str or array_like
+            The variable along which to search.
+        **options
+            Any other argument of the class. Those that take a column also take its name.
+
+        Returns
+        -------
+        BreakpointGLM
+        """
+        caller = inspect.currentframe().f_back  # type: ignore[union-attr]
+        scope = ChainMap(dict(caller.f_locals), caller.f_globals) if caller else {}
+        return cls._from_formula(formula, pd.DataFrame(data), x, scope, options)
+
+    @classmethod
+    def _from_formula(
+        cls, formula: str, data: pd.DataFrame, x: Any, scope: Any, options: dict[str, Any]
+    ) -> Self:
+        columns = {"x": x} | {k: options.pop(k) for k in _COLUMN_OPTIONS if k in options}
+        for role, values in columns.items():
+            if isinstance(values, str):
+                if values not in data.columns:
+                    raise ValueError(f"{role}={values!r} is not a column of the data")
+                columns[role] = data[values]
+        parsed, missing = Formula(formula, data, scope, x), options.get("missing", "raise")
+        endog, exog = parsed.matrices(parsed.complete(missing), missing)
+        model = cls(endog.set_axis(data.index), exog.set_axis(data.index), **columns, **options)
+        model.formula = parsed
+        return model
+
+    @classmethod
+    def from_results(cls, results: Any, x: Any, **options: Any) -> "BreakpointGLM":
+        """Take the null from a fitted statsmodels model.
+
+        Parameters
+        ----------
+        results : statsmodels results
+            Of OLS, WLS, GLM, Logit, Probit or Poisson. The family, offset, exposure, weights and a
+            robust `cov_type` carry over.
+        x : str or array_like
+            A column of the model's data or design, or values for the rows that it kept or was
+            given.
+        **options
+            Any other keyword argument of the class.
+
+        Returns
+        -------
+        BreakpointGLM
+        """
+        from tohm.models.breakpoint.adapter import arguments_of
+
+        arguments, formula = arguments_of(results, x)
+        model = BreakpointGLM(**(arguments | options))
+        model.formula = formula
+        return model
+
+    @property
+    def endog_names(self) -> str:
+        return self.table.y_name
+
+    @property
+    def exog_names(self) -> list[str]:
+        return [*self.table.names, "xi"]
+
+    def default_grid(self) -> Grid:
+        x, count = self.rows.x, _STEP_POINTS if 0 in self.alphas else _KINK_POINTS
+        levels = np.unique(x)
+        if 0 in self.alphas:  # a step fits alike anywhere between two values, so take the middle
+            at = np.quantile(x, np.linspace(self.trim, 1 - self.trim, count), method="higher")
+            above = np.unique(np.maximum(np.searchsorted(levels, at), 1))
+            theta = levels[above - 1] + np.diff(levels)[above - 1] / 2
+        else:  # quantiles of the distinct values, so that ties do not thin the grid
+            ends = np.quantile(x, [self.trim, 1 - self.trim])
+            ranks = np.interp(ends, levels, np.arange(len(levels)))
+            ranks = np.linspace(*np.clip(ranks, 0.5, len(levels) - 1.5), count)
+            theta = np.interp(ranks, np.arange(len(levels)), levels)
+        theta = np.unique(theta)
+        if self.table.zone is not None:
+            theta = _columns.from_days(theta, self.table.zone).unique()
+        return Grid({"theta": theta, "alpha": self.alphas})
+
+    def _bind(self, grid: Grid) -> BreakSearch:
+        return (BreakSearch if self.cov_type == "nonrobust" else RobustSearch)(self, grid)
+
+
+class BreakpointLogit(BreakpointGLM):
+    """Search a logistic regression for a break: `BreakpointGLM` with the Binomial family.
+
+    Parameters
+    ----------
+    endog : array_like
+        0/1 responses, or counts of cases with `trials`.
+    exog : array_like or None
+        The covariates under the null, with their intercept; None is an intercept alone.
+    x : array_like or str
+        The variable along which to search.
+    trials : array_like, optional
+        The number of trials in each row.
+    alternative : {"two-sided", "greater", "less"}
+        The sign of xi under the alternative.
+    **options
+        Any other keyword argument of `BreakpointGLM`.
+
+    Examples
+    --------
+    >>> from tohm.datasets import load_down
+    >>> model = BreakpointLogit.from_formula("cases ~ age", load_down(), x="age", trials="births")
+    >>> field = model.scan({"theta": np.linspace(20, 44, 50), "alpha": [0, 1, 2]})
+    >>> print(f"{field.max():.6f}")
+    11.839415
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        x: Any,
+        trials: Any = None,
+        alternative: str = "two-sided",
+        **options: Any,
+    ) -> None:
+        super().__init__(
+            endog, exog, x, LOGISTIC, trials=trials, alternative=alternative, **options
+        )

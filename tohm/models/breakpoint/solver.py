@@ -1,0 +1,289 @@
+"""Fit a GLM with one more column at every grid point, starting each from the null fit.
+
+The column at (theta, alpha) is ``(x - theta)**alpha`` where x >= theta, and 0 elsewhere. Rows are
+sorted by x, and no column is stored: memory grows with the rows, not with rows times points.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tohm._jit import kernel
+from tohm.models.newton import ascent
+from tohm.models.vecmath import exp, log
+
+GAUSSIAN, BINOMIAL, POISSON, GAMMA, NEGATIVE_BINOMIAL = range(5)
+LOGIT, LOG, POWER, PROBIT, CLOGLOG, LOGLOG, CAUCHY = range(7)
+CONVERGED, SEPARATED, STALLED = range(3)
+# Rows of the work array: the mean, one minus it, and its two derivatives; then the score and
+# the curvature of each observation; then the linear predictor, its step and its trial value.
+MEAN, REST, SLOPE, BEND, SCORE, CURVATURE, ETA, STEP, TRIAL, ROWS = range(10)
+
+
+class Form(NamedTuple):
+    """A family and link. The variance is ``v0 + v1 * mean + v2 * mean**2``."""
+
+    family: int
+    link: int
+    power: float
+    v0: float
+    v1: float
+    v2: float
+
+
+class Columns(NamedTuple):
+    """Break columns, each less its `projection` on the null's basis and divided by its `norm`."""
+
+    x: np.ndarray
+    first: np.ndarray
+    theta: np.ndarray
+    alpha: np.ndarray
+    basis: np.ndarray
+    projection: np.ndarray
+    norm: np.ndarray
+
+
+@kernel
+def _hinge(columns: Columns, j: int, out: np.ndarray) -> np.ndarray:
+    """Write the non-zero end of raw column j into the end of `out`, and return that part."""
+    x, z = columns.x[columns.first[j] :], out[columns.first[j] :]
+    theta, alpha = columns.theta[j], columns.alpha[j]
+    if alpha == 0 or alpha == 1 or alpha == 2:
+        for i in range(len(x)):
+            gap = x[i] - theta
+            z[i] = gap if alpha == 1 else (gap * gap if alpha == 2 else 1.0)
+    else:
+        for i in range(len(x)):
+            z[i] = (x[i] - theta) ** alpha
+    return z
+
+
+@kernel
+def _dot(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i] * c[i]
+    return total
+
+
+@kernel
+def column(columns: Columns, j: int, out: np.ndarray) -> None:
+    """Write column j, orthogonal to the basis and of unit length."""
+    for i in range(columns.first[j]):
+        out[i] = 0.0
+    _hinge(columns, j, out)
+    for k in range(len(columns.basis)):
+        row, weight = columns.basis[k], columns.projection[j, k]
+        for i in range(len(out)):
+            out[i] -= weight * row[i]
+    scale = 1 / columns.norm[j]
+    for i in range(len(out)):
+        out[i] *= scale
+
+
+@kernel
+def orthogonalise(columns: Columns, weights: np.ndarray) -> None:
+    """Fill in the projections and norms. An empty or collinear column gets the norm 0."""
+    z = np.empty(len(weights))
+    for j in range(len(columns.norm)):
+        end, first = _hinge(columns, j, z), columns.first[j]
+        raw = _dot(end, end, weights[first:])
+        for k in range(len(columns.basis)):
+            columns.projection[j, k] = _dot(end, columns.basis[k, first:], weights[first:])
+        columns.norm[j] = 1.0
+        column(columns, j, z)
+        left = _dot(z, z, weights)
+        columns.norm[j] = math.sqrt(left) if left > 1e-16 * raw else 0.0
+
+
+@kernel
+def products(columns: Columns, weights: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """The weighted inner product of every column with `v`."""
+    out, z, along = np.empty(len(columns.norm)), np.empty(len(v)), np.empty(len(columns.basis))
+    for k in range(len(along)):
+        along[k] = _dot(columns.basis[k], weights, v)
+    for j in range(len(out)):
+        first = columns.first[j]
+        total = _dot(_hinge(columns, j, z), weights[first:], v[first:])
+        for k in range(len(along)):
+            total -= columns.projection[j, k] * along[k]
+        out[j] = total / columns.norm[j]
+    return out
+
+
+@kernel
+def invert_link(form: Form, eta: np.ndarray, work: np.ndarray) -> None:
+    """Fill in the first four rows of `work`."""
+    mean, rest, slope, bend = work[MEAN], work[REST], work[SLOPE], work[BEND]
+    if form.link == LOGIT:
+        for i in range(len(eta)):
+            odds = exp(min(max(-eta[i], -300.0), 300.0))
+            p = 1 / (1 + odds)
+            q = odds * p
+            mean[i], rest[i], slope[i], bend[i] = p, q, p * q, p * q * (q - p)
+    elif form.link == LOG:
+        for i in range(len(eta)):
+            m = exp(max(eta[i], -300.0))
+            mean[i], rest[i], slope[i], bend[i] = m, 1 - m, m, m
+    else:
+        for i in range(len(eta)):
+            e = eta[i]
+            if form.link == POWER and form.power == 1:
+                m, r, d1, d2 = e, 1 - e, 1.0, 0.0
+            elif form.link == POWER:
+                m = 1 / e if form.power == -1 else (e ** (1 / form.power) if e > 0 else np.nan)
+                r, d1 = 1 - m, m / (form.power * e)
+                d2 = d1 * (1 / form.power - 1) / e
+            elif form.link == PROBIT:
+                e = min(max(e, -24.0), 24.0)
+                m, r = math.erfc(-e / math.sqrt(2)) / 2, math.erfc(e / math.sqrt(2)) / 2
+                d1 = math.exp(-e * e / 2) / math.sqrt(2 * math.pi)
+                d2 = -e * d1
+            elif form.link == CAUCHY:
+                m, r = math.atan2(1, -e) / math.pi, math.atan2(1, e) / math.pi
+                d1 = 1 / (math.pi * (1 + e * e))
+                d2 = -2 * e * d1 / (1 + e * e)
+            else:  # the log-log link is the mirror image of the complementary one
+                sign = 1.0 if form.link == CLOGLOG else -1.0
+                hazard = math.exp(min(max(sign * e, -300.0), 5.7))
+                m, r = -math.expm1(-hazard), math.exp(-hazard)
+                d1 = hazard * r
+                d2 = sign * d1 * (1 - hazard)
+                if sign < 0:
+                    m, r = r, m
+            mean[i], rest[i], slope[i], bend[i] = m, r, d1, d2
+
+
+@kernel
+def evaluate(form: Form, eta: np.ndarray, y: np.ndarray, w: np.ndarray, work: np.ndarray) -> float:
+    """Fill in `work` up to the curvatures, and return the deviance: infinite for invalid means."""
+    invert_link(form, eta, work)
+    mean, rest, slope, bend = work[MEAN], work[REST], work[SLOPE], work[BEND]
+    score, curvature, total, valid = work[SCORE], work[CURVATURE], 0.0, 0
+    if form.family == BINOMIAL:
+        for i in range(len(y)):
+            total += w[i] * (y[i] * log(y[i] / mean[i]) + (1 - y[i]) * log((1 - y[i]) / rest[i]))
+    elif form.family == POISSON:
+        for i in range(len(y)):
+            total += w[i] * (y[i] * log(y[i] / mean[i]) - (y[i] - mean[i]))
+    elif form.family == GAMMA:
+        for i in range(len(y)):
+            total += w[i] * ((y[i] - mean[i]) / mean[i] - log(y[i] / mean[i]))
+    elif form.family == NEGATIVE_BINOMIAL:
+        for i in range(len(y)):
+            size = y[i] + 1 / form.v2
+            total += w[i] * (
+                y[i] * log(y[i] / mean[i]) - size * log(size / (mean[i] + 1 / form.v2))
+            )
+    else:
+        for i in range(len(y)):
+            total += w[i] * (y[i] - mean[i]) ** 2 / 2
+    binomial = form.family == BINOMIAL
+    for i in range(len(y)):
+        m, r = mean[i], rest[i]
+        variance = m * r if binomial else form.v0 + m * (form.v1 + form.v2 * m)
+        residual = y[i] * r - (1 - y[i]) * m if binomial else y[i] - m
+        ratio = slope[i] / variance
+        score[i] = w[i] * residual * ratio
+        twist = bend[i] / variance - ratio * ratio * (form.v1 + 2 * form.v2 * m)
+        curvature[i] = w[i] * (slope[i] * ratio - residual * twist)
+        valid += (variance > 0) & (variance < np.inf) & ((m > 0) | (form.family == GAUSSIAN))
+    return 2 * total if valid == len(y) else np.inf
+
+
+@kernel
+def climb(
+    form: Form,
+    design: np.ndarray,
+    y: np.ndarray,
+    w: np.ndarray,
+    work: np.ndarray,
+    deviance: float,
+    unit: float,
+    moved: np.ndarray,
+) -> tuple[float, int]:
+    """Newton's method from the fit in `work`; `moved` gets the change of each coefficient.
+
+    Returns the least deviance and a status. Under separation the gains shrink geometrically
+    instead of quadratically, and the deviance is their limit. `unit` is the dispersion.
+    """
+    size, n = design.shape
+    information, step = np.empty((size, size)), np.empty(size)
+    eta, change, trial, score = work[ETA], work[STEP], work[TRIAL], work[SCORE]
+    previous = np.inf
+    for k in range(size):
+        moved[k] = 0.0
+    for _ in range(300):
+        for k in range(size):
+            row, total = design[k], 0.0
+            for i in range(n):
+                total += row[i] * score[i]
+            step[k] = total
+            for m in range(k + 1):
+                information[k, m] = _dot(row, design[m], work[CURVATURE])
+        ascent(information, step)
+        for i in range(n):
+            change[i] = 0.0
+        for k in range(size):
+            row = design[k]
+            for i in range(n):
+                change[i] += step[k] * row[i]
+        gain, wild = 0.0, 0
+        for i in range(n):
+            gain += change[i] * score[i]
+            wild += abs(change[i]) > 8 + 2 * abs(eta[i])
+        quadratic = gain < 0.01 * previous
+        if gain < (1e-6 if quadratic else 1e-11) * unit:
+            for k in range(size):
+                moved[k] += step[k]
+            return deviance - gain, CONVERGED if quadratic else SEPARATED
+        length, previous = 1.0, gain
+        if wild and form.link != POWER:  # a leap could land where the likelihood is flat
+            for i in range(n):
+                length = min(length, (8 + 2 * abs(eta[i])) / (abs(change[i]) + 1e-300))
+        for _ in range(50):
+            for i in range(n):
+                trial[i] = eta[i] + length * change[i]
+            lower = evaluate(form, trial, y, w, work)
+            if lower < deviance:
+                break
+            length /= 2
+        else:  # rounding hides what little is left, or the fit is stuck
+            return deviance, CONVERGED if gain < 1e-5 * unit else STALLED
+        deviance = lower
+        for i in range(n):
+            eta[i] = trial[i]
+        for k in range(size):
+            moved[k] += length * step[k]
+    return deviance, STALLED
+
+
+@kernel
+def scan(
+    form: Form,
+    columns: Columns,
+    y: np.ndarray,
+    w: np.ndarray,
+    null: np.ndarray,
+    deviance: float,
+    unit: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The deviance, the coefficients' changes and the status at each grid point."""
+    count, size = len(columns.norm), len(columns.basis)
+    design, work = np.empty((size + 1, len(y))), np.empty((ROWS, len(y)))
+    deviances, moved, status = (
+        np.empty(count),
+        np.empty((count, size + 1)),
+        np.empty(count, np.int64),
+    )
+    for k in range(size):
+        for i in range(len(y)):
+            design[k, i] = columns.basis[k, i]
+    for j in range(count):
+        column(columns, j, design[size])
+        for k in (SCORE, CURVATURE, ETA):
+            for i in range(len(y)):
+                work[k, i] = null[k, i]
+        deviances[j], status[j] = climb(form, design, y, w, work, deviance, unit, moved[j])
+    return deviances, moved, status

@@ -1,0 +1,29 @@
+"""Check that counts vary no more than their model says."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from tohm.exceptions import OverdispersionWarning
+from tohm.inference.protocol import Note
+
+
+def overdispersion(
+    pearson: np.ndarray, kurtosis: np.ndarray, n_params: int, advice: str
+) -> Iterator[Note]:
+    """Test Pearson residuals of the fit at theta-hat, given each one's excess kurtosis."""
+    # A single count where almost none is expected says nothing about dispersion.
+    usable = kurtosis < 20
+    df = np.count_nonzero(usable) - n_params
+    if df < 1:
+        return
+    ratio = (pearson[usable] ** 2).sum() / df
+    # The statistic is matched to a chi-square by its variance, which sparse counts widen.
+    matched = 2 * df / max(2 + kurtosis[usable].mean(), 1)
+    if ratio > 1.2 and special.chdtrc(matched, matched * ratio) < 0.001:
+        yield Note(
+            f"There is overdispersion: Pearson's chi-square is {ratio:.2f} times its degrees of "
+            f"freedom even at theta-hat, so the p-value is too small. {advice}.",
+            OverdispersionWarning,
+        )

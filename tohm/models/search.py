@@ -1,0 +1,91 @@
+"""The base of the objects that bind a model to a grid, and checks of that grid."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tohm import _columns
+from tohm.geometry.grid import Grid
+from tohm.inference.laws import ChiBarSquare, Law
+from tohm.inference.protocol import Note, Scan, ScoreField, Tilts
+from tohm.results.protocol import Description, Estimates, Fitted
+
+
+class ModelSearch(ABC):
+    """Implements `tohm.inference.protocol.Search`, and describes the fit for the results."""
+
+    grid: Grid
+    data: Any
+    law: Law = ChiBarSquare()
+    alternative: str = "greater"
+    discrete: tuple[str, ...] = ()
+    default_n_sim: int = 200
+    releases_gil: bool = True
+    heavy: bool = False
+
+    @abstractmethod
+    def scan(self, data: Any) -> Scan:
+        """Refit the null to `data`, and compute the statistic at every point."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> Any:
+        """Simulate a data set from the fitted null."""
+
+    @abstractmethod
+    def tilts(self, c: float) -> Tilts:
+        """The alternatives for importance sampling at the threshold `c`."""
+
+    @abstractmethod
+    def score_field(self) -> ScoreField:
+        """The limiting field of the efficient score."""
+
+    @abstractmethod
+    def describe(self, estimates: Estimates) -> Description:
+        """The test in words."""
+
+    @abstractmethod
+    def fit_at(self, point: int) -> tuple[Estimates, Fitted, list[Note]]:
+        """The full fit at one point of the mask, and what the user should know about it."""
+
+    def report(self, theta: pd.Series) -> pd.Series:
+        """A grid point as the user should see it."""
+        return theta
+
+
+def require_axes(grid: Grid, required: Sequence[str], optional: Sequence[str] = ()) -> None:
+    """Check that a grid has the axes of a model."""
+    if not set(required) <= set(grid.names) <= {*required, *optional}:
+        extra = f", and optionally {' or '.join(map(repr, optional))}" if optional else ""
+        raise ValueError(
+            f"the grid has the axes {list(grid.names)}, but this model needs {list(required)}{extra}"
+        )
+
+
+def searchable(grid: Grid, keep: np.ndarray, reason: str) -> Grid:
+    """Mask a grid, of which something must remain."""
+    if not keep.any():
+        raise ValueError(f"no grid point can be searched: {reason}")
+    return grid.restrict(keep)
+
+
+def scanned_widths(width: Any, name: str) -> np.ndarray:
+    """Read a Gaussian's width: a number, a (low, high) tuple, or the values to scan."""
+    if np.ndim(width) == 0:
+        return np.array([_columns.positive_number(width, name)])
+    widths = _columns.finite(width, name)
+    if len(widths) == 0 or (widths <= 0).any() or (np.diff(widths) <= 0).any():
+        raise ValueError(f"the values of {name} must be positive and increasing, not {width!r}")
+    if isinstance(width, tuple) and len(widths) == 2:
+        steps = int(np.ceil(np.log(widths[1] / widths[0]) / np.log(1.3)))
+        return np.geomspace(widths[0], widths[1], max(steps, 2) + 1)
+    return widths
+
+
+def size_details(sim_size: int | None) -> tuple[tuple[str, str], ...]:
+    """A summary row for replicates that are not of the data's own size."""
+    if sim_size is None:
+        return ()
+    return (("Null size", f"{sim_size} observations in each replicate, by request"),)

@@ -1,0 +1,1 @@
+"""A point source among events on a map."""
