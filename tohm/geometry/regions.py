@@ -46,7 +46,9 @@ class Region(ABC):
 
     def embed(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Cartesian coordinates, shape (3, n), with the third axis normal to the region."""
-        return np.stack([x, y, np.zeros(len(x))])
+        xyz = np.zeros((3, len(x)))
+        xyz[0], xyz[1] = x, y
+        return xyz
 
     def move(self, x: Any, y: Any, distance: np.ndarray, bearing: np.ndarray) -> Pair:
         """Go `distance` from (x, y) in the direction `bearing`, in radians."""

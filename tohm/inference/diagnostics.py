@@ -124,10 +124,12 @@ def _against_maxima(rule: TailRule) -> Iterator[Note]:
     chance = -np.expm1(-estimate)  # of at least one cluster, when `estimate` is their mean number
     large = TOLERANCE * count < n * chance and special.bdtr(count, n, chance) < CONTRADICTION
     if rule.contradicted is not None or large:
+        # Up to a factor of 2 on the safe side is usual for a rough field, such as a step's.
+        serious = rule.contradicted is not None or 2 * count < n * chance
         yield Note(
             f"The EC estimate disagrees with the simulated maxima: at c = {c:.4g} it is "
             f"{estimate:.2g}, and {count} of {n} reach it. It is {verdict}. {_CHECK}",
-            exceptions.TailMismatchWarning,
+            exceptions.TailMismatchWarning if serious else None,
         )
 
 

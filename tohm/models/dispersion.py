@@ -1,6 +1,7 @@
 """Check that counts vary no more than their model says."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -10,17 +11,17 @@ from tohm.inference.protocol import Note
 
 
 def overdispersion(
-    pearson: np.ndarray, kurtosis: np.ndarray, n_params: int, advice: str
+    squares: np.ndarray, kurtosis: np.ndarray, repeats: Any, n_params: int, advice: str
 ) -> Iterator[Note]:
-    """Test Pearson residuals of the fit at theta-hat, given each one's excess kurtosis."""
+    """Test the squared Pearson residuals at theta-hat, given each row's excess kurtosis."""
     # A single count where almost none is expected says nothing about dispersion.
-    usable = kurtosis < 20
-    df = np.count_nonzero(usable) - n_params
+    counts = (kurtosis < 20) * repeats
+    df = counts.sum() - n_params
     if df < 1:
         return
-    ratio = (pearson[usable] ** 2).sum() / df
+    ratio = squares @ counts / df
     # The statistic is matched to a chi-square by its variance, which sparse counts widen.
-    matched = 2 * df / max(2 + kurtosis[usable].mean(), 1)
+    matched = 2 * df / max(2 + kurtosis @ counts / counts.sum(), 1)
     if ratio > 1.2 and special.chdtrc(matched, matched * ratio) < 0.001:
         yield Note(
             f"There is overdispersion: Pearson's chi-square is {ratio:.2f} times its degrees of "

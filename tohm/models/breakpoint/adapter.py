@@ -56,8 +56,10 @@ def arguments_of(results: Any, x: Any) -> tuple[dict[str, Any], Formula | None]:
     if kind == "WLS":
         arguments["weights"] = model.weights
     if kind == "GLM":
+        if (model.n_trials != 1).any():
+            arguments |= {"endog": (endog * model.n_trials).round(9), "trials": model.n_trials}
         arguments |= {
-            "weights": model.var_weights * model.n_trials,
+            "weights": model.var_weights,
             "freq_weights": model.freq_weights,
         }
         if isinstance(model.family, sm.families.Gaussian | sm.families.Gamma):

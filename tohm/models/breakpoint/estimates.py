@@ -28,7 +28,9 @@ class BreakFit:
         rows, null = model.rows, model.null_fit
         self.theta, self.alpha = columns.theta[0], columns.alpha[0]
         refit, (_, moved, status) = null.break_fits(rows.y, columns)
-        self.separated = status[0] == solver.SEPARATED or null.separated
+        self.separated = null.separated or (
+            status[0] == solver.SEPARATED and not self.family.has_scale
+        )
         self.design = np.vstack([rows.basis, next(blocks(columns))])
         eta = refit.work[solver.ETA]
         self.mean, self.slope = self.family.mean(eta + moved[0] @ self.design)
@@ -69,7 +71,7 @@ class BreakFit:
     def _loglike(self, mean: np.ndarray) -> float:
         rows, null = self.model.rows, self.model.null_fit
         scale = null.scale_at((rows.weights * self.family.unit_deviance(rows.y, mean)).sum())
-        return self.family.loglike(rows.y, mean, rows.weights, scale)
+        return self.family.loglike(rows.y, mean, rows.weights, rows.trials, scale)
 
     def estimates(self) -> Estimates:
         """The coefficients as statsmodels would give them with the break's column added."""
@@ -92,18 +94,16 @@ class BreakFit:
         ones = np.ones(len(rows.y))
         if np.abs(ones - null.project(ones) @ rows.basis).max() > 1e-6:
             yield Note("The covariates hold no intercept, so a break may stand in for one.")
-        binary = self.family.form.family == solver.BINOMIAL and np.isin(rows.y, (0, 1)).all()
-        if (
-            null.estimates_scale
-            or model.cov_type != "nonrobust"
-            or (binary and rows.weights.max() == 1)
-        ):
-            return
-        kurtosis = self.family.shape(self.mean, rows.weights / null.scale)[1]
-        advice = "Use cov_type='HC0', or a family with more variance"
-        yield from overdispersion(
-            np.sqrt(self.pearson / null.scale), kurtosis, len(self.params), advice
-        )
+        weights = rows.weights / rows.repeats
+        binary = self.family.form.family == solver.BINOMIAL and weights.max() == 1
+        if not (null.estimates_scale or model.cov_type != "nonrobust" or binary):
+            yield from overdispersion(
+                self.pearson / rows.repeats / null.scale,
+                self.family.shape(self.mean, weights / null.scale)[1],
+                rows.repeats,
+                len(self.params),
+                "Use cov_type='HC0', or a family with more variance",
+            )
 
     def _mean_at(
         self, params: np.ndarray, exog: np.ndarray, x: np.ndarray, offset: Any

@@ -87,24 +87,27 @@ class Family:
         other = special.kl_div(1 + v * y, np.maximum(1 + v * mean, 1e-300)) / v if v else 0
         return 2 * np.maximum(special.kl_div(y, mean) - other, 0)
 
-    def loglike(self, y: np.ndarray, mean: np.ndarray, w: np.ndarray, scale: float) -> float:
-        """The log-likelihood of responses that are means of `w` observations."""
+    def loglike(
+        self, y: np.ndarray, mean: np.ndarray, w: np.ndarray, trials: np.ndarray, scale: float
+    ) -> float:
+        """The log-likelihood, with statsmodels' constants. `w` includes the binomial `trials`."""
         k, family = w / scale, self.form.family
-        saturated = -0.5 * np.log(2 * math.pi / k)
-        if family == GAMMA:
+
+        def stirling(count: Any) -> Any:
+            return special.xlogy(count, count) - special.gammaln(count + 1)
+
+        if family == GAUSSIAN:
+            saturated = -0.5 * np.log(2 * math.pi / k)
+        elif family == GAMMA:
             saturated = _gamma_peak(k) - np.log(y)
-        elif family != GAUSSIAN:
-            count = w * y
-            saturated = special.xlogy(count, count) - special.gammaln(count + 1)
-            if family == POISSON:
-                saturated -= count
-            elif family == BINOMIAL:
-                saturated += special.gammaln(w + 1) - special.xlogy(w, w)
-                saturated += special.xlogy(w - count, w - count) - special.gammaln(w - count + 1)
-            else:
-                size = w / self.form.v2
-                saturated += special.gammaln(size + count) - special.gammaln(size)
-                saturated += special.xlogy(size, size) - special.xlogy(size + count, size + count)
+        elif family == POISSON:
+            saturated = w * (stirling(y) - y)
+        elif family == BINOMIAL:
+            cases = y * trials
+            saturated = w / trials * (stirling(cases) + stirling(trials - cases) - stirling(trials))
+        else:
+            size = 1 / self.form.v2
+            saturated = w * (stirling(y) + stirling(size) - stirling(size + y) - np.log1p(y / size))
         return float((saturated - k * self.unit_deviance(y, mean) / 2).sum())
 
     def profile(self, deviance: np.ndarray, w: tuple[np.ndarray, np.ndarray]) -> tuple[Any, Any]:

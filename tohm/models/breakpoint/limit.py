@@ -60,8 +60,8 @@ class BreakTilts:
     larger break and smaller noise together. So each break comes at a ladder of sizes.
     """
 
-    def __init__(self, null: NullFit, columns: Columns, alternative: str, c: float) -> None:
-        self.null, self.columns = null, columns
+    def __init__(self, null: NullFit, fisher: FisherColumns, alternative: str, c: float) -> None:
+        self.null, self.fisher, self.columns = null, fisher, fisher.columns
         #: The change of the natural parameter for a unit change of the linear predictor.
         self.gain = null.slope / null.family.variance(null.mean)
         self.gain = np.where(null.family.variance(null.mean) > 1e-12 * null.mean, self.gain, 0)
@@ -124,13 +124,17 @@ class BreakTilts:
 
     def log_ratios(self, data: np.ndarray) -> np.ndarray:
         null, weights = self.null, self.null.rows.weights
-        pull = self.gain * (data - null.mean)
-        linear = self.delta * solver.products(self.columns, weights, pull)
-        linear += np.einsum("...k,k->...", self.beta, null.project(pull))
+        pull = weights * self.gain * (data - null.mean)
+        linear = self.delta * self.fisher.scores(pull)
+        moved = np.einsum("kn,n->k", self.columns.basis, pull)
+        linear += np.einsum("...k,k->...", self.beta, moved)
         logs = linear / self.scales[:, None, None] - self.constant
         if null.estimates_scale:
             deviance = (weights * null.family.unit_deviance(data, null.mean)).sum()
             scales = np.append(self.scales, null.scale)
             rescaled = null.family.scale_loglike(deviance, scales, null.distinct_weights)
+            # The statistic does not depend on the null's coefficients, so their estimates are left
+            # out of the ratio: a smaller scale would confine them, and give wild weights.
+            rescaled += (len(moved) * np.log(scales) + moved @ moved / scales) / 2
             logs += (rescaled[:-1] - rescaled[-1])[:, None, None]
         return logs.ravel()

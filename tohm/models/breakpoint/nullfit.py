@@ -34,7 +34,8 @@ class NullFit:
         self.distinct_weights = (weights, counts)
         self.eta = self._start()
         fit = self.refit(rows.y)
-        self.eta, self.separated = fit.work[solver.ETA].copy(), fit.status == solver.SEPARATED
+        self.eta = fit.work[solver.ETA].copy()
+        self.separated = fit.status == solver.SEPARATED and not family.has_scale
         self.mean, self.slope = family.mean(self.eta)
         self.deviance = fit.deviance
         if self.estimates_scale:
@@ -84,8 +85,8 @@ class NullFit:
         deviance = solver.evaluate(form, self.eta, y, rows.weights, work)
         # The solver stops one step short; that step is taken here, so the scans start from the top.
         for _ in range(2):
-            start, unit = work[solver.ETA].copy(), self._unit(deviance)
-            status = solver.climb(form, rows.basis, y, rows.weights, work, deviance, unit, moved)[1]
+            start, design, unit = work[solver.ETA].copy(), rows.basis.copy(), self._unit(deviance)
+            status = solver.climb(form, design, y, rows.weights, work, deviance, unit, moved)[1]
             work[solver.ETA] = start + np.einsum("k,kn->n", moved, rows.basis)
             deviance = solver.evaluate(form, work[solver.ETA], y, rows.weights, work)
             if not self.estimates_scale or self._unit(deviance) > 0.01 * unit:
@@ -115,7 +116,9 @@ class NullFit:
         values = self._signed_root(moved[:, -1], null.deviance - deviances, null.deviance)
         counts = np.bincount(status, minlength=3)
         separated = len(status) if null.status == solver.SEPARATED else counts[solver.SEPARATED]
-        return Scan(values, int(counts[solver.STALLED]), int(separated))
+        return Scan(
+            values, int(counts[solver.STALLED]), 0 if self.family.has_scale else int(separated)
+        )
 
     def _signed_root(self, effect: np.ndarray, fall: np.ndarray, deviance: float) -> np.ndarray:
         if not self.estimates_scale:

@@ -58,6 +58,7 @@ class Table:
     x: np.ndarray
     offset: np.ndarray
     weights: np.ndarray  # trials times variance weights
+    trials: np.ndarray
     repeats: np.ndarray
     groups: np.ndarray | None
     index: pd.Index | None
@@ -152,6 +153,7 @@ def read_table(
         position[keep],
         total_offset(given.get("offset"), given.get("exposure"), len(y)),
         weights,
+        given.get("trials", ones),
         repeats.astype(int),
         given["groups"].astype(int) if "groups" in given else None,
         None if index is None else index[keep],
@@ -177,7 +179,9 @@ class Rows:
     y: np.ndarray
     x: np.ndarray
     offset: np.ndarray
-    weights: np.ndarray
+    weights: np.ndarray  # with the trials and the repeats
+    trials: np.ndarray
+    repeats: np.ndarray
     groups: np.ndarray | None
     basis: np.ndarray
     to_params: np.ndarray
@@ -210,8 +214,11 @@ def sorted_rows(table: Table, expand: bool) -> Rows:
         raise ValueError(f"the response {table.y_name!r} is constant, so there is nothing to fit")
     basis, to_params = orthonormal(table.exog[:, rows], weights[rows], table.names)
     groups = None if table.groups is None else np.unique(table.groups[rows], return_inverse=True)[1]
-    y, x, offset, weights = (column[rows] for column in (table.y, table.x, table.offset, weights))
-    return Rows(y, x, offset, weights, groups, basis, to_params, nobs)
+    y, x, offset, trials = (
+        column[rows] for column in (table.y, table.x, table.offset, table.trials)
+    )
+    repeats = np.ones(len(rows)) if expand else table.repeats[rows]
+    return Rows(y, x, offset, weights[rows], trials, repeats, groups, basis, to_params, nobs)
 
 
 def orthonormal(

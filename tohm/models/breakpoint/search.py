@@ -72,7 +72,7 @@ class BreakSearch(ModelSearch):
         return FisherColumns(self.null, self.columns)
 
     def tilts(self, c: float) -> Tilts:
-        return BreakTilts(self.null, self.columns, self.alternative, c)
+        return BreakTilts(self.null, self.fisher, self.alternative, c)
 
     def score_field(self) -> ScoreField:
         return BreakScore(self.null, self.fisher)

@@ -193,6 +193,50 @@ def evaluate(form: Form, eta: np.ndarray, y: np.ndarray, w: np.ndarray, work: np
 
 
 @kernel
+def _newton_step(
+    design: np.ndarray, work: np.ndarray, ridge: np.ndarray, factors: np.ndarray, step: np.ndarray
+) -> bool:
+    """Fill in the step and the LDL' factors of the information; say if they kept their digits.
+
+    If they did not, `ridge` grows to cover the rounding that decorrelating the design will leave.
+    """
+    score, precise = work[SCORE], True
+    for k in range(len(design)):
+        row, total = design[k], 0.0
+        for i in range(len(row)):
+            total += row[i] * score[i]
+        step[k] = total
+        for m in range(k + 1):
+            factors[k, m] = _dot(row, design[m], work[CURVATURE])
+        factors[k, k] += ridge[k]
+    ascent(factors, step)
+    for k in range(len(design)):
+        explained = 0.0
+        for m in range(k):
+            explained += factors[k, m] ** 2 * factors[m, m]
+        if factors[k, k] < 1e-7 * explained:
+            ridge[k], precise = ridge[k] + 1e-20 * explained, False
+    return precise
+
+
+@kernel
+def _add(out: np.ndarray, length: float, step: np.ndarray, rows: np.ndarray) -> None:
+    for k in range(len(rows)):
+        row, weight = rows[k], length * step[k]
+        for i in range(len(out)):
+            out[i] += weight * row[i]
+
+
+@kernel
+def _decorrelate(rows: np.ndarray, factors: np.ndarray) -> None:
+    """Apply the inverse of L to some rows."""
+    for k in range(len(rows)):
+        for m in range(k):
+            for i in range(rows.shape[1]):
+                rows[k, i] -= factors[k, m] * rows[m, i]
+
+
+@kernel
 def climb(
     form: Form,
     design: np.ndarray,
@@ -206,38 +250,35 @@ def climb(
     """Newton's method from the fit in `work`; `moved` gets the change of each coefficient.
 
     Returns the least deviance and a status. Under separation the gains shrink geometrically
-    instead of quadratically, and the deviance is their limit. `unit` is the dispersion.
+    instead of quadratically, and the deviance is their limit. The separated rows then lose all
+    weight, so `design` is overwritten with combinations that stay orthogonal without them.
+    `unit` is the dispersion.
     """
     size, n = design.shape
-    information, step = np.empty((size, size)), np.empty(size)
+    factors, step, initial = np.empty((size, size)), np.empty(size), 0.0
     eta, change, trial, score = work[ETA], work[STEP], work[TRIAL], work[SCORE]
-    previous = np.inf
+    previous, combinations, ridge = np.inf, np.zeros((size, size)), np.zeros(size)
     for k in range(size):
-        moved[k] = 0.0
-    for _ in range(300):
-        for k in range(size):
-            row, total = design[k], 0.0
-            for i in range(n):
-                total += row[i] * score[i]
-            step[k] = total
-            for m in range(k + 1):
-                information[k, m] = _dot(row, design[m], work[CURVATURE])
-        ascent(information, step)
+        moved[k], combinations[k, k] = 0.0, 1.0
+    for iteration in range(200):
+        if not _newton_step(design, work, ridge, factors, step):
+            _decorrelate(design, factors)
+            _decorrelate(combinations, factors)
+            _newton_step(design, work, ridge, factors, step)
+        if iteration == 0:
+            initial = factors[size - 1, size - 1]
         for i in range(n):
             change[i] = 0.0
-        for k in range(size):
-            row = design[k]
-            for i in range(n):
-                change[i] += step[k] * row[i]
+        _add(change, 1.0, step, design)
         gain, wild = 0.0, 0
         for i in range(n):
             gain += change[i] * score[i]
             wild += abs(change[i]) > 8 + 2 * abs(eta[i])
         quadratic = gain < 0.01 * previous
         if gain < (1e-6 if quadratic else 1e-11) * unit:
-            for k in range(size):
-                moved[k] += step[k]
-            return deviance - gain, CONVERGED if quadratic else SEPARATED
+            _add(moved, 1.0, step, combinations)
+            flat = factors[size - 1, size - 1] < 1e-10 * initial
+            return deviance - gain, CONVERGED if quadratic and not flat else SEPARATED
         length, previous = 1.0, gain
         if wild and form.link != POWER:  # a leap could land where the likelihood is flat
             for i in range(n):
@@ -250,13 +291,12 @@ def climb(
                 break
             length /= 2
         else:  # rounding hides what little is left, or the fit is stuck
-            return deviance, CONVERGED if gain < 1e-5 * unit else STALLED
+            return deviance, CONVERGED if min(gain, deviance) < 1e-5 * unit else STALLED
         deviance = lower
         for i in range(n):
             eta[i] = trial[i]
-        for k in range(size):
-            moved[k] += length * step[k]
-    return deviance, STALLED
+        _add(moved, length, step, combinations)
+    return deviance, SEPARATED if previous < 1e-7 * unit else STALLED
 
 
 @kernel
@@ -277,13 +317,20 @@ def scan(
         np.empty((count, size + 1)),
         np.empty(count, np.int64),
     )
-    for k in range(size):
-        for i in range(len(y)):
-            design[k, i] = columns.basis[k, i]
     for j in range(count):
-        column(columns, j, design[size])
+        for k in range(size):
+            for i in range(len(y)):
+                design[k, i] = columns.basis[k, i]
+        # The raw column is exactly zero before the break, so those rows keep their digits even
+        # when its coefficient grows without limit.
+        for i in range(columns.first[j]):
+            design[size, i] = 0.0
+        _hinge(columns, j, design[size])
         for k in (SCORE, CURVATURE, ETA):
             for i in range(len(y)):
                 work[k, i] = null[k, i]
         deviances[j], status[j] = climb(form, design, y, w, work, deviance, unit, moved[j])
+        for k in range(size):
+            moved[j, k] += moved[j, size] * columns.projection[j, k]
+        moved[j, size] *= columns.norm[j]
     return deviances, moved, status

@@ -299,16 +299,7 @@ class BinnedBumpSearch(BumpSearch):
                 np.sign(counts - mean) * np.sqrt(COUNTS.unit_deviance(counts, mean))
             ),
         }
-        notes = list(
-            overdispersion(
-                residuals["pearson"]()[self.bins],
-                1 / mean[self.bins].clip(1e-9),
-                len(x) + 1,
-                "Use a more flexible background",
-            )
-        )
-        return (
-            estimates,
-            Fitted(predict, residuals, partial(self._picture, point, x, counts, edges)),
-            notes,
-        )
+        squares, advice = residuals["pearson"]() ** 2, "Use a more flexible background"
+        notes = list(overdispersion(squares, 1 / COUNTS.variance(mean), 1, len(x) + 1, advice))
+        picture = partial(self._picture, point, x, counts, edges)
+        return estimates, Fitted(predict, residuals, picture), notes

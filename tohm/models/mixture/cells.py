@@ -38,6 +38,18 @@ class Intervals(Bins):
         return np.bincount(np.searchsorted(self.edges, data), minlength=len(self.mass))
 
 
+def _distinct(roots: np.ndarray, n: int) -> list[int]:
+    """Thin out alternatives, given by the roots of their probabilities, that n draws cannot tell
+    apart. A grid may crowd thousands of points where the signal hardly changes, and equal shares
+    of the draws would then starve the rest."""
+    kept, covered = [], np.zeros(len(roots), bool)
+    for j, root in enumerate(roots):
+        if not covered[j]:
+            kept.append(j)
+            covered |= 8 * n * (1 - roots @ root) < 1  # within one standard error
+    return kept
+
+
 class CellTilts:
     """Alternatives that weight the cells like a mixture with each signal.
 
@@ -66,8 +78,9 @@ class CellTilts:
         directions = np.log1p(bisect_share(excess, len(ratios))[:, None] * (ratios - 1))
         delta, beta, _ = solve_tilts(directions, nuisance, cumulants, np.sqrt(c))
         tilts = np.clip(delta[:, None] * directions + beta @ nuisance, -200, 200)
-        self.logs = tilts - np.log(np.exp(tilts) @ mass)[:, None]
-        self.size = len(tilts)
+        logs = tilts - np.log(np.exp(tilts) @ mass)[:, None]
+        self.logs = logs[_distinct(np.exp(logs / 2) * np.sqrt(mass), n)]
+        self.size = len(self.logs)
 
     def draw(self, which: int, rng: np.random.Generator) -> np.ndarray:
         mass = self.cells.mass * np.exp(self.logs[which])

@@ -13,7 +13,7 @@ from tohm.models.vecmath import exp, log
 
 _MOST_STARTS = 4
 _SIMILAR = 0.9  # the Hellinger affinity above which two components lead to the same mode
-_CLIP = 20.0  # on log density ratios, so that a product of `_RUN` of them stays in range
+_CLIP = 14.0  # on log density ratios, so that a product of `_RUN` of them stays in range
 _RUN = 32
 
 
@@ -28,8 +28,8 @@ def _screen(
     chosen: np.ndarray,
 ) -> None:
     """For each signal, write the best distinct (level, member) pairs to `chosen`, as one index."""
-    n, members = library.shape
-    g, product, score = np.empty(n), np.empty(members), np.empty((len(levels), members))
+    n, (padded, members) = len(reference), library.shape
+    g, product, score = np.ones(padded), np.empty(members), np.empty((len(levels), members))
     for j in range(len(signal)):
         alone = 0.0
         for i in range(n):
@@ -38,16 +38,17 @@ def _screen(
             alone, g[i] = alone + ratio, exp(ratio)
         best, tried = 0.0, 0
         for eta in levels:
-            row, top = score[tried], -np.inf
+            row, top, odds = score[tried], -np.inf, eta / (1 - eta)
             for m in range(members):
-                row[m] = 0.0
-            for first in range(0, n, _RUN):
+                row[m] = padded * log(1 - eta)
+            for first in range(0, padded, _RUN):
                 for m in range(members):
                     product[m] = 1.0
-                for i in range(first, min(first + _RUN, n)):
-                    f, part = library[i], eta * g[i]
+                for i in range(first, min(first + _RUN, padded), 4):  # four factors to a store
+                    f, h, k, r = library[i], library[i + 1], library[i + 2], library[i + 3]
+                    a, b, c, d = odds * g[i], odds * g[i + 1], odds * g[i + 2], odds * g[i + 3]
                     for m in range(members):
-                        product[m] *= (1 - eta) * f[m] + part
+                        product[m] *= (f[m] + a) * (h[m] + b) * (k[m] + c) * (r[m] + d)
                 for m in range(members):
                     row[m] += log(product[m])
             for m in range(members):
@@ -57,17 +58,17 @@ def _screen(
                 break
         for start in range(chosen.shape[1]):
             top, level, member = best - margin, -1, 0
-            for k in range(tried):
+            for rung in range(tried):
                 for m in range(members):
-                    if score[k, m] > top:
-                        top, level, member = score[k, m], k, m
+                    if score[rung, m] > top:
+                        top, level, member = score[rung, m], rung, m
             if level < 0:
                 break
             chosen[j, start] = level * members + member
-            for k in range(max(level - 1, 0), min(level + 2, tried)):
+            for rung in range(max(level - 1, 0), min(level + 2, tried)):
                 for m in range(members):
                     if similar[member, m]:
-                        score[k, m] = -np.inf
+                        score[rung, m] = -np.inf
 
 
 class Library:
@@ -92,10 +93,9 @@ class Library:
         with np.errstate(all="ignore"):
             logs = self.component.table(profile.y, self.members) - profile.reference
         useful = np.flatnonzero(np.fmax.reduce(logs, axis=1) > 0)
-        library = np.exp(
-            np.clip(np.nan_to_num(logs[useful].T, nan=-_CLIP), -_CLIP, _CLIP), order="C"
-        )
-        levels = np.array([0.1, 0.3, 0.55, 0.8, max(0.92, 1 - 3 / n)])
+        library = np.ones((n + -n % 4, len(useful)))  # rows of ones pad it to a multiple of four
+        library[:n] = np.exp(np.minimum(np.fmax(logs[useful].T, -_CLIP), _CLIP))
+        levels = np.array([0.1, 0.3, 0.55, 0.8, np.clip(1 - 3 / n, 0.92, 0.999)])
         chosen = np.full((len(signal), _MOST_STARTS), -1)
         similar = np.ascontiguousarray(self.similar[np.ix_(useful, useful)])
         _screen(library, signal, profile.reference, levels, similar, 0.7 + n / 200, chosen)

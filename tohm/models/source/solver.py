@@ -64,7 +64,7 @@ def index_events(xyz: np.ndarray, weight: np.ndarray, sources: Sources, peak: fl
     # Terms below 1e-6, and all but 1e-9 of a source's mass, are too small to change the LRT.
     reach = math.sqrt(2 * (14 + math.log(max(peak, 1100))))
     low, extent = xyz[:2].min(axis=1), np.ptp(xyz[:2], axis=1)
-    cell = reach * sources.width.min() / np.array([12.0, 3.0])
+    cell = reach * sources.width.min() / np.array([16.0, 5.0])
     cell = np.maximum(cell, extent / (4 * math.sqrt(len(weight)) + 32))
     nx, ny = (extent / cell).astype(int) + 1
     starts = np.zeros(nx * ny + 2, np.int64)
