@@ -1,4 +1,4 @@
-"""Plain per-point fits with SciPy and statsmodels: the tests' oracle and the benchmarks' baseline."""
+"""Plain per-point fits with SciPy and statsmodels: the tests' oracle, the benchmarks' baseline."""
 
 import math
 from pathlib import Path

@@ -1,5 +1,8 @@
 """Null data sets for the false-positive study. Each function draws one, and returns its model."""
 
+import copy
+import functools
+
 import numpy as np
 import statsmodels.api as sm
 from scipy import special
@@ -9,6 +12,7 @@ from tests.plain import DOWN_GRID
 from tests.user_models import Wave
 
 FAMILIES = sm.families
+SKY = tohm.SkyDisc((0, 60), 3)
 DOWN = tohm.datasets.load_down()
 
 
@@ -75,11 +79,21 @@ def photons(rng, n, radius):
     return tohm.DarkMatterMixture(events, region, psf=0.5), None
 
 
+def _sky_events(rng):
+    events = tohm.datasets.simulate_dark_matter(4000, 0, region=SKY, rng=rng)
+    return events[rng.random(4000) < (events.dec - 56) / 7].head(1500)
+
+
+@functools.cache
+def _sky_model():
+    events = _sky_events(np.random.default_rng(0))
+    return tohm.DarkMatterMixture(events, SKY, 0.5, background=lambda ra, dec: dec - 56)
+
+
 def sky(rng):
-    region = tohm.SkyDisc((0, 60), 3)
-    events = tohm.datasets.simulate_dark_matter(4000, 0, region=region, rng=rng)
-    events = events[rng.random(4000) < (events.dec - 56) / 7].head(1500)
-    return tohm.DarkMatterMixture(events, region, 0.5, background=lambda ra, dec: dec - 56), None
+    model = copy.copy(_sky_model())  # integrating the background again would take most of the time
+    model.data = tuple(_sky_events(rng).to_numpy().T.copy())
+    return model, None
 
 
 def unbinned_bump(rng):

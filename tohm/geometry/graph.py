@@ -43,7 +43,7 @@ def excursion_graph(field: Any, threshold: float, grid: GridLike | None = None) 
     if np.isnan(threshold):
         raise ValueError("the threshold must not be NaN")
     inside = (field >= threshold) & grid.mask
-    limits.check("graph_points", np.count_nonzero(inside))
+    limits.check("graph_points", int(inside.sum()))
     graph = nx.Graph()
     for vertex in map(tuple, np.argwhere(inside).tolist()):
         graph.add_node(vertex, value=float(field[vertex]))

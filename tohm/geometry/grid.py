@@ -50,7 +50,7 @@ class Grid:
     ) -> None:
         if not isinstance(axes, Mapping) or not axes:
             raise ValueError("a grid needs a non-empty dict of axes, such as {'theta': [1, 2, 3]}")
-        given = {
+        given: dict[str, Any] = {
             str(k): [v] if np.isscalar(v) or not np.iterable(v) else v for k, v in axes.items()
         }
         self.names = tuple(given)
@@ -214,7 +214,7 @@ def as_field(field: Any) -> np.ndarray:
     """View a field as floats, with NaN at the masked entries of a masked array."""
     check_shape(np.shape(field))
     if isinstance(field, np.ma.MaskedArray):
-        return field.astype(float).filled(np.nan)
+        return np.ma.filled(field.astype(float), np.nan)
     return np.asarray(field, dtype=float)
 
 

@@ -182,7 +182,7 @@ def of_score(departure: float) -> Iterator[Note]:
     if not departure <= MAX_DEPARTURE:
         yield Note(
             f"simulate='gaussian' cannot be trusted here: the score is far from Gaussian "
-            f"(skewness or root kurtosis {departure:.2g}), because few observations carry the signal or the density ratio is "
-            "heavy-tailed. Use simulate='parametric'.",
+            f"(skewness or root kurtosis {departure:.2g}), because few observations carry the "
+            "signal or the density ratio is heavy-tailed. Use simulate='parametric'.",
             exceptions.ApproximationWarning,
         )

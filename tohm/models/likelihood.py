@@ -249,7 +249,7 @@ class LikelihoodSearch(ModelSearch):
         direction = 1 if self.law.symmetric else signs[0]
         scores = np.array([score(effect, direction, theta) for theta in self.thetas])
         inward = np.where(self.null < f.high, 1, -1)
-        nuisance = [score(k, inward[k], self.anchor) for k in np.flatnonzero(~f.tested)]
+        nuisance = [score(int(k), inward[k], self.anchor) for k in np.flatnonzero(~f.tested)]
         kind = NodeScore if self.law.symmetric else OneSidedScore if len(signs) == 1 else _Squared
         mass = np.full(len(base), 1 / len(base))
         return kind(scores, np.reshape(nuisance, (-1, len(base))), mass, len(base))

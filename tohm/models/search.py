@@ -60,7 +60,7 @@ def require_axes(grid: Grid, required: Sequence[str], optional: Sequence[str] = 
     if not set(required) <= set(grid.names) <= {*required, *optional}:
         extra = f", and optionally {' or '.join(map(repr, optional))}" if optional else ""
         raise ValueError(
-            f"the grid has the axes {list(grid.names)}, but this model needs {list(required)}{extra}"
+            f"the grid has the axes {list(grid.names)}, but the model needs {list(required)}{extra}"
         )
 
 

@@ -49,7 +49,8 @@ def assess(
         if maxima is None:
             raise ValueError("assess needs null maxima, which bare EC counts do not have")
         if cuts is None:
-            cuts = np.unique(np.linspace(*np.quantile(maxima[np.isfinite(maxima)], [0.5, 1]), 20))
+            finite = maxima[np.isfinite(maxima)]
+            cuts = np.unique(np.linspace(np.median(finite), finite.max(), 20))
         count = exceedances(maxima, cuts)
         tail = count / len(maxima)
         error = np.sqrt(tail * (1 - tail) / len(maxima))

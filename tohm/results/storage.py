@@ -140,6 +140,6 @@ def load(path: PathLike) -> "TOHMResults | NullSimulation":
     if header["kind"] == "checkpoint":
         raise ValueError(f"{path} is a checkpoint; resume it with model.fit(..., checkpoint=path)")
     with archive.decoding(path):
-        return {"simulation": NullSimulation._decode, "result": _decode}[header["kind"]](
-            header, arrays
-        )
+        if header["kind"] == "simulation":
+            return NullSimulation._decode(header, arrays)
+        return _decode(header, arrays)

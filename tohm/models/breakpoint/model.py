@@ -211,9 +211,9 @@ class BreakpointGLM(TOHMModel):
             theta = levels[above - 1] + np.diff(levels)[above - 1] / 2
         else:  # quantiles of the distinct values, so that ties do not thin the grid
             ends = np.quantile(x, [self.trim, 1 - self.trim])
-            ranks = np.interp(ends, levels, np.arange(len(levels)))
-            ranks = np.linspace(*np.clip(ranks, 0.5, len(levels) - 1.5), count)
-            theta = np.interp(ranks, np.arange(len(levels)), levels)
+            ranks = np.arange(len(levels))
+            first, last = np.clip(np.interp(ends, levels, ranks), 0.5, len(levels) - 1.5)
+            theta = np.interp(np.linspace(first, last, count), ranks, levels)
         theta = np.unique(theta)
         if self.table.zone is not None:
             theta = _columns.from_days(theta, self.table.zone).unique()

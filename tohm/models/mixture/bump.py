@@ -113,11 +113,11 @@ class BumpHunt(TOHMModel):
         super().__init__(data)
         self.edges, binned = edges, self.values is None
         self.width = width if callable(width) else scanned_widths(width, "width")
-        sample = (np.arange(len(data)), data) if binned else (data, np.ones(len(data)))
+        y, weights = (np.arange(len(data)), data) if binned else (data, np.ones(len(data)))
         shape = as_shape(background, start, edges, binned)
         if binned and len(data) < len(shape.start) + 3:
             raise ValueError(f"too few bins: this background needs at least {len(shape.start) + 3}")
-        self.background = Background(shape, edges, *sample, binned)
+        self.background = Background(shape, edges, y, weights, binned)
         if "eta" in self.background.names:
             raise ValueError("the name 'eta' is taken by the bump's share; rename that parameter")
 
@@ -199,7 +199,7 @@ class BumpSearch(MixtureSearch):
         x = np.interp(np.arange(16 * (len(coarse) - 1) + 1) / 16, np.arange(len(coarse)), coarse)
         levels = np.append(0, np.cumsum(self.background.masses_between(x, self.background.fitted)))
         levels /= levels[-1]
-        return Intervals(np.unique(levels[::16]), partial(np.interp, xp=levels, fp=x))
+        return Intervals(np.unique(levels[::16]), lambda u: np.interp(u, levels, x))
 
     def log_signal(self, y: np.ndarray, points: Any) -> np.ndarray:
         width = self.width[points, None]

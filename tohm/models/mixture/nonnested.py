@@ -91,7 +91,7 @@ class NonNestedMixture(TOHMModel):
                 )
         if not isinstance(bounds or {}, Mapping) or not set(bounds or {}) <= set(null.names):
             raise ValueError(
-                f"bounds must be a dict over the null's parameters {list(null.names)}, not {bounds!r}"
+                f"bounds must be a dict over the null's parameters {null.names}, not {bounds!r}"
             )
         self.bounds = null.bound(bounds or {}, name)
         self.library = Library(null, null.members(), null.cells.points, null.cells.mass)

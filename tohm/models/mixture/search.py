@@ -56,8 +56,8 @@ class MixtureSearch(ModelSearch):
         for at in range(0, len(values), chunk):
             rows, best = self._climb(profile, slice(at, at + chunk))
             np.maximum.at(values, at + rows, 2 * best.value)
-            stalled += np.count_nonzero(best.stalled & (2 * best.value >= values[at + rows]))
-        return Scan(np.where(values < 1e-10, 0, values), int(stalled))
+            stalled += int((best.stalled & (2 * best.value >= values[at + rows])).sum())
+        return Scan(np.where(values < 1e-10, 0, values), stalled)
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         return self.cells.draw(self.cells.mass, self.n, rng)

@@ -19,7 +19,7 @@ def ec(res: "TOHMResults", ax: Axes | None) -> Axes:
     counts = null.at(null.thresholds)
     used = np.isin(null.thresholds, res.thresholds)
     shown = used | (null.thresholds <= null.thresholds[counts.any(axis=0)].max(initial=-np.inf))
-    c = np.linspace(*null.thresholds[shown][[0, -1]], 200)
+    c = np.linspace(null.thresholds[shown][0], null.thresholds[shown][-1], 200)
     curve = res._analysis.expected_ec(c)
     ax.fill_between(c, curve.value - curve.error, curve.value + curve.error, fc=BLUE, alpha=0.2)
     ax.plot(c, curve.value, color=BLUE, label="fitted curve, ±1 error")
@@ -44,7 +44,7 @@ def pvalue(res: "TOHMResults", ax: Axes | None, assessment: pd.DataFrame | None)
         )
         low, high = table["c"].iloc[[0, -1]]
         band = np.log10(table[["tail_lower", "tail_upper"]].to_numpy().T)
-        ax.fill_between(table["c"], *band, step="pre", fc=ORANGE, alpha=0.25)
+        ax.fill_between(table["c"], band[0], band[1], step="pre", fc=ORANGE, alpha=0.25)
         label = "direct simulation, 95% band"
         ax.step(table["c"], np.log10(table["tail"]), where="pre", color=ORANGE, label=label)
     if assessment is not None:

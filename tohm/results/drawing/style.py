@@ -1,5 +1,7 @@
 """What all figures share. The colours are Okabe and Ito's, safe for colour-blind readers."""
 
+from typing import Any
+
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 
@@ -31,7 +33,7 @@ def finish(ax: Axes, xlabel: str, ylabel: str, *, below: bool = False) -> Axes:
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
     if ax.get_legend_handles_labels()[0]:
         if below:
-            anchor = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14)}
+            anchor: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14)}
             ax.legend(fontsize="small", ncols=4, frameon=False, columnspacing=1, **anchor)
         else:
             ax.legend(fontsize="small", framealpha=0.9)
