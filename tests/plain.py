@@ -118,7 +118,7 @@ class GammaLognormal:
 
     def many_starts(self):
         """Near the null, and with the gamma on each part of the data at two widths."""
-        centres = np.quantile(self.y, [0, 0.1, 0.3, 0.5, 0.7, 0.9, 1])
+        centres = np.geomspace(self.y.min(), self.y.max(), 12)
         narrow = [
             (eta, math.log(shape), math.log(centre / shape))
             for eta, shape in ((0.4, 8), (0.85, 45))
@@ -128,3 +128,10 @@ class GammaLognormal:
 
     def best_lrt(self, mu, sigma):
         return self.lrt(mu, sigma, self.many_starts(), {"ftol": 1e-13, "gtol": 1e-7})
+
+
+def great_circle(lon, lat, lon0, lat0):
+    """The haversine distance, in degrees."""
+    a, b, gap = np.radians(lat), np.radians(lat0), np.radians(lon - lon0)
+    haversine = np.sin((a - b) / 2) ** 2 + np.cos(a) * np.cos(b) * np.sin(gap / 2) ** 2
+    return np.degrees(2 * np.arcsin(np.sqrt(np.minimum(haversine, 1))))

@@ -1,0 +1,122 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import tohm
+from tests.user_models import Line, Wave
+
+pytestmark = pytest.mark.filterwarnings("ignore::tohm.TOHMWarning")
+NOISE = np.random.default_rng(11).normal(size=100)
+WAVES = np.sin(np.outer(np.linspace(0.2, 0.4, 21), Wave.t))
+ROOTS = WAVES @ NOISE / np.linalg.norm(WAVES, axis=1)
+
+
+def variant(base=Wave, **attributes):
+    return type("Variant", (base,), attributes)
+
+
+def test_a_mixture_equals_the_built_in_model(rng):
+    events = np.append(rng.exponential(40, 600) % 100, rng.normal(70, 4, 30))
+    grid = {"location": np.linspace(0, 100, 26)}
+    own = Line(events).fit(grid, n_sim=10, rng=0)
+    built_in = tohm.BumpHunt(events, "exponential", 4, (0, 100)).fit(grid, n_sim=10, rng=0)
+    np.testing.assert_allclose(own.field, built_in.field, atol=1e-5)
+    np.testing.assert_allclose([own.params, own.bse], [built_in.params, built_in.bse], rtol=1e-3)
+    assert own.law == tohm.ChiBarSquare() and own.n_failed == 0
+    limits = [res.model.fit(grid, simulate="gaussian", n_sim=400, rng=0) for res in (own, built_in)]
+    assert limits[0].lkc[1] == pytest.approx(limits[1].lkc[1], rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("attributes", "law", "expected"),
+    [
+        ({}, tohm.ChiSquare(1), ROOTS**2),
+        ({"law": tohm.Gaussian()}, tohm.Gaussian(), ROOTS),
+        ({"bounds": {"amplitude": (None, 0)}}, tohm.ChiBarSquare(), np.minimum(ROOTS, 0) ** 2),
+        ({"start": {"amplitude": 300.0}}, tohm.ChiSquare(1), ROOTS**2),
+    ],
+)
+def test_the_law_follows_the_hypothesis(attributes, law, expected):
+    res = variant(**attributes)(NOISE).fit(n_sim=10, rng=0)
+    assert res.law == law and res.field == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1, 1e8])
+def test_two_tested_parameters_and_a_nuisance_of_any_scale(unit):
+    class Phase(Wave):
+        start = {"a": 0.0, "b": 0.0, "sd": 2 * unit}
+        null = {"a": 0, "b": 0}
+        bounds = {"sd": (0, None)}
+
+        def loglike(self, params, theta, data):
+            angle = theta["frequency"] * self.t
+            mean = params["a"] * np.sin(angle) + params["b"] * np.cos(angle)
+            return -0.5 * ((data - mean) / params["sd"]) ** 2 - np.log(params["sd"])
+
+    angles = np.outer([0.2, 0.3], Wave.t)
+    left = [np.linalg.lstsq(np.c_[np.sin(a), np.cos(a)], NOISE)[1][0] for a in angles]
+    field = Phase(unit * NOISE).scan({"frequency": [0.2, 0.3]})
+    assert field == pytest.approx(100 * np.log(NOISE @ NOISE / left), abs=1e-5)
+
+
+def test_a_likelihood_that_is_not_smooth():
+    def loglike(self, params, theta, data):
+        return -np.abs(data - params["amplitude"] * (self.t > theta["at"]))
+
+    after = NOISE[51:] + 1
+    expected = 2 * (np.abs(after).sum() - np.abs(after - np.median(after)).sum())
+    assert variant(loglike=loglike)(NOISE + 1).scan({"at": [50]})[0] == pytest.approx(
+        expected, abs=1e-3
+    )
+
+
+def test_your_own_statistic():
+    def local_statistic(self, theta, data):
+        return stats.ttest_ind(data[: int(theta["cut"])], data[int(theta["cut"]) :]).statistic
+
+    model = variant(
+        law=tohm.StudentT(98),
+        local_statistic=local_statistic,
+        loglike=tohm.TOHMModel.loglike,
+        start={},
+        null={},
+    )
+    res = model(NOISE).fit({"cut": [30, 40, 50]}, n_sim=20, rng=0)
+    assert res.pvalue_local == pytest.approx(2 * stats.t.sf(np.abs(res.field).max(), 98))
+    assert "Global" in str(res.summary())
+
+
+def test_points_where_the_fit_fails_are_left_out():
+    def loglike(self, params, theta, data):
+        return Wave.loglike(self, params, theta, data) * (
+            np.nan if theta["frequency"] > 0.375 else 1
+        )
+
+    with pytest.warns(tohm.OptimizerWarning, match="3 grid points"):
+        res = variant(loglike=loglike)(NOISE).fit(n_sim=20, rng=0)
+    assert res.grid.size == 18 and res.n_failed == 0
+
+
+@pytest.mark.parametrize(
+    ("attributes", "options", "error", "message"),
+    [
+        ({"null": {}}, {}, ValueError, "must set start"),
+        ({"null": {"size": 0}}, {}, ValueError, "'size'"),
+        ({"bounds": {"amplitude": (1, 2)}}, {}, ValueError, "out of bounds"),
+        ({"null": {"amplitude": 1}}, {}, ValueError, "depends on theta"),
+        ({"law": tohm.Gaussian}, {}, TypeError, "instance"),
+        ({"law": tohm.StudentT(5)}, {}, ValueError, "local_statistic"),
+        ({"law": tohm.F(1, 5)}, {}, ValueError, "local_statistic"),
+        ({"default_grid": tohm.TOHMModel.default_grid}, {}, ValueError, "no default grid"),
+        ({"simulate": tohm.TOHMModel.simulate}, {}, tohm.SimulationError, "must define simulate"),
+        (
+            {"simulate_alternative": tohm.TOHMModel.simulate_alternative},
+            {"method": "importance"},
+            NotImplementedError,
+            "simulate_alternative",
+        ),
+    ],
+)
+def test_an_incomplete_model_is_explained(attributes, options, error, message):
+    with pytest.raises(error, match=message):
+        variant(**attributes)(NOISE).fit(n_sim=10, rng=0, **options)
