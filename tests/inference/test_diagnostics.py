@@ -88,7 +88,7 @@ def test_other_methods_keep_the_findings_as_notes(nulls):
 
 
 class Flaky(Wave):
-    rate = 0.0
+    law, rate = tohm.ChiSquare(1), 0.0
 
     def local_statistic(self, theta, data):
         if data[0] > self.rate:

@@ -87,7 +87,7 @@ def test_a_fit_reports_the_sampled_tail():
     res = plain.down_model().fit(plain.DOWN_GRID, method="importance", n_sim=1500, rng=0)
     assert (res.pvalue_method, res.n_sim) == ("importance", 1500)
     assert agree(res, 1.26e-30, 0.04) and "effective sample size" in str(res.summary())
-    assert res.pvalue_at(res.statistic) == pytest.approx(res.pvalue, abs=0)
+    assert res.pvalue_at(res.statistic) == pytest.approx(res.pvalue, rel=1e-8, abs=0)
     assert (np.diff(res.pvalue_at(np.linspace(0, 14, 500))) <= 0).all()
 
 

@@ -29,7 +29,7 @@ def test_the_down_data(down):
 def test_one_sided_statistics(down):
     less = plain.down_model("less").fit(plain.DOWN_GRID, n_sim=50, rng=0)
     assert less.statistic == pytest.approx(-down.field.min()) and less.params["xi"] < 0
-    assert less.pvalue_local == pytest.approx(stats.norm.sf(less.statistic), abs=0)
+    assert less.pvalue_local == pytest.approx(stats.norm.sf(less.statistic), rel=1e-8, abs=0)
 
 
 def response(family, x, rng):

@@ -71,7 +71,7 @@ def test_lists_and_series_with_any_index():
 
 
 def test_a_break_on_a_data_value_includes_it():
-    grid = {"theta": [11.5, 12, 12.5], "alpha": [0]}
+    grid = {"theta": X[0] + np.array([-0.5, 0, 0.5]), "alpha": [0]}
     field = fit(DATA, grid=grid).field[:, 0]
     assert field[0] == pytest.approx(field[1]) != field[2]
 
@@ -131,7 +131,7 @@ def spoil(name, value):
         (DATA.assign(x=3), {}, "'x' is constant"),
         (DATA.assign(y=2 * X), {}, "fit 'y' exactly"),
         (DATA.assign(y=plain.hinge(X, 12, 1)), {"grid": {"theta": [11, 12]}}, "'y' exactly"),
-        (DATA.assign(z=2 * X + 1), {}, r"'z' is collinear with \['Intercept', 'x'\]"),
+        (DATA.assign(z=2 * X + 1), {}, r"'z' is collinear with \['x'\]"),
         (DATA[:5], {}, "too few rows"),
         (DATA, {"formula": "y ~ np.log(x - 3)"}, "NaN|infinite"),
         (DATA, {"formula": "y ~ nothing"}, "nothing"),

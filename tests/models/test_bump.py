@@ -17,7 +17,7 @@ LOCATIONS = np.array([10, 30, 54, 55.5, 99])
 CDFS = {
     "uniform": lambda x, p: x + 0 * p,
     "exponential": lambda x, p: -np.exp(-p / 25 * x),
-    "powerlaw": lambda x, p: x ** (0.5 - p) / (0.5 - p),
+    "powerlaw": lambda x, p: x ** (0.4567 - p) / (0.4567 - p),
 }
 
 
@@ -31,7 +31,7 @@ def plain_lrt(name, edges, weights, location, width):
 
     def loss(x):
         null = np.diff(CDFS[name](edges, x[1])) / np.diff(CDFS[name](np.array([10, 100]), x[1]))
-        return -(weights * np.log((1 - x[0]) * null + x[0] * signal)[:, 0]).sum()
+        return -(weights * np.log((1 - x[0]) * null + x[0] * signal + 1e-300)[:, 0]).sum()
 
     options = {"method": "Nelder-Mead", "options": {"xatol": 1e-7, "fatol": 1e-9}}
     null = optimize.minimize(lambda p: loss([0, p[0]]), [1.0], **options)

@@ -75,11 +75,11 @@ def test_your_own_statistic():
         return stats.ttest_ind(data[: int(theta["cut"])], data[int(theta["cut"]) :]).statistic
 
     model = variant(
+        tohm.TOHMModel,
         law=tohm.StudentT(98),
         local_statistic=local_statistic,
-        loglike=tohm.TOHMModel.loglike,
-        start={},
-        null={},
+        t=Wave.t,
+        simulate=Wave.simulate,
     )
     res = model(NOISE).fit({"cut": [30, 40, 50]}, n_sim=20, rng=0)
     assert res.pvalue_local == pytest.approx(2 * stats.t.sf(np.abs(res.field).max(), 98))

@@ -95,7 +95,7 @@ def test_defaults_follow_the_scale_of_the_data(factor):
     np.testing.assert_allclose(a, b, atol=1e-4)
 
 
-@pytest.mark.parametrize("support", [(1, 12), (6, None)])
+@pytest.mark.parametrize("support", [(1, 12), (4.5, None)])
 def test_replicates_follow_the_truncated_null(support, rng):
     y = Y[(Y > support[0]) & (Y < (support[1] or np.inf))]
     model = tohm.NonNestedMixture(y, "lognormal", "weibull", support, sim_size=3000)

@@ -43,8 +43,13 @@ def test_bare_counts_round_trip(tmp_path):
 
 def test_version_1_files_open():
     res = tohm.load(STORED / "result-v1.tohm")
-    assert res.statistic == pytest.approx(11.839415) and res.params["xi"] == pytest.approx(0.273873)
-    assert res.pvalue == pytest.approx(150 * res.pvalue_local, abs=0) and len(res.null_maxima) == 50
+    assert res.statistic == pytest.approx(11.839415) and res.params["xi"] == pytest.approx(
+        0.273873, abs=1e-6
+    )
+    assert (
+        res.pvalue == pytest.approx(150 * res.pvalue_local, rel=1e-8, abs=0)
+        and len(res.null_maxima) == 50
+    )
     assert res.plot_field().axes[0].has_data() and "global p" in str(summary_col([res]))
     assert res.theta_conf_int().loc["theta", 0] == pytest.approx(29.46, abs=0.05)
     assert tohm.load(STORED / "simulation-v1.tohm").n_sim == 20

@@ -93,7 +93,11 @@ def _from_csv(content: bytes) -> pd.DataFrame:
         return pd.DataFrame(columns=lines[:1])
     separator = (re.findall(r"[;\t,|]", lines[header]) or [";"])[0]
     text = io.StringIO("\n".join(lines[header:]))
-    table = pd.read_csv(text, sep=separator, dtype=str, skipinitialspace=True)
+    try:  # read without a header, or pandas would take surplus fields for an index
+        cells = pd.read_csv(text, sep=separator, dtype=str, skipinitialspace=True, header=None)
+    except pd.errors.ParserError as error:
+        raise ValueError(f"a row has more fields than the header: {error}".strip()) from error
+    table = cells[1:].set_axis(cells.iloc[0], axis=1)
     # Where commas do not separate columns, and no value has a point, they are decimal marks.
     if separator != "," and not any("." in line for line in lines[header + 1 :]):
         table = table.replace(",", ".", regex=True)

@@ -66,7 +66,7 @@ def analyse(
     """Estimate the curvatures, take the p-value by `method`, and run the diagnostics."""
     field = observed if isinstance(observed, np.ndarray) else None
     statistic = float(observed if field is None else np.nanmax(spec.orient(field)))
-    curvatures = estimate_curvatures(null, spec, thresholds, statistic)
+    curvatures = estimate_curvatures(null, spec, thresholds)
     rule, c = TailRule(spec, curvatures, null.maxima), np.array([statistic])
     if sampled is not None:
         tail = sampled

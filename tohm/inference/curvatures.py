@@ -15,7 +15,7 @@ from tohm.inference.null import NullSimulation, ladder
 from tohm.inference.protocol import FieldSpec
 
 _ENOUGH_CLUSTERS = 30  # over all replicates, for the mean EC at a threshold to be worth fitting
-_MOST_THRESHOLDS = 7
+_MOST_THRESHOLDS = 8
 
 
 def log_densities(law: Law, ndim: int, c: np.ndarray) -> Signed:
@@ -121,12 +121,16 @@ def _regular(correlation: np.ndarray) -> bool:
 
 
 def misfit(
-    null: NullSimulation, spec: FieldSpec, thresholds: np.ndarray, errors: float, share: float
+    null: NullSimulation,
+    spec: FieldSpec,
+    thresholds: np.ndarray,
+    errors: tuple[float, float],
+    share: float,
 ) -> float | None:
     """The highest threshold at which the curve fitted at `thresholds` misses the mean EC.
 
-    A miss exceeds `errors` standard errors plus a `share` of the EC's size. The second term keeps
-    a harmless lattice bias from counting once there are many replicates.
+    A miss exceeds so many standard `errors` (for a curve that is too low, and too high) plus a
+    `share` of the EC's size, which keeps a harmless lattice bias from counting.
     """
     checked = np.union1d(thresholds, informative(null, spec))
     checked = checked[checked >= thresholds[0]]
@@ -135,13 +139,15 @@ def misfit(
     residuals = counts - own @ rho
     error = np.sqrt((residuals.var(axis=0, ddof=1) + 1 / len(own)) / len(own))
     size = np.maximum(np.abs(counts).mean(axis=0), np.abs(own.mean(axis=0)[-1] * rho[-1]))
-    missed = np.abs(residuals.mean(axis=0)) > errors * error + share * size
+    gap = residuals.mean(axis=0)
+    missed = np.abs(gap) > np.where(gap > 0, errors[0], errors[1]) * error + share * size
     return float(checked[missed][-1]) if missed.any() else None
 
 
 def informative(null: NullSimulation, spec: FieldSpec) -> np.ndarray:
-    """The rungs of the ladder up to the last one that enough clusters reach."""
+    """The positive rungs of the ladder, up to the last one that enough clusters reach."""
     rungs = np.intersect1d(ladder(spec.law), null.thresholds)
+    rungs = rungs[rungs > 0]
     counts = null.at(rungs)
     enough = np.abs(counts).sum(axis=0) >= min(_ENOUGH_CLUSTERS, len(counts) / 2)
     last = np.flatnonzero(enough)[-1] if enough.any() else 0
@@ -152,31 +158,32 @@ def choose_thresholds(null: NullSimulation, spec: FieldSpec) -> np.ndarray:
     """Take the widest range of thresholds over which the EC curve fits.
 
     Low thresholds are precise, but suffer most from a coarse grid or a small sample, so they are
-    the ones to go.
+    the ones to go: sooner if the curve is too low than if it is too high, and later the more
+    curvatures there are to tell apart.
     """
     rungs = informative(null, spec)
+    narrowest = max(len(rungs) - min(3 * spec.ndim + 1, 9), 0)
+    if spec.ndim > 1:
+        lower = [c for c in ladder(spec.law) if c <= 0]
+        rungs, narrowest = np.append(lower, rungs), narrowest + len(lower)
     count = max(min(_MOST_THRESHOLDS, null.n_sim // 10), spec.ndim + 1)
-    narrowest = max(len(rungs) - (spec.ndim + 3), 0)
     for first in range(narrowest + 1):
         chosen = rungs[np.unique(np.linspace(first, len(rungs) - 1, count).round().astype(int))]
-        if misfit(null, spec, chosen, errors=2.0, share=0.02) is None:
+        if (
+            misfit(null, spec, chosen, errors=(3.2 if spec.ndim > 1 else 2.2, 4.0), share=0.02)
+            is None
+        ):
             break
     return chosen
 
 
 def estimate_curvatures(
-    null: NullSimulation, spec: FieldSpec, thresholds: np.ndarray | None, statistic: float
+    null: NullSimulation, spec: FieldSpec, thresholds: np.ndarray | None
 ) -> Curvatures:
-    """Solve the linear system at D thresholds, or fit it by generalised least squares at more.
-
-    A failed replicate is replaced by the one that gives the largest p-value at `statistic`.
-    """
+    """Solve the linear system at D thresholds, or fit it by generalised least squares at more."""
     if thresholds is None:
         thresholds = choose_thresholds(null, spec)
     own, inflation = _solve(null, spec, thresholds)
     cov = np.atleast_2d(np.cov(own, rowvar=False)) * inflation / len(own)
-    logs, signs = log_densities(spec.law, spec.ndim, np.array([statistic]))
-    worst = own[np.argmax(own @ (signs * np.exp(logs - logs.max()))[:, 0])]
-    lkc = (own.sum(axis=0) + null.n_failed * worst) / null.n_sim
     varied = np.count_nonzero(np.ptp(null.at(thresholds), axis=0))
-    return Curvatures(lkc, cov, thresholds, bool(varied >= spec.ndim))
+    return Curvatures(own.mean(axis=0), cov, thresholds, bool(varied >= spec.ndim))

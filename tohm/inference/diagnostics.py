@@ -11,7 +11,7 @@ from scipy import special
 
 from tohm import exceptions
 from tohm.inference.curvatures import Curvatures, informative, misfit
-from tohm.inference.null import REFERENCE_RUNG, NullSimulation, ladder
+from tohm.inference.null import NullSimulation, reference_threshold
 from tohm.inference.protocol import FieldSpec, Note, Scan
 from tohm.inference.tail import CONTRADICTION, TailRule, exceedances
 
@@ -20,7 +20,7 @@ LEAST_CORRELATION = 0.6
 #: The factor by which a rate may be off before it matters.
 TOLERANCE = 1.5
 #: The largest skewness, or root excess kurtosis, for which a score's Gaussian limit is trusted.
-MAX_DEPARTURE = 0.25
+MAX_DEPARTURE = 0.15
 
 _CHECK = "Use method='importance' or 'mc', which do not rely on it."
 
@@ -40,7 +40,7 @@ def of_replicates(
             f"falls under the local p-value), so a safe bound stands in for it. {_CHECK}",
             None if flat else exceptions.ECMisfitWarning,
         )
-    if (c := misfit(null, spec, curvatures.thresholds, errors=4.0, share=0.15)) is not None:
+    if (c := misfit(null, spec, curvatures.thresholds, errors=(4.0, 4.0), share=0.15)) is not None:
         yield Note(
             f"The fitted EC curve misses the simulated Euler characteristics at c = {c:.3g}, so "
             f"its tail is uncertain; see plot_ec(). {_CHECK}",
@@ -86,13 +86,13 @@ def _marginal_law(null: NullSimulation, spec: FieldSpec) -> Iterator[Note]:
     rates = null.at(rungs, "points") / (spec.size * spec.sides)
     rate, n = rates.mean(axis=0), len(rates)
     # A share of a field has at most the variance of a 0/1 value, which few replicates must assume.
-    variance = rates.var(axis=0, ddof=1) * np.maximum(claimed / np.maximum(rate, 1e-300), 1) ** 2
+    variance = rates.var(axis=0, ddof=1) * np.maximum(claimed / np.maximum(rate, 1e-30), 1) ** 2
     variance = np.where(
         (rate > 0) & (n >= 20), np.minimum(variance, claimed + rate), claimed + rate
     )
     faults = np.flatnonzero(off(rate, claimed, np.sqrt(variance / n)))
     # Faults in opposite directions cancel over the grid, so single points are checked too.
-    reference = ladder(spec.law)[REFERENCE_RUNG]
+    reference = reference_threshold(spec.law)
     each, expected = null.arrays["total_hits"] / n, np.exp(spec.log_local(reference))
     stray = off(each, expected, np.sqrt(expected * (1 - expected) / n)).mean()
     if len(faults):
@@ -138,7 +138,7 @@ def of_failures(null: NullSimulation) -> Iterator[Note]:
     if null.n_failed:
         yield Note(
             f"{null.n_failed} of {null.n_sim} null replicates failed. They count as exceedances, "
-            "or as the worst replicate for the curvatures, which can only raise the p-value. "
+            "which can only raise the p-value. "
             f"The first failure: {null.arrays['errors'][0]}",
             exceptions.OptimizerWarning,
         )

@@ -17,14 +17,20 @@ from tohm.inference.protocol import FieldSpec, Scan
 
 #: Every null field is cut at these local significances, so thresholds can be chosen afterwards.
 LADDER_SIGMAS = np.arange(0.5, 6.01, 0.25)
-#: The rung at which neighbouring points and single points are compared: one sigma.
-REFERENCE_RUNG = 2
+#: A field with a sign is also cut lower, which tells several curvatures apart far better.
+SIGNED_SIGMAS = (-1.0, -0.5, 0.0)
 
 
 @functools.lru_cache(maxsize=64)
 def ladder(law: Law) -> tuple[float, ...]:
-    """The thresholds at `LADDER_SIGMAS`, rounded so that they are the same on every machine."""
-    return tuple(float(f"{c:.6g}") for c in law.at_sigma(LADDER_SIGMAS))
+    """The thresholds at those sigmas, rounded so that they are the same on every machine."""
+    sigmas = [*SIGNED_SIGMAS * law.symmetric, *LADDER_SIGMAS]
+    return tuple(float(f"{c:.6g}") if z else 0.0 for z, c in zip(sigmas, law.at_sigma(sigmas)))
+
+
+def reference_threshold(law: Law) -> float:
+    """The rung at which neighbouring points and single points are compared: one sigma."""
+    return ladder(law)[-np.count_nonzero(LADDER_SIGMAS >= 1)]
 
 
 def checked_values(scan: Scan, keep: Any = slice(None)) -> np.ndarray:
@@ -42,9 +48,8 @@ class Reducer:
     def __init__(self, spec: FieldSpec, extra: np.ndarray | None) -> None:
         assert spec.grid is not None
         self.spec, self.grid = spec, spec.grid
-        rungs = ladder(spec.law)
-        self.thresholds = np.union1d(rungs, () if extra is None else extra)
-        self.reference = int(np.searchsorted(self.thresholds, rungs[REFERENCE_RUNG]))
+        self.thresholds = np.union1d(ladder(spec.law), () if extra is None else extra)
+        self.reference = int(np.searchsorted(self.thresholds, reference_threshold(spec.law)))
 
     def __call__(self, fields: Callable[[], np.ndarray], count: int) -> Arrays:
         """Reduce `count` fields. One that raises has failed, and gets an infinite maximum."""

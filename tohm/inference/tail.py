@@ -15,7 +15,7 @@ from tohm.inference.protocol import FieldSpec, tie_floor
 #: Maxima are plenty, and the tail is far away, where this share and this number of them lie above.
 BULK_SHARE, BULK_COUNT = 0.1, 10
 #: The chance below which the simulated maxima are taken to contradict the EC estimate.
-CONTRADICTION = 5e-4
+CONTRADICTION = 1e-4
 
 
 @dataclass(frozen=True)
@@ -125,6 +125,7 @@ class TailRule:
     - the Bonferroni bound where the estimate exceeds it;
     - the estimate with every curvature raised to at least its standard error, where the fitted
       curve is unusable: a top curvature that is not positive, or a value under the local p-value;
+    - raised by the share of replicates that failed, since any of them might have reached c;
     - the rate of the simulated maxima up to `switch`: far from the tail, or where they show the
       estimate to be too small.
     """
@@ -134,12 +135,13 @@ class TailRule:
         self.lkc, self.cov = curvatures.lkc, curvatures.cov
         #: The maxima of the successful replicates, largest first.
         self.ranked = np.empty(0) if maxima is None else -np.sort(-maxima[np.isfinite(maxima)])
+        self.failed = 0.0 if maxima is None else 1 - len(self.ranked) / len(maxima)
         self.bulk = max(BULK_COUNT, math.ceil(BULK_SHARE * len(self.ranked)))
         plenty = len(self.ranked) >= 2 * BULK_COUNT
         self.switch = self.ranked[self.bulk - 1] if plenty else -np.inf
 
         mesh = _mesh(spec.law)
-        tail = mesh >= (self.switch if plenty else curvatures.thresholds[0])
+        tail = mesh >= (self.switch if plenty else curvatures.thresholds[-1])
         self.usable = bool(
             curvatures.determined and self.lkc[-1] > 0 and not self._under_local(mesh)[tail].any()
         )
@@ -168,10 +170,12 @@ class TailRule:
     def analytic(self, c: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rule without the simulated maxima: log p, relative error and method."""
         curve, bound = self._curve(c), self.spec.log_bonferroni(c)
-        bounded = (c < self.floor) | (curve.log > bound + 1e-12) | (curve.sign <= 0)
-        log = np.where(bounded, bound, np.clip(curve.log, self.spec.log_local(c), bound))
-        error = np.where(bounded, 0.0, np.exp(curve.log_error - np.where(bounded, 0, log)))
-        return log, error, np.where(bounded, "bonferroni", "ec" if self.usable else "ec-bound")
+        log = np.logaddexp(curve.log, math.log(self.failed)) if self.failed else curve.log
+        bounded = (c < self.floor) | (log > bound + 1e-12) | (curve.sign <= 0)
+        log = np.where(bounded, bound, np.clip(log, self.spec.log_local(c), bound))
+        error = np.exp(np.where(bounded, -np.inf, curve.log_error - log))
+        plain = self.usable and not self.failed
+        return log, error, np.where(bounded, "bonferroni", "ec" if plain else "ec-bound")
 
     def _contradiction(self) -> float | None:
         top = self.ranked[: self.bulk]
@@ -194,7 +198,7 @@ class TailRule:
         use = bulk | (rate < log)
         log, error = np.where(use, rate, log), np.where(use, rate_error, error)
         method = np.where(use, np.where(bulk, "mc", "mc-bound"), method)
-        if self.contradicted is not None or np.isinf(self.maxima).any():
+        if self.contradicted is not None or self.failed:
             return log, error, method
         bound = self.spec.log_bonferroni(c)
         over = log > bound

@@ -16,6 +16,7 @@ from tohm.inference.runner import Resources, Seed
 from tohm.inference.tail import TailProbability
 from tohm.models.likelihood import LikelihoodSearch
 from tohm.models.search import ModelSearch
+from tohm.models.statistic import StatisticSearch
 from tohm.results.results import TOHMResults, raise_warnings
 
 
@@ -143,8 +144,10 @@ class TOHMModel:
             "simulate_alternative(params, theta, rng); method='mc' does not"
         )
 
-    def local_statistic(self, theta: dict[str, float], data: Any) -> float | None:
-        """Override this to scan your own statistic in place of the LRT, and set `law` to match.
+    def local_statistic(self, theta: dict[str, float], data: Any) -> float:
+        """Define this in place of `loglike` to scan your own statistic, and set `law` to match.
+
+        Nothing is then fitted: `simulate` gets `start` and `null` as they are.
 
         Parameters
         ----------
@@ -155,10 +158,9 @@ class TOHMModel:
 
         Returns
         -------
-        float or None
-            None, the default, asks for the LRT from `loglike`.
+        float
         """
-        return None
+        raise NotImplementedError(f"{type(self).__name__} defines no local_statistic(theta, data)")
 
     def default_grid(self) -> Grid:
         """The grid that is searched when none is given; it resolves the model's field.
@@ -173,6 +175,8 @@ class TOHMModel:
         )
 
     def _bind(self, grid: Grid) -> ModelSearch:
+        if type(self).local_statistic is not TOHMModel.local_statistic:
+            return StatisticSearch(self, grid)
         return LikelihoodSearch(self, grid)
 
     def _search(self, grid: GridLike | None) -> ModelSearch:

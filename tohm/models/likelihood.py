@@ -9,11 +9,11 @@ import pandas as pd
 
 from tohm import _columns
 from tohm.geometry.grid import Grid
-from tohm.inference.laws import ChiBarSquare, ChiSquare, Gaussian, Law, checked_law
+from tohm.inference.laws import ChiBarSquare, ChiSquare, F, Gaussian, Law, checked_law
 from tohm.inference.protocol import Note, Scan, signs_of
 from tohm.models.newton import Maxima, covariance, maximize, stencil
 from tohm.models.score import NodeScore, OneSidedScore
-from tohm.models.search import ModelSearch
+from tohm.models.search import ModelSearch, points_of
 from tohm.results.protocol import Description, Estimates, Fitted
 
 if TYPE_CHECKING:
@@ -65,9 +65,10 @@ class Likelihood:
         """Scale the finite-difference steps to the curvature at `x`."""
         free, steps = np.ones(len(x), bool), self.steps.copy()
         with np.errstate(all="ignore"):
-            for _ in range(6):
-                self._derivatives(x, theta, data, free, steps)
-        self.steps = np.clip(steps, 1e-9 * self.steps, 1e6 * self.steps)
+            for _ in range(14):
+                curvature = np.diag(self._derivatives(x, theta, data, free, steps)[2])
+            # A parameter that has no effect here keeps the step that its starting value suggests.
+            self.steps = np.where(np.abs(curvature) * steps**2 > 1e-9, steps, self.steps)
 
     def _derivatives(
         self, x: np.ndarray, theta: dict[str, float], data: Any, free: np.ndarray, steps: np.ndarray
@@ -85,7 +86,7 @@ class Likelihood:
         for k in range(size):
             for m in range(k):
                 hessian[k, m] = hessian[m, k] = next(corners) - up[k] - up[m] + f[0]
-        factor = np.nan_to_num(_STEP / np.sqrt(np.abs(np.diag(hessian))), nan=0.0, posinf=1.0)
+        factor = np.nan_to_num(_STEP / np.sqrt(np.abs(np.diag(hessian))), nan=0.0)
         steps[:] = h * np.clip(factor, 0.03, 30)
         hessian /= np.outer(h, h)
         return value, (up - down) / (2 * h) + hessian @ (x[free] - centre), hessian
@@ -140,7 +141,7 @@ class LikelihoodSearch(ModelSearch):
     def __init__(self, model: "TOHMModel", grid: Grid) -> None:
         self.model, self.grid, self.data = model, grid, model.data
         self.discrete = tuple(model.discrete)
-        self.thetas = [dict(zip(grid.names, at)) for at in zip(*map(grid.column, grid.names))]
+        self.thetas = points_of(grid)
         f = self.likelihood = Likelihood(model)
         self.law = self._law()
         self.alternative = model.alternative if self.law.symmetric else "greater"
@@ -155,7 +156,11 @@ class LikelihoodSearch(ModelSearch):
             self.anchor, self.null = anchor, f.under_null
             if not f.tested.all():
                 self.null = f.simplex(self.null, anchor, self.data, ~f.tested)[0]
-            f.calibrate(self.null, self.thetas[len(self.thetas) // 2], self.data)
+            f.calibrate(
+                np.where(f.tested, f.start, self.null),
+                self.thetas[len(self.thetas) // 2],
+                self.data,
+            )
             self.null, self.llnull = self._fit_null(self.data)
             other = f(self.null, self.thetas[-1], self.data)
         if np.isfinite(other) and not np.isclose(other, self.llnull, rtol=1e-10, atol=1e-7):
@@ -196,12 +201,9 @@ class LikelihoodSearch(ModelSearch):
 
     def field(self, data: Any, thetas: list[dict[str, float]]) -> Scan:
         """The statistic at some points."""
-        if (first := self.model.local_statistic(thetas[0], data)) is not None:
-            rest = [self.model.local_statistic(theta, data) for theta in thetas[1:]]
-            return Scan(np.array([first, *rest], dtype=float))
         f = self.likelihood
         signed = isinstance(self.law, Gaussian) and f.tested.sum() == 1
-        if not signed and not isinstance(self.law, ChiSquare | ChiBarSquare) and self.law.symmetric:
+        if not signed and (self.law.symmetric or isinstance(self.law, F)):
             raise ValueError(
                 f"this likelihood ratio is not a {self.law} field; define local_statistic"
             )
@@ -256,13 +258,12 @@ class LikelihoodSearch(ModelSearch):
 
     def describe(self, estimates: Estimates) -> Description:
         null = ", ".join(f"{name} = {value:g}" for name, value in self.model.null.items())
-        own = self.model.local_statistic(self.anchor, self.data) is not None
         return Description(
             type(self.model).__name__,
             self.model.endog_names,
             null,
             f"not so, for some {', '.join(self.grid.names)} on the grid",
-            "statistic" if own else "signed root" if self.law.symmetric else "LRT",
+            "signed root" if self.law.symmetric else "LRT",
         )
 
     def fit_at(self, point: int) -> tuple[Estimates, Fitted, list[Note]]:

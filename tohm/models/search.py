@@ -43,11 +43,11 @@ class ModelSearch(ABC):
         """The limiting field of the efficient score."""
 
     @abstractmethod
-    def describe(self, estimates: Estimates) -> Description:
+    def describe(self, estimates: Any) -> Description:
         """The test in words."""
 
     @abstractmethod
-    def fit_at(self, point: int) -> tuple[Estimates, Fitted, list[Note]]:
+    def fit_at(self, point: int) -> tuple[Estimates | None, Fitted, list[Note]]:
         """The full fit at one point of the mask, and what the user should know about it."""
 
     def report(self, theta: pd.Series) -> pd.Series:
@@ -62,6 +62,11 @@ def require_axes(grid: Grid, required: Sequence[str], optional: Sequence[str] = 
         raise ValueError(
             f"the grid has the axes {list(grid.names)}, but the model needs {list(required)}{extra}"
         )
+
+
+def points_of(grid: Grid) -> list[dict[str, float]]:
+    """The points in the mask, as a user's functions take them."""
+    return [dict(zip(grid.names, at)) for at in zip(*map(grid.column, grid.names))]
 
 
 def searchable(grid: Grid, keep: np.ndarray, reason: str) -> Grid:

@@ -21,7 +21,7 @@ class Coefficients:
 
     def _require_estimates(self, what: str) -> Estimates:
         if self._estimates is None:
-            raise model_required(what)
+            raise model_required(what) if self._fitted is None else self._not_applicable(what)
         return self._estimates
 
     def _require_fitted(self, what: str) -> Fitted:

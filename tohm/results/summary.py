@@ -22,7 +22,7 @@ _METHODS = {
     "mc": "the Monte Carlo rate of the null maxima",
     "importance": "importance sampling",
     "bonferroni": "the Bonferroni bound, as the EC estimate is above it or unusable",
-    "ec-bound": "a safe bound on the EC estimate, which is unusable itself",
+    "ec-bound": "a safe bound on the EC estimate; see the notes",
     "mc-bound": "the Monte Carlo rate at a lower threshold, as the EC estimate is above it",
 }
 

@@ -32,6 +32,9 @@ class NullFit:
         self.df = len(rows.y) - len(rows.basis)
         weights, counts = np.unique(rows.weights, return_counts=True)
         self.distinct_weights = (weights, counts)
+        #: A smaller deviance is rounding.
+        gaussian = family.form.family == solver.GAUSSIAN
+        self.floor = rows.weights @ (1e-27 * rows.y**2 if gaussian else np.full(len(rows.y), 1e-14))
         self.eta = self._start()
         fit = self.refit(rows.y)
         self.eta = fit.work[solver.ETA].copy()
@@ -39,11 +42,6 @@ class NullFit:
         self.mean, self.slope = family.mean(self.eta)
         self.deviance = fit.deviance
         if self.estimates_scale:
-            size = (rows.weights * rows.y**2 / family.variance(self.mean)).sum()
-            if fit.deviance <= (1e-28 if family.form.family == solver.GAUSSIAN else 1e-14) * size:
-                raise ValueError(
-                    f"the covariates fit {name!r} exactly: without noise there is nothing to test"
-                )
             self.scale = self.scale_at(fit.deviance * len(rows.y) / self.df)
         elif self.separated and fit.deviance < 1e-6:
             raise ValueError(
@@ -84,13 +82,17 @@ class NullFit:
         work[solver.ETA] = self.eta
         deviance = solver.evaluate(form, self.eta, y, rows.weights, work)
         # The solver stops one step short; that step is taken here, so the scans start from the top.
-        for _ in range(2):
+        for _ in range(5):
             start, design, unit = work[solver.ETA].copy(), rows.basis.copy(), self._unit(deviance)
             status = solver.climb(form, design, y, rows.weights, work, deviance, unit, moved)[1]
             work[solver.ETA] = start + np.einsum("k,kn->n", moved, rows.basis)
             deviance = solver.evaluate(form, work[solver.ETA], y, rows.weights, work)
             if not self.estimates_scale or self._unit(deviance) > 0.01 * unit:
                 break
+        if self.estimates_scale and deviance <= self.floor:
+            raise ValueError(
+                f"the covariates fit {self.name!r} exactly: without noise there is nothing to test"
+            )
         if (status == solver.STALLED and deviance > 1e-12 * unit) or not np.isfinite(deviance):
             raise ValueError(
                 f"the fit of {self.name!r} without a break did not converge; the "

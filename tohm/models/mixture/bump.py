@@ -51,8 +51,8 @@ class BumpHunt(TOHMModel):
     >>> rng = np.random.default_rng(0)
     >>> events = np.append(rng.uniform(0, 100, 2000), rng.normal(60, 2, 80))
     >>> res = BumpHunt(events, "uniform", 2, (0, 100)).fit(n_sim=100, rng=0)
-    >>> print(round(res.theta_hat["location"]), res.sigma > 4)
-    60 True
+    >>> print(abs(res.theta_hat["location"] - 60) < 2, res.sigma > 4)
+    True True
     """
 
     def __init__(

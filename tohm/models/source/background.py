@@ -76,17 +76,30 @@ class Varying(Uniform):
 
         super().__init__(region)
         self.function, self.description, self.total = function, description, 1.0
-        nodes, weights = special.roots_legendre(2 * _CELLS)
-        # Squaring the first coordinate makes a disc's integrand smooth at its centre.
-        u, du = ((nodes + 1) / 2) ** 2, weights * (nodes + 1) / 2
-        self.total = float(du @ self._on_square(u, (nodes + 1) / 2) @ weights / 2 * region.area)
-        if self.total == 0:
-            raise ValueError("the background is zero all over the region")
         centres = (np.arange(_CELLS) + 0.5) / _CELLS
         values = self._on_square(centres**2, centres)
+        self.total = region.area * self._mean(rough=2 * centres @ values.mean(axis=1) / _CELLS)
+        if self.total == 0:
+            raise ValueError("the background is zero all over the region")
+        values = values / self.total
         self.has_gaps = bool((values == 0).any())
         self.ceiling = 1.05 * ndimage.maximum_filter(values, 3, mode="wrap").ravel()
         self.cumulative = np.cumsum(self.ceiling * np.repeat(centres, _CELLS))
+
+    def _mean(self, rough: float) -> float:
+        """The function's mean over the region. An error here shifts every point of the field."""
+        estimates = []
+        for order in (128, 192):
+            nodes, weights = special.roots_legendre(order)
+            u = (nodes + 1) / 2  # its square makes a disc's integrand smooth at the centre
+            estimates.append(float((weights * u) @ self._on_square(u**2, u) @ weights / 2))
+        if np.ptp(estimates) < 1e-8 * rough and np.isclose(estimates[1], rough, 1e-4, 0):
+            return estimates[1]
+        # With steps or spikes, a Fibonacci lattice does far better than a product rule.
+        count, stride = 1_346_269, 832_040
+        k = np.arange(count)
+        points = self.region.from_unit((k + 0.5) / count, (k * stride % count + 0.5) / count)
+        return float(self.density(*points).mean())
 
     def _on_square(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
         x, y = self.region.from_unit(np.repeat(u, len(v)), np.tile(v, len(u)))
@@ -123,13 +136,15 @@ class Varying(Uniform):
         share = np.ones(len(x))
         if self.has_gaps:
             near = np.flatnonzero(self._open_share(x, y, width, 128) < 1)
-            share[near] = self._open_share(x[near], y[near], width, 4096)
+            share[near] = self._open_share(x[near], y[near], width, 8192)
         return share * super().source_mass(x, y, width)
 
     def _open_share(self, x: np.ndarray, y: np.ndarray, width: float, count: int) -> np.ndarray:
         """The share of each source's mass in the region that misses the gaps, on a spiral."""
-        distance = 4.5 * width * np.sqrt((np.arange(count) + 0.5) / count)
-        weights = np.exp(-0.5 * (distance / width) ** 2) * self.region.ring_factor(distance)
+        # The points follow a Gaussian that is a little wider, so that they reach its outskirts.
+        level = (np.arange(count) + 0.5) / count
+        distance = width * np.sqrt(-3 * np.log(level))
+        weights = np.sqrt(level) * self.region.ring_factor(distance)
         share, chunk = np.empty(len(x)), 2**19 // count
         for at in range(0, len(x), chunk):
             rows = slice(at, at + chunk)
