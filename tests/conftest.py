@@ -1,6 +1,5 @@
 import matplotlib
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import settings
 
@@ -31,14 +30,7 @@ def maize(shared):
 
 @pytest.fixture(scope="session")
 def atlas(shared):
-    table = pd.read_csv(shared / "atlas_diphoton_750.csv")
-    return tohm.BumpHunt.from_counts(
-        table["count"],
-        np.append(table.m_low, table.m_high.iloc[-1]),
-        lambda m, n, b, a: n * (1 - (m / 13000) ** (1 / 3)) ** b * (m / 13000) ** a,
-        lambda m: 0.00611 * m + 0.7778,
-        start={"n": 1, "b": 10, "a": -2},
-    )
+    return plain.atlas_model()
 
 
 @pytest.fixture(scope="session")

@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import statsmodels.api as sm
 from scipy import optimize, special, stats
 
@@ -21,6 +22,17 @@ def down_model(alternative="two-sided"):
     down = tohm.datasets.load_down()
     return tohm.BreakpointLogit.from_formula(
         "cases ~ age", down, x="age", trials="births", alternative=alternative
+    )
+
+
+def atlas_model():
+    table = pd.read_csv(SHARED / "atlas_diphoton_750.csv")
+    return tohm.BumpHunt.from_counts(
+        table["count"],
+        np.append(table.m_low, table.m_high.iloc[-1]),
+        lambda m, n, b, a: n * (1 - (m / 13000) ** (1 / 3)) ** b * (m / 13000) ** a,
+        lambda m: 0.00611 * m + 0.7778,
+        start={"n": 1, "b": 10, "a": -2},
     )
 
 

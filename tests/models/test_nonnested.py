@@ -97,7 +97,7 @@ def test_defaults_follow_the_scale_of_the_data(factor):
 
 @pytest.mark.parametrize("support", [(1, 12), (4.5, None)])
 def test_replicates_follow_the_truncated_null(support, rng):
-    y = Y[(Y > support[0]) & (Y < (support[1] or np.inf))]
+    y = Y[(support[0] < Y) & ((support[1] or np.inf) > Y)]
     model = tohm.NonNestedMixture(y, "lognormal", "weibull", support, sim_size=3000)
     frozen = SCIPY["lognormal"](*model.null_component.natural(model.null_component.fitted))
     low, high = frozen.sf(model.support)

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from tohm.exceptions import MarginalLawWarning
 from tohm.inference import diagnostics
 from tohm.inference.curvatures import Curvatures, estimate_curvatures
 from tohm.inference.null import NullSimulation
@@ -79,7 +80,9 @@ def analyse(
         tail = TailProbability(
             float(log[0]), float(error[0]), str(how[0]), null.n_sim, None, null.n_failed
         )
-    found = list(diagnostics.of_replicates(null, spec, curvatures, rule))
+    found = [note for note in notes if note.warning is MarginalLawWarning]
+    notes = [note for note in notes if note not in found]
+    found += diagnostics.of_replicates(null, spec, curvatures, rule)
     if method != "ec":
         found = [Note(f"For the EC estimate, not the p-value: {note.text}") for note in found]
     found += diagnostics.of_failures(null)

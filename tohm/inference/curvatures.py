@@ -16,6 +16,7 @@ from tohm.inference.protocol import FieldSpec
 
 _ENOUGH_CLUSTERS = 30  # over all replicates, for the mean EC at a threshold to be worth fitting
 _MOST_THRESHOLDS = 8
+_TARGET_ERROR = 0.045  # of the expected EC at the top of the ladder
 
 
 def log_densities(law: Law, ndim: int, c: np.ndarray) -> Signed:
@@ -121,16 +122,12 @@ def _regular(correlation: np.ndarray) -> bool:
 
 
 def misfit(
-    null: NullSimulation,
-    spec: FieldSpec,
-    thresholds: np.ndarray,
-    errors: tuple[float, float],
-    share: float,
+    null: NullSimulation, spec: FieldSpec, thresholds: np.ndarray, share: float
 ) -> float | None:
     """The highest threshold at which the curve fitted at `thresholds` misses the mean EC.
 
-    A miss exceeds so many standard `errors` (for a curve that is too low, and too high) plus a
-    `share` of the EC's size, which keeps a harmless lattice bias from counting.
+    A miss exceeds four standard errors plus a `share` of the EC's size, which keeps a harmless
+    lattice bias from counting once there are many replicates.
     """
     checked = np.union1d(thresholds, informative(null, spec))
     checked = checked[checked >= thresholds[0]]
@@ -139,8 +136,7 @@ def misfit(
     residuals = counts - own @ rho
     error = np.sqrt((residuals.var(axis=0, ddof=1) + 1 / len(own)) / len(own))
     size = np.maximum(np.abs(counts).mean(axis=0), np.abs(own.mean(axis=0)[-1] * rho[-1]))
-    gap = residuals.mean(axis=0)
-    missed = np.abs(gap) > np.where(gap > 0, errors[0], errors[1]) * error + share * size
+    missed = np.abs(residuals.mean(axis=0)) > 4 * error + share * size
     return float(checked[missed][-1]) if missed.any() else None
 
 
@@ -155,25 +151,31 @@ def informative(null: NullSimulation, spec: FieldSpec) -> np.ndarray:
 
 
 def choose_thresholds(null: NullSimulation, spec: FieldSpec) -> np.ndarray:
-    """Take the widest range of thresholds over which the EC curve fits.
+    """Take the highest range of thresholds that still gives a precise tail.
 
-    Low thresholds are precise, but suffer most from a coarse grid or a small sample, so they are
-    the ones to go: sooner if the curve is too low than if it is too high, and later the more
-    curvatures there are to tell apart.
+    Low thresholds are precise, but suffer most from a coarse grid or a small sample. The choice
+    goes by precision and not by how well the curve fits, as that would add a spread over seeds
+    which the Monte Carlo error cannot see. Only a signed field whose curve fits from below zero
+    upwards keeps the whole range.
     """
     rungs = informative(null, spec)
-    narrowest = max(len(rungs) - min(3 * spec.ndim + 1, 9), 0)
-    if spec.ndim > 1:
-        lower = [c for c in ladder(spec.law) if c <= 0]
-        rungs, narrowest = np.append(lower, rungs), narrowest + len(lower)
     count = max(min(_MOST_THRESHOLDS, null.n_sim // 10), spec.ndim + 1)
-    for first in range(narrowest + 1):
-        chosen = rungs[np.unique(np.linspace(first, len(rungs) - 1, count).round().astype(int))]
-        if (
-            misfit(null, spec, chosen, errors=(3.2 if spec.ndim > 1 else 2.2, 4.0), share=0.02)
-            is None
-        ):
+
+    def spread(cuts: np.ndarray) -> np.ndarray:
+        return cuts[np.unique(np.linspace(0, len(cuts) - 1, count).round().astype(int))]
+
+    whole = spread(np.append([c for c in ladder(spec.law) if c <= 0], rungs))
+    if spec.ndim > 1 and whole[0] <= 0 and misfit(null, spec, whole, share=0.02) is None:
+        return whole
+    far, chosen = (
+        densities(spec.law, spec.ndim, np.array(ladder(spec.law)[-1:]))[:, 0],
+        spread(rungs),
+    )
+    for first in range(1, len(rungs) - spec.ndim - 1):
+        fit = estimate_curvatures(null, spec, spread(rungs[first:]))
+        if not far @ fit.cov @ far < (_TARGET_ERROR * far @ fit.lkc) ** 2:
             break
+        chosen = fit.thresholds
     return chosen
 
 

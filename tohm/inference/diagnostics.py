@@ -40,7 +40,7 @@ def of_replicates(
             f"falls under the local p-value), so a safe bound stands in for it. {_CHECK}",
             None if flat else exceptions.ECMisfitWarning,
         )
-    if (c := misfit(null, spec, curvatures.thresholds, errors=(4.0, 4.0), share=0.15)) is not None:
+    if (c := misfit(null, spec, curvatures.thresholds, share=0.15)) is not None:
         yield Note(
             f"The fitted EC curve misses the simulated Euler characteristics at c = {c:.3g}, so "
             f"its tail is uncertain; see plot_ec(). {_CHECK}",

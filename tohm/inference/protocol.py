@@ -62,11 +62,13 @@ class Search(Protocol):
     discrete: tuple[str, ...]
     #: The observed data, in the form that `scan` takes.
     data: Any
-    #: How many replicates make a default fit both precise and quick.
-    default_n_sim: int
     #: Whether a scan runs without the GIL, and whether it is long enough to pay for a thread.
     releases_gil: bool
     heavy: bool
+
+    @property
+    def default_n_sim(self) -> int:
+        """How many replicates make a default fit both precise and quick."""
 
     def scan(self, data: Any) -> Scan:
         """Refit the null to `data`, and compute the statistic at every point."""

@@ -226,7 +226,7 @@ class TOHMModel:
             maxima, and so stops at 1 / (n_sim + 1). "importance" samples the true tail at any
             significance.
         n_sim : int, optional
-            The number of null replicates: by default 200 to 1,000 for "ec", by the model's cost,
+            The number of null replicates: by default 200 to 4,000 for "ec", by the model's cost,
             and 999 for "mc". For "importance" it is the number of draws, which by default go on
             until the error is 10%, up to 20,000.
         thresholds : array_like, optional

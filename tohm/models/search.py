@@ -22,9 +22,15 @@ class ModelSearch(ABC):
     law: Law = ChiBarSquare()
     alternative: str = "greater"
     discrete: tuple[str, ...] = ()
-    default_n_sim: int = 200
     releases_gil: bool = True
     heavy: bool = False
+    #: Whether a scan takes about a millisecond or less.
+    quick: bool = False
+
+    @property
+    def default_n_sim(self) -> int:
+        """How many replicates make a default fit both precise and quick."""
+        return 1000 if self.quick else 200
 
     @abstractmethod
     def scan(self, data: Any) -> Scan:

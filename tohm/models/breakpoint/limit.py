@@ -7,7 +7,7 @@ from scipy import special
 
 from tohm.inference.protocol import signs_of
 from tohm.models.breakpoint import solver
-from tohm.models.breakpoint.columns import blocks, break_columns
+from tohm.models.breakpoint.columns import blocks, break_columns, select
 from tohm.models.breakpoint.nullfit import NullFit
 from tohm.models.breakpoint.rows import orthonormal
 from tohm.models.breakpoint.solver import Columns
@@ -31,6 +31,28 @@ class FisherColumns:
     def scores(self, contributions: np.ndarray) -> np.ndarray:
         """The efficient score of each break, from each row's score for its linear predictor."""
         return solver.products(self.columns, self.weights, contributions / self.weights)
+
+
+def bartlett_excess(null: NullFit, columns: Columns) -> float:
+    """By how much the LRT's mean exceeds 1, on average over some of the columns.
+
+    This is the first-order Bartlett correction for a canonical link. It is large for sparse counts,
+    and the tail at the signed root c is then about ``exp(excess * c**2 / 2)`` times too heavy.
+    """
+    some = np.unique(np.linspace(0, len(columns.norm) - 1, 9).round().astype(int))
+    fisher = FisherColumns(null, select(columns, some))
+    skew, kurtosis = null.family.shape(null.mean, null.rows.weights / null.scale)
+    skew, kurtosis = np.clip(skew, -1e4, 1e4), np.minimum(kurtosis, 1e8)  # separated rows
+    root = np.sqrt(fisher.weights)
+    basis = fisher.columns.basis * root
+    leverage, terms = (basis**2).sum(axis=0), []
+    pull = basis @ (skew * leverage)
+    for a in (z * root for block in blocks(fisher.columns) for z in block):
+        one, two, three = (basis * skew * a) @ basis.T, basis @ (skew * a**2), skew @ a**3
+        traces = ((pull + two) ** 2).sum() + (np.trace(one) + three) ** 2 - pull @ pull
+        squares = 3 * (one**2).sum() + 3 * two @ two + three**2
+        terms.append(squares / 6 + traces / 4 - kurtosis @ (a**2 * (2 * leverage + a**2)) / 4)
+    return float(np.mean(terms))
 
 
 class BreakScore:

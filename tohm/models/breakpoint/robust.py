@@ -48,7 +48,7 @@ class RobustSearch(BreakSearch):
         self.departure = departure(np.zeros(1), 2 * fourth[usable] / variance[usable] ** 2)
         self._keep(usable)
         self.heavy = len(rows.y) * self.grid.size > 2e6
-        self.default_n_sim = 200 if self.heavy else 1000
+        self.quick, self.excess = not self.heavy, 0.0
 
     def scan(self, data: np.ndarray) -> Scan:
         scores = self.fisher.scores(self.contributions * data[self.groups])

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from tohm.exceptions import MarginalLawWarning
 from tohm.geometry.grid import Grid
 from tohm.inference.laws import Gaussian, StudentRoot
 from tohm.inference.protocol import Note, Scan, ScoreField, Tilts
 from tohm.models.breakpoint import solver
 from tohm.models.breakpoint.columns import break_columns, select
 from tohm.models.breakpoint.estimates import BreakFit
-from tohm.models.breakpoint.limit import BreakScore, BreakTilts, FisherColumns
+from tohm.models.breakpoint.limit import BreakScore, BreakTilts, FisherColumns, bartlett_excess
 from tohm.models.search import ModelSearch, require_axes, searchable
 from tohm.results.protocol import Description, Estimates, Fitted
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from tohm.models.breakpoint.model import BreakpointGLM
 
 _SHAPES = {0: "step", 1: "kink", 2: "quadratic bend"}
+_SPARSE = 0.03  # a Bartlett excess that makes the tail at 4 sigma a quarter heavier
 
 
 class BreakSearch(ModelSearch):
@@ -48,7 +50,17 @@ class BreakSearch(ModelSearch):
         if self.null.estimates_scale:
             self.law = StudentRoot(self.null.df - 1, len(rows.y))
         work = len(rows.y) * (20 + self.grid.size * (0.3 if model.family.linear else 20))
-        self.heavy, self.default_n_sim = work > 1e6, 1000 if work < 2e6 else 200
+        self.heavy, self.quick = work > 1e6, work < 2e6
+
+    @cached_property
+    def excess(self) -> float:
+        """How far the LRT's mean is above its limit; the t law has seen to an estimated scale."""
+        return 0.0 if self.model.family.has_scale else bartlett_excess(self.null, self.columns)
+
+    @property
+    def default_n_sim(self) -> int:
+        # More replicates move the thresholds up, where sparse counts have their heavier tail.
+        return super().default_n_sim * (4 if self.quick and self.excess > _SPARSE else 1)
 
     def _keep(self, usable: np.ndarray) -> None:
         x = self.model.rows.x
@@ -101,6 +113,13 @@ class BreakSearch(ModelSearch):
     def fit_at(self, point: int) -> tuple[Estimates, Fitted, list[Note]]:
         fit = BreakFit(self.model, select(self.columns, np.array([point])))
         notes = list(fit.notes())
+        if self.excess > _SPARSE:
+            text = (
+                "The marginal law Gaussian is too light for counts this sparse: the LRT runs "
+                f"{self.excess:.0%} above its limit, so the local and EC p-values are too small "
+                "far in the tail. Use method='importance' or 'mc', which do not rely on it."
+            )
+            notes.append(Note(text, MarginalLawWarning))
         if self.n_masked:
             text = (
                 f"{self.n_masked} grid points are masked: their break column is empty, or "

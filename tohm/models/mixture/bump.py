@@ -190,7 +190,7 @@ class BumpSearch(MixtureSearch):
         self.cells = self._cells()
         self.n = round(self.sample(self.data)[1].sum())
         work = self.grid.size * len(self.data) * (1 + len(self.background.names)) ** 2
-        self.heavy, self.default_n_sim = work > 2e5, 500 if work < 2e6 else 200
+        self.heavy, self.quick = work > 2e5, work < 5e4
 
     def _cells(self) -> Bins:
         low, high = self.pieces[[0, -1]]

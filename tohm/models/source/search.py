@@ -47,7 +47,7 @@ class SourceSearch(ModelSearch):
         self.sources = Sources(xyz, width, 1 / np.maximum(mass, 1e-300), self.region.sphere)
         self.n = model.sim_size or len(self.data[0])
         work = grid.size * (50 + self.n * min(150 * np.mean(width**2) / self.region.area, 1))
-        self.heavy, self.default_n_sim = work > 2e5, 1000 if work < 1e6 else 200
+        self.heavy, self.quick = work > 2e5, work < 1e6
 
     def visit(self, data: Pair, mode: int, odds: np.ndarray, sources: Sources) -> np.ndarray:
         """Run the solver on a data set."""
