@@ -13,8 +13,8 @@ _DAY_IN_MICROSECONDS = 86_400e6
 
 def label(values: Any, default: str) -> str:
     """Return the name that a column carries, or `default`."""
-    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        return str(values.columns[0])
+    if isinstance(values, pd.DataFrame):
+        return str(values.columns[0]) if values.shape[1] == 1 else default
     name = getattr(values, "name", None)
     return default if name is None else str(name)
 

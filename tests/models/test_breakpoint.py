@@ -1,7 +1,10 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+import statsmodels.formula
 import statsmodels.formula.api as smf
 from scipy import optimize, stats
 
@@ -227,7 +230,6 @@ def test_from_results_of_a_grouped_binomial(down):
 
 @pytest.mark.parametrize("engine", ["patsy", "formulaic"])
 def test_formulas_and_predictions(engine, table, monkeypatch):
-    import statsmodels.formula
 
     monkeypatch.setattr(statsmodels.formula.options, "formula_engine", engine)
 
@@ -254,3 +256,52 @@ def test_predictions_from_arrays(table):
     assert res.predict(exog[:4]) == pytest.approx(res.fittedvalues[:4])
     shift = tohm.BreakpointGLM(table.y, None, table.x, shape="step").fit(n_sim=10, rng=0)
     assert shift.predict(x=[0, 10]) == pytest.approx(np.cumsum(shift.params))
+
+
+def test_a_transformed_column_is_not_mistaken_for_its_source(table):
+    options = {"family": F.Poisson(), "offset": np.log(table.w)}
+    res = tohm.BreakpointGLM.from_formula(
+        "n ~ np.sqrt(x)", table, x=np.sqrt(table.x), **options
+    ).fit(n_sim=10, rng=0)
+    with pytest.raises(ValueError, match="needs offset"):
+        res.predict(table)
+    pd.testing.assert_series_equal(res.predict(table, offset=np.log(table.w)), res.fittedvalues)
+
+
+@pytest.mark.parametrize("engine", ["patsy", "formulaic"])
+def test_predictions_for_levels_and_single_rows(engine, table, monkeypatch):
+    monkeypatch.setattr(statsmodels.formula.options, "formula_engine", engine)
+    table["g"] = pd.Categorical(table.g, list("abcd"))
+    model = pickle.loads(pickle.dumps(tohm.BreakpointGLM.from_formula("y ~ x + g", table, x="x")))
+    res = model.fit(n_sim=10, rng=0)
+    for row in (table[:1], table.iloc[0], table.iloc[0].to_dict()):
+        assert res.predict(row).iloc[0] == pytest.approx(res.fittedvalues[0])
+    with pytest.raises(ValueError, match="'g' has a level"):
+        res.predict({"x": 1, "g": "d"})
+
+
+def test_from_results_keeps_functions_dropped_rows_and_clusters(table):
+    def half(values):
+        return values / 2
+
+    table.loc[3, "y"] = np.nan
+    ols = smf.ols("y ~ x + half(w)", table).fit()
+    res = tohm.BreakpointGLM.from_results(ols, "x", cov_type="cluster", groups="cluster").fit(
+        n_sim=10, rng=0
+    )
+    assert res.n_dropped == 1
+    pd.testing.assert_series_equal(res.predict(table.dropna()), res.fittedvalues)
+    table["day"] = pd.Timestamp("2020") + pd.to_timedelta(table.cluster, "D")
+    with pytest.raises(ValueError, match="dummy columns"):
+        tohm.BreakpointGLM.from_results(smf.ols("y ~ day", table).fit(), "day")
+
+
+def test_sparse_counts_warn_and_use_the_simulated_rate(rng):
+    x = rng.uniform(size=60)
+    model = tohm.BreakpointLogit(rng.random(60) < 0.4, sm.add_constant(x), x)
+    search = model._search({"theta": [0.3, 0.7]})
+    mean = np.mean([search.scan(search.draw(rng)).values ** 2 for _ in range(20_000)])
+    assert search.excess == pytest.approx(mean - 1, abs=0.03)
+    with pytest.warns(tohm.MarginalLawWarning, match="sparse"):
+        res = model.fit(rng=0)
+    assert res.pvalue_at(np.quantile(res.null_maxima, 0.99)) == pytest.approx(0.01, rel=0.05)

@@ -109,6 +109,8 @@ def test_the_score_field_matches_refits_for_large_counts(rng):
 def test_a_background_that_does_not_fit_warns():
     with pytest.warns(tohm.OverdispersionWarning):
         tohm.BumpHunt.from_counts(COUNTS, EDGES, "uniform", 2).fit(n_sim=10, rng=0)
+    with pytest.warns(tohm.OverdispersionWarning):
+        tohm.BumpHunt(EVENTS, "uniform", 2, (10, 100)).fit(n_sim=10, rng=0)
 
 
 def test_the_atlas_diphoton_excess(atlas):
@@ -140,3 +142,11 @@ def test_the_atlas_diphoton_excess(atlas):
 def test_bad_input_is_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_a_template_may_be_contents_or_a_density():
+    fields = [
+        tohm.BumpHunt(EVENTS, np.histogram(EVENTS, EDGES[::5], density=flag), 2, (10, 100)).scan()
+        for flag in (False, True)
+    ]
+    np.testing.assert_allclose(*fields, atol=1e-9)

@@ -104,6 +104,7 @@ def test_points_where_the_fit_fails_are_left_out():
         ({"null": {"size": 0}}, {}, ValueError, "'size'"),
         ({"bounds": {"amplitude": (1, 2)}}, {}, ValueError, "out of bounds"),
         ({"null": {"amplitude": 1}}, {}, ValueError, "depends on theta"),
+        ({}, {"grid": {"f": [1]}}, ValueError, r"axes are \['f'\]"),
         ({"law": tohm.Gaussian}, {}, TypeError, "instance"),
         ({"law": tohm.StudentT(5)}, {}, ValueError, "local_statistic"),
         ({"law": tohm.F(1, 5)}, {}, ValueError, "local_statistic"),

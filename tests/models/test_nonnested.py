@@ -163,3 +163,20 @@ def test_bad_input_is_named(y, options, message):
     grid = options.pop("grid", None)
     with pytest.raises(ValueError, match=message):
         tohm.NonNestedMixture(y, **options).scan(grid)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_nesting_is_found_whatever_the_sample(seed):
+    y = np.random.default_rng(seed).lognormal(1, 0.6, 60)
+    for pair in (
+        ("normal", stats.skewnorm),
+        ("exponential", stats.genpareto),
+        ("gamma", stats.gengamma),
+    ):
+        with pytest.raises(ValueError, match="nested"):
+            tohm.NonNestedMixture(y, *pair)
+
+
+def test_bounds_must_hold_the_nulls_own_fit():
+    with pytest.raises(ValueError, match="'shape' exclude its own fit"):
+        tohm.NonNestedMixture(Y, "gamma", "lognormal", bounds={"shape": (20, 50)})

@@ -152,3 +152,27 @@ def test_bad_input_is_named(events, options, message):
     grid = options.pop("grid", None)
     with pytest.raises(ValueError, match=message):
         tohm.DarkMatterMixture(events, SMALL, **options).scan(grid)
+
+
+def test_a_pole_is_no_edge(rng):
+    region = tohm.SkyDisc((0, 90), 3)
+    events = simulate(300, 200, source=(0, 90), psf=0.3, region=region, rng=rng)
+    res = tohm.DarkMatterMixture(events, region, 0.3).fit(n_sim=20, rng=0)
+    assert res.theta_hat["dec"] == 90 and not any("edge" in note for note in res.notes)
+    assert 89.9 < res.theta_conf_int().loc["dec", 0] < res.theta_conf_int().loc["dec", 1] == 90
+
+
+def test_a_grid_of_all_longitudes_is_joined_at_zero(rng):
+    region = tohm.SkyDisc((0, 0), 3)
+    events = simulate(500, 80, source=(359.9, 0), region=region, rng=rng)
+    model = tohm.DarkMatterMixture(events, region, 0.5)
+    whole = model.fit(
+        {"ra": np.arange(0, 360, 0.5), "dec": np.arange(-3, 3.1, 0.5)}, n_sim=20, rng=0
+    )
+    assert whole.lkc[0] == 1 and len(whole.peaks(1e-4)) == 1
+    assert model.fit(n_sim=20, rng=0).peaks().ra.between(0, 360).all()
+
+
+def test_masked_events_are_missing():
+    events = np.ma.masked_greater([[0.0, 0], [1, 1], [2, 0]], 1.5)
+    assert tohm.DarkMatterMixture(events, SMALL, 0.5, missing="drop").n_dropped == 1

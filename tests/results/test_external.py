@@ -97,3 +97,15 @@ def test_what_needs_a_model_says_so():
 def test_bad_input_is_named(arguments, options, message):
     with pytest.raises(ValueError, match=message):
         tohm.global_pvalue(*arguments, **options)
+
+
+def test_a_series_is_indexed_by_its_coordinates():
+    observed, *nulls = (long(f, 1).set_index(["u", "v"])["z"] for f in (FIELD, *NULLS))
+    res = tohm.global_pvalue(observed, nulls, LAW, thresholds=[1, 2])
+    assert res.pvalue == pytest.approx(WHOLE.pvalue) and res.theta_hat.equals(WHOLE.theta_hat)
+
+
+def test_coordinates_may_span_many_decades_and_differ_by_rounding():
+    table = tohm.Grid({"m": np.geomspace(1e-22, 1, 30), "v": range(20)}).to_frame()
+    table = table.assign(z=NULLS[0].ravel(), v=table.v * 0.1 + 1e-17 * (table.m > 1e-9))
+    np.testing.assert_array_equal(tohm.global_pvalue(table, NULLS, LAW, value="z").field, NULLS[0])

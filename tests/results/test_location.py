@@ -25,7 +25,8 @@ def test_a_source_is_located_more_finely_than_its_grid(rng):
     region = tohm.Disc((0, 0), 4)
     events = tohm.datasets.simulate_dark_matter(5, 400, source=(0.23, 0.1), region=region, rng=rng)
     res = tohm.DarkMatterMixture(events, region, 0.5).fit(n_sim=20, rng=0)
-    ends = res.theta_conf_int()
+    with pytest.warns(tohm.GridResolutionWarning, match="outside the interval"):
+        ends = res.theta_conf_int()
     assert (ends[1] - ends[0]).tolist() == pytest.approx([2 * 1.96 * 0.5 / 20] * 2, rel=0.05)
     with pytest.warns(tohm.GridResolutionWarning, match="finer grid"):
         assert res.conf_region().sum() == 1

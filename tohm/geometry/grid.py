@@ -57,7 +57,10 @@ class Grid:
         self.shape = tuple(len(values) for values in given.values())
         check_shape(self.shape)
         self.values: dict[str, np.ndarray] = {}
+        #: The time zone of each axis of dates, empty if it has none.
         self.zones: dict[str, str] = {}
+        #: For a latitude, the values at which the search closes on a pole, and so has no edge.
+        self.poles: dict[str, tuple[float, ...]] = {}
         for name, values in given.items():
             dates = _columns.as_dates(values) if np.ndim(values) == 1 else None
             if dates is not None:
@@ -148,7 +151,7 @@ class Grid:
             for name, old in self.values.items()
         ]
         grid = Grid(axes, self.mask[np.ix_(*nearest)], periodic)
-        grid.zones = self.zones
+        grid.zones, grid.poles = self.zones, self.poles
         return grid
 
     def resample(self, factor: float, fixed: Iterable[str] = ()) -> "Grid":
@@ -173,6 +176,8 @@ class Grid:
         def present(axis: int, position: int) -> bool:
             if self.wraps[axis]:
                 position %= self.shape[axis]
+            elif self.values[self.names[axis]][index[axis]] in self.poles.get(self.names[axis], ()):
+                return True
             neighbour = (*index[:axis], position, *index[axis + 1 :])
             return 0 <= position < self.shape[axis] and bool(self.mask[neighbour])
 

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -80,12 +81,13 @@ class Region(ABC):
         counts = [max(math.floor(half / step + 1e-9), 0) for _, half, step in spans]
         check_shape([2 * count + 1 for count in counts])
         x, y = (mid + step * np.arange(-k, k + 1) for (mid, _, step), k in zip(spans, counts))
-        periodic = names[:1] if self._closes() and len(x) > 2 else ()
-        return Grid(dict(zip(names, (x, y))), self.contains(x[:, None], y), periodic)
+        if math.isfinite(self.sphere):  # a row on a pole must be exactly there
+            y = np.where(np.abs(y) > 90 - 1e-9, np.copysign(90, y), y)
+        return self.adopt(Grid(dict(zip(names, (x, y))), self.contains(x[:, None], y)), names)
 
-    def _closes(self) -> bool:
-        """Whether the first axis of a covering grid runs all the way round."""
-        return False
+    def adopt(self, grid: Grid, names: Sequence[str]) -> Grid:
+        """Give a grid, whose axes `names` are the coordinates, the seams of the region's surface."""
+        return grid
 
 
 class Box(Region):
@@ -258,21 +260,24 @@ class SkyDisc(Disc):
             total += ((high - low) * weights * ring * np.exp(-0.5 * (r / s) ** 2)).sum(axis=1)
         return total * self.sphere**2
 
-    def _closes(self) -> bool:
-        return abs(self.center[1]) + self.radius >= 90
+    def adopt(self, grid: Grid, names: Sequence[str]) -> Grid:
+        lon = grid.values[names[0]]
+        if len(lon) < 3 or not 0 < lon[0] + 360 - lon[-1] < 1.001 * np.diff(lon).max():
+            return grid
+        closed = grid.regrid({}, dict.fromkeys([*grid.periodic, names[0]]))
+        closed.poles = {names[1]: (-90.0, 90.0)}
+        return closed
 
     def _spans(self, step: float) -> list[tuple[float, float, float]]:
         lon, lat = self.center
         lon_step = step / special.cosdg(max(abs(lat) - self.radius, 0))
-        if not self._closes():
+        if abs(lat) + self.radius < 90:
             half = math.degrees(math.asin(special.sindg(self.radius) / special.cosdg(lat)))
             return [(lon, half, lon_step), (lat, self.radius, step)]
-        # Rows stop short of a pole, where a whole row would be one point.
-        low = max(lat - self.radius, -90 + step / 2)
-        high = min(lat + self.radius, 90 - step / 2)
-        half = max(high - low, step) / 2
+        low, high = max(lat - self.radius, -90), min(lat + self.radius, 90)
+        half = (high - low) / 2
         around = 2 * math.ceil(180 / lon_step) + 1
         return [
             (180.0, 180 - 180 / around, 360 / around),
-            ((low + high) / 2, (high - low) / 2, half / math.ceil(half / step)),
+            ((low + high) / 2, half, half / math.ceil(half / step)),
         ]

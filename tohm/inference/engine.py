@@ -55,7 +55,9 @@ class Engine:
         if np.isinf(self.scan.values).any():
             raise ValueError("the statistic is infinite: the alternative fits the data exactly")
         grid = search.grid.restrict(self.keep)
-        self.spec = FieldSpec.on(grid, search.law, search.alternative, search.discrete)
+        self.spec = FieldSpec.on(
+            grid, search.law, search.alternative, search.discrete, search.sparse
+        )
 
     @cached_property
     def _score(self) -> ScoreField:
@@ -96,8 +98,8 @@ class Engine:
     def null_tail(self, c: float, n_sim: int | None) -> tuple[TailProbability, list[Note]]:
         """Sample the null probability that the statistic reaches `c`."""
         n_sim = checked_n_sim(n_sim)
-        if not np.isfinite(c):
-            raise ValueError(f"the threshold c must be finite, not {c!r}")
+        if np.ndim(c) or not np.isfinite(c):
+            raise ValueError(f"the threshold c must be one finite number, not {c!r}")
         jobs: dict[str, Job] = {"importance": self._importance_job(float(c))}
         settings = {"method": "null_tail", "n_sim": n_sim, "c": float(c)}
         with self._running(jobs, lambda: self._identity("parametric", **settings)) as runner:

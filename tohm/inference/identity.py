@@ -49,7 +49,9 @@ def identify(search: Search, observed: np.ndarray, probe: np.ndarray, **settings
 def require_same(stored: Mapping[str, Any], current: Mapping[str, Any], what: str) -> None:
     """Raise a ValueError that lists what differs between two runs."""
     differing = [key for key in current if key != _PROBE and stored.get(key) != current[key]]
-    if not differing and not np.allclose(stored[_PROBE], current[_PROBE], rtol=1e-6, atol=1e-8):
-        differing = [_PROBE]
+    if not {"data", "grid"} & set(differing) and not np.allclose(
+        stored[_PROBE], current[_PROBE], rtol=1e-6, atol=1e-8
+    ):
+        differing.insert(0, _PROBE)
     if differing:
         raise ValueError(f"{what} comes from other data or settings: {', '.join(differing)} differ")

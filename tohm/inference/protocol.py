@@ -67,6 +67,10 @@ class Search(Protocol):
     heavy: bool
 
     @property
+    def sparse(self) -> bool:
+        """Whether the data are known to be too sparse for the law."""
+
+    @property
     def default_n_sim(self) -> int:
         """How many replicates make a default fit both precise and quick."""
 
@@ -94,13 +98,20 @@ class FieldSpec:
     size: float
     grid: Grid | None = None
     discrete: tuple[str, ...] = ()
+    #: Whether the model knows its data to be too sparse for the law.
+    sparse: bool = False
 
     @classmethod
     def on(
-        cls, grid: Grid, law: Law, alternative: str, discrete: tuple[str, ...] = ()
+        cls,
+        grid: Grid,
+        law: Law,
+        alternative: str,
+        discrete: tuple[str, ...] = (),
+        sparse: bool = False,
     ) -> "FieldSpec":
         """Describe a field on a grid."""
-        return cls(law, alternative, grid.ndim, grid.euler, grid.size, grid, discrete)
+        return cls(law, alternative, grid.ndim, grid.euler, grid.size, grid, discrete, sparse)
 
     @property
     def signs(self) -> tuple[int, ...]:

@@ -14,6 +14,8 @@ from tohm.inference.protocol import FieldSpec, tie_floor
 
 #: Maxima are plenty, and the tail is far away, where this share and this number of them lie above.
 BULK_SHARE, BULK_COUNT = 0.1, 10
+#: Where the law is known not to hold, this number alone is plenty.
+SPARSE_COUNT = 20
 #: The chance below which the simulated maxima are taken to contradict the EC estimate.
 CONTRADICTION = 1e-4
 
@@ -126,8 +128,8 @@ class TailRule:
     - the estimate with every curvature raised to at least its standard error, where the fitted
       curve is unusable: a top curvature that is not positive, or a value under the local p-value;
     - raised by the share of replicates that failed, since any of them might have reached c;
-    - the rate of the simulated maxima up to `switch`: far from the tail, or where they show the
-      estimate to be too small.
+    - the rate of the simulated maxima up to `switch`: far from the tail, where they show the
+      estimate to be too small, or as far as they are plenty if the data are sparse.
     """
 
     def __init__(self, spec: FieldSpec, curvatures: Curvatures, maxima: np.ndarray | None) -> None:
@@ -159,6 +161,8 @@ class TailRule:
         self.contradicted = self._contradiction()
         if self.contradicted is not None:
             self.switch = max(self.switch, self.contradicted)
+        if spec.sparse and plenty:
+            self.switch = max(self.switch, self.ranked[SPARSE_COUNT - 1])
 
     def _curve(self, c: np.ndarray) -> Curve:
         return expected_ec(self.spec, self.lkc, self.cov, c)
@@ -198,7 +202,7 @@ class TailRule:
         use = bulk | (rate < log)
         log, error = np.where(use, rate, log), np.where(use, rate_error, error)
         method = np.where(use, np.where(bulk, "mc", "mc-bound"), method)
-        if self.contradicted is not None or self.failed:
+        if self.contradicted is not None or self.failed or self.spec.sparse:
             return log, error, method
         bound = self.spec.log_bonferroni(c)
         over = log > bound

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from tohm import _columns
 from tohm.geometry.grid import Grid, GridLike, as_grid
 from tohm.inference import diagnostics
-from tohm.inference.analysis import peak_index
 from tohm.inference.archive import PathLike
 from tohm.inference.engine import Engine
 from tohm.inference.laws import Law
@@ -79,7 +79,7 @@ class TOHMModel:
     @property
     def endog_names(self) -> str:
         """The name of the data."""
-        return str(getattr(self.data, "name", None) or "y")
+        return _columns.label(self.data, "y")
 
     @property
     def exog_names(self) -> list[str]:
@@ -255,13 +255,11 @@ class TOHMModel:
         resources = Resources(rng, n_jobs, progress, executor, checkpoint)
         search = self._search(grid)
         engine = Engine(search, resources)
-        field = search.grid.fill(engine.scan.values)
         point = int(np.nanargmax(engine.spec.orient(engine.scan.values)))
         estimates, fitted, notes = search.fit_at(point)
         analysis = engine.fit(method, n_sim, thresholds, simulate, null, notes)
         raise_warnings(analysis.notes)
-        theta_hat = search.report(search.grid.point(peak_index(engine.spec, field)))
-        return TOHMResults(analysis, search.describe(estimates), estimates, fitted, self, theta_hat)
+        return TOHMResults(analysis, search.describe(estimates), estimates, fitted, self)
 
     def null_tail(
         self,

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from tohm import _columns
 from tohm.geometry.grid import Grid
@@ -28,9 +27,14 @@ class ModelSearch(ABC):
     quick: bool = False
 
     @property
+    def sparse(self) -> bool:
+        """Whether the data are known to be too sparse for the law."""
+        return False
+
+    @property
     def default_n_sim(self) -> int:
         """How many replicates make a default fit both precise and quick."""
-        return 1000 if self.quick else 200
+        return (4000 if self.sparse else 1000) if self.quick else 200
 
     @abstractmethod
     def scan(self, data: Any) -> Scan:
@@ -56,10 +60,6 @@ class ModelSearch(ABC):
     def fit_at(self, point: int) -> tuple[Estimates | None, Fitted, list[Note]]:
         """The full fit at one point of the mask, and what the user should know about it."""
 
-    def report(self, theta: pd.Series) -> pd.Series:
-        """A grid point as the user should see it."""
-        return theta
-
 
 def require_axes(grid: Grid, required: Sequence[str], optional: Sequence[str] = ()) -> None:
     """Check that a grid has the axes of a model."""
@@ -70,9 +70,16 @@ def require_axes(grid: Grid, required: Sequence[str], optional: Sequence[str] = 
         )
 
 
+class _Point(dict[str, float]):
+    def __missing__(self, name: str) -> float:
+        raise ValueError(
+            f"the model asks for theta[{name!r}], but the grid's axes are {list(self)}"
+        )
+
+
 def points_of(grid: Grid) -> list[dict[str, float]]:
     """The points in the mask, as a user's functions take them."""
-    return [dict(zip(grid.names, at)) for at in zip(*map(grid.column, grid.names))]
+    return [_Point(zip(grid.names, at)) for at in zip(*map(grid.column, grid.names))]
 
 
 def searchable(grid: Grid, keep: np.ndarray, reason: str) -> Grid:

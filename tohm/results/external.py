@@ -20,6 +20,7 @@ from tohm.inference.runner import check_failures
 from tohm.results.protocol import Description
 from tohm.results.results import TOHMResults, raise_warnings
 
+_VALUE = "the field"
 _WORDS = Description(
     model="external scan",
     endog="field",
@@ -50,7 +51,8 @@ def global_pvalue(
     ----------
     field : array_like, DataFrame or float
         The observed field, of any dimension, with NaN outside the search. Or a long table of grid
-        coordinates and the column `value`, in any row order. With `ec_counts`, the field's
+        coordinates and the column `value`, in any row order, or a Series indexed by the
+        coordinates. With `ec_counts`, the field's
         maximum is enough.
     null_fields : array_like, iterable or DataFrame
         Fields simulated under the null: an array with the replicates along its first axis, or an
@@ -123,6 +125,8 @@ def global_pvalue(
 
 
 def _observed(field: Any, grid: GridLike | None, value: str | None) -> tuple[np.ndarray, Grid]:
+    if isinstance(field, pd.Series) and grid is None:
+        field, value = _long(field), _VALUE
     if isinstance(field, pd.DataFrame):
         if value not in field.columns:
             raise ValueError(
@@ -142,12 +146,20 @@ def _observed(field: Any, grid: GridLike | None, value: str | None) -> tuple[np.
     return np.where(lattice.mask, field, np.nan), lattice
 
 
+def _long(series: pd.Series) -> pd.DataFrame:
+    """A Series as a long table: its index holds the coordinates."""
+    names = [f"axis{k}" if name is None else name for k, name in enumerate(series.index.names)]
+    return series.rename_axis(names).rename(_VALUE).reset_index()
+
+
 def _levels(column: pd.Series, name: str) -> Any:
     """The distinct values of a coordinate. Those that differ only by rounding are one."""
     if (dates := _columns.as_dates(column)) is not None:
         return dates.unique().sort_values()
     levels = np.unique(_columns.finite(column, name))
-    return levels[np.append(True, np.diff(levels) > 1e-14 * np.abs(levels).max())]
+    gaps = np.diff(levels)
+    beside = np.maximum(np.append(gaps[1:], 0), np.append(0, gaps[:-1]))[: len(gaps)]
+    return levels[np.append(True, gaps > 1e-9 * beside)]
 
 
 def _pivot(table: pd.DataFrame, grid: Grid, value: str | None) -> np.ndarray:
@@ -160,7 +172,7 @@ def _pivot(table: pd.DataFrame, grid: Grid, value: str | None) -> np.ndarray:
         dates = _columns.as_dates(table[name])
         at = _columns.finite(table[name] if dates is None else _columns.to_days(dates), name)
         nearest = np.rint(np.interp(at, axis, np.arange(len(axis)))).astype(int)
-        slack = 1e-3 * np.diff(axis).min() if len(axis) > 1 else 1e-9 * abs(axis[0])
+        slack = 1e-3 * np.gradient(axis)[nearest] if len(axis) > 1 else 1e-9 * abs(axis[0])
         _columns.require(np.abs(axis[nearest] - at) <= slack, name, "is not on the grid")
         positions.append(nearest)
     flat = np.ravel_multi_index(positions, grid.shape)
@@ -178,10 +190,17 @@ def _each_field(
     assert grid is not None
     if isinstance(fields, pd.DataFrame):
         if replicate not in fields.columns:
-            raise ValueError("replicate must name the column that tells the null fields apart")
-        fields = (table for _, table in fields.groupby(replicate, dropna=False))
+            raise ValueError(
+                "replicate must name the column that tells the null fields apart. For a table "
+                "with a null field in each row, use .to_numpy()"
+            )
+        fields = fields.groupby(replicate, dropna=False)
+    if isinstance(fields, pd.api.typing.DataFrameGroupBy):
+        fields = (table for _, table in fields)
     for count, field in enumerate(fields, 1):
         limits.check("replicates", count)
+        if isinstance(field, pd.Series) and set(grid.names) <= set((table := _long(field)).columns):
+            field = _pivot(table, grid, _VALUE)
         field = _pivot(field, grid, value) if isinstance(field, pd.DataFrame) else as_field(field)
         if field.shape != grid.shape:
             raise ValueError(

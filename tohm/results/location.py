@@ -14,6 +14,7 @@ from tohm.geometry.grid import Grid
 from tohm.inference.analysis import peak_index
 from tohm.inference.logmath import sigma_of
 from tohm.inference.protocol import FieldSpec, Note
+from tohm.results.formatting import format_theta
 
 if TYPE_CHECKING:
     from tohm.results.results import TOHMResults
@@ -26,6 +27,13 @@ _RESOLVED = 8  # grid steps across an interval
 def with_columns(points: pd.DataFrame, **columns: Any) -> pd.DataFrame:
     """Add columns to a table of coordinates. A name that an axis has gets an underscore."""
     return points.assign(**{k + "_" * (k in points): v for k, v in columns.items()})
+
+
+def reported(res: "TOHMResults", points: Any) -> Any:
+    """One point, or a table of them, with a longitude brought into [0, 360)."""
+    if (name := res._description.longitude) is not None:
+        points[name] %= 360
+    return points
 
 
 def peaks(res: "TOHMResults", alpha: float) -> pd.DataFrame:
@@ -46,7 +54,7 @@ def peaks(res: "TOHMResults", alpha: float) -> pd.DataFrame:
     heights = analysis.spec.orient(res.field)[found]
     log = analysis.log_pvalue_at(heights)
     table = with_columns(
-        grid.to_frame()[found[grid.mask]],
+        reported(res, grid.to_frame())[found[grid.mask]],
         statistic=heights,
         pvalue_local=np.exp(analysis.spec.log_local(heights)),
         pvalue=np.exp(log),
@@ -121,7 +129,7 @@ def theta_conf_int(res: "TOHMResults", alpha: float) -> tuple[pd.DataFrame, list
     """Profile each continuous axis, on grids that close in on the peak if there is a model."""
     notes, spec, axes = _caveats(res, alpha), res._analysis.spec, _continuous(res)
     grid, field = _centred(res, axes)
-    whole = grid
+    whole, start = grid, peak_index(spec, field)
     cutoff = float(_cutoff(res, grid, 1, alpha).max())
     jumps = cutoff > special.chdtri(1, alpha)
     for zoom in range(_ZOOMS + 1):
@@ -145,13 +153,25 @@ def theta_conf_int(res: "TOHMResults", alpha: float) -> tuple[pd.DataFrame, list
     for k in axes:
         name = grid.names[k]
         ends[name] = _crossings(grid.values[name], _profile(deficit, k), cutoff, jumps)
-        if name not in res.grid.periodic and np.isin(ends[name], whole.values[name][[0, -1]]).any():
+        if (
+            name not in res.grid.periodic
+            and np.isin(
+                ends[name], np.setdiff1d(whole.values[name][[0, -1]], whole.poles.get(name, ()))
+            ).any()
+        ):
             text = f"The interval for {name!r} is cut off by the edge of the grid. Widen the grid."
             notes.append(Note(text, GridEdgeWarning))
     if not jumps:
         notes += _too_coarse([grid.names[k] for k in axes if len(inside[k]) < 3])
-    # A longitude may be reported a whole turn from the grid's own value.
     peak = res.grid.point(peak_index(spec, res.field))
+    if any(not ends[k][0] <= whole.values[k][i] <= ends[k][1] for k, i in zip(whole.names, start)):
+        finer_peak = format_theta(reported(res, grid.point(peak_index(spec, field))))
+        text = (
+            f"theta_hat is the best point of the fit's grid, and lies outside the interval: on a "
+            f"finer grid the peak is at {finer_peak}."
+        )
+        notes.append(Note(text, GridResolutionWarning))
+    # A longitude may be reported a whole turn from the grid's own value.
     rows = {name: list(grid.display(name, ends[name])) for name in grid.names}
     for name in set(grid.names) - set(grid.zones):
         rows[name] = [end + (res.theta_hat[name] - peak[name]) for end in rows[name]]
@@ -171,7 +191,7 @@ def _centred(res: "TOHMResults", axes: list[int]) -> tuple[Grid, np.ndarray]:
         values[name] = old[take % len(old)] + period * (take // len(old))
         field = field.take(take % len(old), axis=k)
     centred = Grid(values, ~np.isnan(field))
-    centred.zones = grid.zones
+    centred.zones, centred.poles = grid.zones, grid.poles
     return centred, field
 
 

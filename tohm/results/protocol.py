@@ -27,6 +27,8 @@ class Description:
     #: (axis, value) pairs: the slices of the grid in which the model jumps with theta. The
     #: value None stands for the whole axis.
     jumps: tuple[tuple[str, float | None], ...] = ()
+    #: An axis whose coordinates are reported modulo 360.
+    longitude: str | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -51,15 +51,9 @@ class TOHMResults(Coefficients, Plots):
         estimates: Estimates | None = None,
         fitted: Fitted | None = None,
         model: Any = None,
-        theta_hat: pd.Series | None = None,
     ) -> None:
         self._analysis, self._description = analysis, description
         self._estimates, self._fitted, self.model = estimates, fitted, model
-        if theta_hat is None:
-            theta_hat = pd.Series(dtype=float)
-            if analysis.field is not None:
-                theta_hat = self.grid.point(peak_index(analysis.spec, analysis.field))
-        self._theta_hat = theta_hat
 
     def __repr__(self) -> str:
         return (
@@ -111,7 +105,10 @@ class TOHMResults(Coefficients, Plots):
     @property
     def theta_hat(self) -> pd.Series:
         """Where the maximum lies, by axis name."""
-        return self._theta_hat.copy()
+        analysis = self._analysis
+        if analysis.field is None:
+            return pd.Series(dtype=float)
+        return location.reported(self, self.grid.point(peak_index(analysis.spec, analysis.field)))
 
     @property
     def pvalue(self) -> float:

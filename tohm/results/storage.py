@@ -3,13 +3,12 @@
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from tohm import exceptions
 from tohm.geometry.grid import Grid
 from tohm.inference import archive, laws
-from tohm.inference.analysis import Analysis, peak_index
+from tohm.inference.analysis import Analysis
 from tohm.inference.archive import Arrays, PathLike
 from tohm.inference.curvatures import Curvatures
 from tohm.inference.null import NullSimulation
@@ -57,6 +56,7 @@ def save(res: "TOHMResults", path: PathLike) -> None:
     header |= {
         "law": {"name": type(spec.law).__name__, **_plain(spec.law)},
         "spec": _plain(spec, "law", "grid"),
+        "has_field": analysis.field is not None,
         "statistic": analysis.statistic,
         "method": analysis.method,
         "tail": _plain(analysis.tail),
@@ -70,10 +70,14 @@ def save(res: "TOHMResults", path: PathLike) -> None:
         "thresholds": curvatures.thresholds,
     }
     if (grid := spec.grid) is not None:
-        header["grid"] = {"names": grid.names, "periodic": grid.periodic, "zones": grid.zones}
+        header["grid"] = {
+            "names": grid.names,
+            "periodic": grid.periodic,
+            "zones": grid.zones,
+            "poles": grid.poles,
+        }
         arrays |= {f"axes/{k}": values for k, values in enumerate(grid.values.values())}
         arrays["mask"] = grid.mask
-        header["theta_hat"] = {k: float(v) for k, v in res.theta_hat.items() if k not in grid.zones}
     if analysis.field is not None:
         arrays["field"] = analysis.field
     if estimates is not None:
@@ -87,18 +91,14 @@ def _decode(header: dict[str, Any], arrays: Arrays) -> "TOHMResults":
     from tohm.results.results import TOHMResults
 
     null, header = NullSimulation._decode(header, arrays), _tuples(header)
-    grid = theta_hat = estimates = model = None
+    grid = estimates = model = None
     if "grid" in header:
         axes = {name: arrays[f"axes/{k}"] for k, name in enumerate(header["grid"]["names"])}
         grid = Grid(axes, arrays["mask"], header["grid"]["periodic"])
-        grid.zones = header["grid"]["zones"]
+        grid.zones, grid.poles = header["grid"]["zones"], header["grid"]["poles"]
     law = _LAWS[header["law"].pop("name")](**header["law"])
     spec = FieldSpec(law=law, grid=grid, **header["spec"])
-    field = arrays["field"] if header.get("theta_hat") or "field" in arrays else None
-    if grid is not None and field is not None:
-        theta_hat = grid.point(peak_index(spec, np.reshape(field, grid.shape)))
-        for name, value in header["theta_hat"].items():
-            theta_hat[name] = value
+    field = arrays["field"].reshape(grid.shape) if grid and header["has_field"] else None
     analysis = Analysis(
         spec,
         field,
@@ -115,7 +115,7 @@ def _decode(header: dict[str, Any], arrays: Arrays) -> "TOHMResults":
         params = pd.Series(arrays["params"], names)
         estimates = Estimates(params, arrays["cov_params"], **header["estimates"])
         model = DetachedModel(description.endog, names)
-    return TOHMResults(analysis, description, estimates, None, model, theta_hat)
+    return TOHMResults(analysis, description, estimates, None, model)
 
 
 def load(path: PathLike) -> "TOHMResults | NullSimulation":

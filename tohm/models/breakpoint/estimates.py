@@ -125,6 +125,16 @@ class BreakFit:
         given = {"x": x, "offset": offset, "exposure": exposure}
         if data is None and all(values is None for values in given.values()):
             return self._labelled(self._own_mean(self.params))
+        if data is None and x is not None and model.sources["x"] is not None:
+            data = {model.sources["x"]: x}
+        elif (
+            isinstance(data, pd.Series)
+            and len(data)
+            and all(isinstance(k, str) for k in data.index)
+        ):
+            data = data.to_dict() if set(data.index) & {*table.names, table.x_name} else data
+        if isinstance(data, dict) and not any(map(np.ndim, data.values())):
+            data = {name: [value] for name, value in data.items()}
         frame = pd.DataFrame(data) if isinstance(data, pd.DataFrame | dict) else None
         for role, name in model.sources.items():
             if given[role] is None and frame is not None and name in frame.columns:
@@ -140,6 +150,12 @@ class BreakFit:
         exog = np.array(list(covariates(data, np.size(x)).values()))
         if len(exog) != len(table.names):
             raise ValueError(f"the new data have {len(exog)} columns, not those of {table.names}")
+        if (
+            table.zone is not None
+            and given["x"] is not None
+            and _columns.as_dates(given["x"] if np.ndim(given["x"]) else [given["x"]]) is None
+        ):
+            raise ValueError(f"{table.x_name!r} held dates, so it must in the new data too")
         for row, new in zip(table.exog, exog):
             if given["x"] is None and np.array_equal(row, table.x):
                 given["x"] = new

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 
@@ -50,6 +51,12 @@ class Formula:
         self.scope = {"np": np} | {name: scope[name] for name in _names(formula) & set(scope)}
         self.scope = {name: value for name, value in self.scope.items() if name not in data.columns}
         self.data = self._cleaned(data, formula)
+
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(self.__dict__)  # the scope holds modules and local functions
+
+    def __setstate__(self, state: bytes) -> None:
+        self.__dict__.update(cloudpickle.loads(state))
 
     def _cleaned(self, data: pd.DataFrame, text: str) -> pd.DataFrame:
         plain = _names(_CATEGORICAL.sub("(", text))
@@ -100,6 +107,14 @@ class Formula:
             raise ValueError(f"the new data lack the columns {absent}")
         # The engines' own records of a formula cannot be pickled, so it is evaluated again.
         spec, data = self._evaluate()[2], self._cleaned(data, right)
+        for name, new in data.items():
+            old = self.data[name]
+            if isinstance(old.dtype, pd.CategoricalDtype) or old.dtype == object:
+                unseen = new.notna() & ~new.isin(old)
+                _columns.require(
+                    ~unseen.to_numpy(), str(name), "has a level that the fit did not see"
+                )
+                data[name] = new.astype(object).astype(old.dtype)
         try:
             if hasattr(spec, "get_model_matrix"):
                 design = spec.get_model_matrix(data, context=self.scope)

@@ -1,8 +1,9 @@
 """Test a regression for a break at an unknown point."""
 
-import inspect
+import dataclasses
+import sys
 from collections import ChainMap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -16,12 +17,18 @@ from tohm.models.breakpoint.families import LOGISTIC, as_family
 from tohm.models.breakpoint.formula import Formula
 from tohm.models.breakpoint.nullfit import NullFit
 from tohm.models.breakpoint.robust import RobustSearch
-from tohm.models.breakpoint.rows import read_table, sorted_rows
+from tohm.models.breakpoint.rows import column_sources, read_table, sorted_rows
 from tohm.models.breakpoint.search import BreakSearch
 
 _SHAPES = {"step": 0.0, "kink": 1.0, "quadratic": 2.0}
 _COLUMN_OPTIONS = ("trials", "offset", "exposure", "weights", "freq_weights", "groups")
 _KINK_POINTS, _STEP_POINTS = 50, 200
+
+
+def _callers_names() -> Mapping[str, Any]:
+    """The variables of whoever called the calling function, for use in a formula."""
+    frame = sys._getframe(2)
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
 class BreakpointGLM(TOHMModel):
@@ -120,12 +127,7 @@ class BreakpointGLM(TOHMModel):
         known = None if scale is None else _columns.positive_number(scale, "scale")
         self.null_fit = NullFit(self.family, self.rows, known, self.table.y_name)
         self.formula: Formula | None = None
-        #: For x, and for an offset or exposure if there is one: its column's name in new data.
-        self.sources = {
-            role: _columns.label(values, role) if not isinstance(values, str) else values
-            for role, values in (("x", x), ("offset", offset), ("exposure", exposure))
-            if values is not None
-        }
+        self.sources = column_sources({"x": x, "offset": offset, "exposure": exposure}, exog)
         super().__init__(self.rows.y)
 
     @classmethod
@@ -148,14 +150,7 @@ class BreakpointGLM(TOHMModel):
         -------
         BreakpointGLM
         """
-        caller = inspect.currentframe().f_back  # type: ignore[union-attr]
-        scope = ChainMap(dict(caller.f_locals), caller.f_globals) if caller else {}
-        return cls._from_formula(formula, pd.DataFrame(data), x, scope, options)
-
-    @classmethod
-    def _from_formula(
-        cls, formula: str, data: pd.DataFrame, x: Any, scope: Any, options: dict[str, Any]
-    ) -> Self:
+        data, scope = pd.DataFrame(data), _callers_names()
         columns = {"x": x} | {k: options.pop(k) for k in _COLUMN_OPTIONS if k in options}
         for role, values in columns.items():
             if isinstance(values, str):
@@ -165,7 +160,7 @@ class BreakpointGLM(TOHMModel):
         parsed, missing = Formula(formula, data, scope, x), options.get("missing", "raise")
         endog, exog = parsed.matrices(parsed.complete(missing), missing)
         model = cls(endog.set_axis(data.index), exog.set_axis(data.index), **columns, **options)
-        model.formula = parsed
+        model.formula, model.sources = parsed, column_sources(columns, data)
         return model
 
     @classmethod
@@ -187,11 +182,19 @@ class BreakpointGLM(TOHMModel):
         -------
         BreakpointGLM
         """
-        from tohm.models.breakpoint.adapter import arguments_of
+        from tohm.models.breakpoint.adapter import FittedNull
 
-        arguments, formula = arguments_of(results, x)
-        model = BreakpointGLM(**(arguments | options))
-        model.formula = formula
+        null = FittedNull(results)
+        columns = {"x": x} | {
+            k: options.pop(k) for k in _COLUMN_OPTIONS if options.get(k) is not None
+        }
+        kept = {role: null.column(values, role) for role, values in columns.items()}
+        model = BreakpointGLM(**(null.arguments() | options | kept))
+        model.table = dataclasses.replace(
+            model.table, n_dropped=model.table.n_dropped + len(null.dropped)
+        )
+        model.formula = null.formula(x, _callers_names())
+        model.sources |= column_sources(columns, null.frame)
         return model
 
     @property

@@ -43,6 +43,22 @@ def covariates(exog: Any, n: int) -> dict[str, np.ndarray]:
     return columns
 
 
+def column_sources(given: Mapping[str, Any], data: Any) -> dict[str, Any]:
+    """For x, and an offset or exposure if there is one: its column in new data, or None.
+
+    A Series keeps its name through arithmetic, so a name counts only if the values are the same.
+    """
+    sources = {}
+    for role in ("x", "offset", "exposure"):
+        values = given.get(role)
+        if isinstance(values, pd.Series) and isinstance(data, pd.DataFrame):
+            same = values.name in data.columns and values.equals(data[values.name])
+            sources[role] = values.name if same else None
+        elif values is not None:
+            sources[role] = values if isinstance(values, str) else None
+    return sources
+
+
 def total_offset(offset: np.ndarray | None, exposure: np.ndarray | None, n: int) -> np.ndarray:
     """The known part of the linear predictor."""
     total = np.zeros(n) if offset is None else offset

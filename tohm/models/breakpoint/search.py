@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from tohm import _columns
 from tohm.exceptions import MarginalLawWarning
 from tohm.geometry.grid import Grid
 from tohm.inference.laws import Gaussian, StudentRoot
@@ -14,6 +15,7 @@ from tohm.models.breakpoint.columns import break_columns, select
 from tohm.models.breakpoint.estimates import BreakFit
 from tohm.models.breakpoint.limit import BreakScore, BreakTilts, FisherColumns, bartlett_excess
 from tohm.models.search import ModelSearch, require_axes, searchable
+from tohm.results.formatting import format_value
 from tohm.results.protocol import Description, Estimates, Fitted
 
 if TYPE_CHECKING:
@@ -58,15 +60,15 @@ class BreakSearch(ModelSearch):
         return 0.0 if self.model.family.has_scale else bartlett_excess(self.null, self.columns)
 
     @property
-    def default_n_sim(self) -> int:
-        # More replicates move the thresholds up, where sparse counts have their heavier tail.
-        return super().default_n_sim * (4 if self.quick and self.excess > _SPARSE else 1)
+    def sparse(self) -> bool:
+        return self.excess > _SPARSE
 
     def _keep(self, usable: np.ndarray) -> None:
-        x = self.model.rows.x
+        ends, zone = self.model.rows.x[[0, -1]], self.model.table.zone
+        low, high = map(format_value, ends if zone is None else _columns.from_days(ends, zone))
         reason = (
             "every break column is empty or collinear with the covariates. "
-            f"{self.model.table.x_name!r} runs from {x[0]:g} to {x[-1]:g}"
+            f"{self.model.table.x_name!r} runs from {low} to {high}"
         )
         self.grid = searchable(self.grid, usable, reason)
         self.columns, self.n_masked = select(self.columns, usable), self.n_masked + (~usable).sum()
@@ -113,7 +115,7 @@ class BreakSearch(ModelSearch):
     def fit_at(self, point: int) -> tuple[Estimates, Fitted, list[Note]]:
         fit = BreakFit(self.model, select(self.columns, np.array([point])))
         notes = list(fit.notes())
-        if self.excess > _SPARSE:
+        if self.sparse:
             text = (
                 "The marginal law Gaussian is too light for counts this sparse: the LRT runs "
                 f"{self.excess:.0%} above its limit, so the local and EC p-values are too small "

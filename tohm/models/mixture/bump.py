@@ -34,7 +34,8 @@ class BumpHunt(TOHMModel):
         The value of each event.
     background : str, callable or tuple
         "uniform", "exponential" or "powerlaw"; a template ``(values, edges)``, as from
-        ``numpy.histogram``; or a function ``f(x, *parameters)`` proportional to the density.
+        ``numpy.histogram`` (the values are bin contents, unless they integrate to 1 as a density does);
+        or a function ``f(x, *parameters)`` proportional to the density.
     width : float, callable, tuple or array_like
         The bump's standard deviation, or a function of the location that gives it. A (low, high)
         tuple or a list of values makes it a second axis; so does a grid with the axis ``width``.
@@ -168,6 +169,14 @@ def _gaussian_mass(edges: np.ndarray, location: np.ndarray, width: np.ndarray) -
     return np.where(straddles, 1 - tail[:, :-1] - tail[:, 1:], np.abs(np.diff(tail, axis=1)))
 
 
+def _misfit(counts: np.ndarray, mean: np.ndarray, x: np.ndarray) -> list[Note]:
+    """A background that does not describe the data makes bumps of its own."""
+    variance, advice = COUNTS.variance(mean), "Use a more flexible background"
+    return list(
+        overdispersion((counts - mean) ** 2 / variance, 1 / variance, 1, len(x) + 1, advice)
+    )
+
+
 class BumpSearch(MixtureSearch):
     """Unbinned events. Where a template is zero nothing can be observed, not even a bump."""
 
@@ -240,8 +249,13 @@ class BumpSearch(MixtureSearch):
         low, high = self.pieces[[0, -1]]
         edges = np.linspace(low, high, int(np.clip((high - low) / self.width[point], 20, 120)) + 1)
         predict = partial(values.predict, partial(self.density, point, x), (low, high))
-        picture = partial(self._picture, point, x, np.histogram(self.data, edges)[0], edges)
-        return estimates, Fitted(predict, {}, picture), []
+        counts = np.histogram(self.data, edges)[0]
+        picture = partial(self._picture, point, x, counts, edges)
+        return (
+            estimates,
+            Fitted(predict, {}, picture),
+            _misfit(counts, self.expected(point, x, edges), x),
+        )
 
     def _picture(self, point: int, x: np.ndarray, counts: np.ndarray, edges: np.ndarray) -> Curves:
         binned, widths = self.model.values is None, np.diff(edges)
@@ -299,7 +313,5 @@ class BinnedBumpSearch(BumpSearch):
                 np.sign(counts - mean) * np.sqrt(COUNTS.unit_deviance(counts, mean))
             ),
         }
-        squares, advice = residuals["pearson"]() ** 2, "Use a more flexible background"
-        notes = list(overdispersion(squares, 1 / COUNTS.variance(mean), 1, len(x) + 1, advice))
         picture = partial(self._picture, point, x, counts, edges)
-        return estimates, Fitted(predict, residuals, picture), notes
+        return estimates, Fitted(predict, residuals, picture), _misfit(counts, mean, x)

@@ -42,7 +42,7 @@ class NonNestedMixture(TOHMModel):
         Truncate both families to this range. A Pareto's threshold is `low`, or the smallest
         observation if `low` is not positive.
     bounds : dict of str to (low, high), optional
-        Limits of the null's parameters in the mixture. The defaults follow the data, and keep the
+        Limits of the null's parameters in the mixture; they must hold its own fit. The defaults follow the data, and keep the
         null component from shrinking onto a few points, where the likelihood has no maximum.
     sim_size : int, optional
         Observations in each null replicate; by default as many as the data have.
@@ -93,7 +93,7 @@ class NonNestedMixture(TOHMModel):
             raise ValueError(
                 f"bounds must be a dict over the null's parameters {null.names}, not {bounds!r}"
             )
-        self.bounds = null.bound(bounds or {}, name)
+        self.bounds = null.bound(bounds or {})
         self.library = Library(null, null.members(), null.cells.points, null.cells.mass)
         super().__init__(y)
 

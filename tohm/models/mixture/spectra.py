@@ -49,7 +49,8 @@ def _template(values: Any, edges: np.ndarray) -> Shape:
         raise ValueError(
             f"a template needs {len(edges) - 1} non-negative values, one for each bin, not all zero"
         )
-    heights = counts / np.diff(edges)
+    is_density = abs(counts @ np.diff(edges) - 1) < 1e-6
+    heights = counts if is_density else counts / np.diff(edges)
     return Shape(
         "a template", lambda x: heights[np.searchsorted(edges[1:-1], x, "right")], {}, edges
     )

@@ -1,5 +1,6 @@
 """A family truncated to the support and fitted to the data: its bounds, grid and library."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Mapping
@@ -17,6 +18,10 @@ from tohm.models.mixture.solver import Component, Profile
 _GAMMA_SHAPE_CAP = 50.0
 _GRID_RADIUS, _GRID_STEP = 1.25, 0.125  # in standard errors of a single observation
 _LIBRARY_SIZE = 300
+_FIXED_ENDS = (
+    "The ends of a scipy family's support are not fitted: give support=(low, high), or freeze the "
+    "family with its loc and scale"
+)
 
 
 class Truncated(Component):
@@ -43,14 +48,14 @@ class Truncated(Component):
                 guess = np.array(family.guess(y), dtype=float)
         except (ValueError, RuntimeError) as error:
             raise ValueError(
-                f"the {family.name} family cannot be fitted to {name!r}: {error}"
+                f"the {family.name} family cannot be fitted to {name!r}: {error} {_FIXED_ENDS}"
             ) from error
         self.unit = np.ones(len(guess))
         if family.slide is not None:
             self.unit[family.slide] = min(np.log(y[y > 0]).std(), 1) if family.log_axis else y.std()
         self.origin = np.where(self.positive, np.log(np.abs(guess) + 1e-300), guess)
         ends = family.call("support", None, *guess)
-        _columns.require((y >= ends[0]) & (y <= ends[1]), name, fault)
+        _columns.require((y >= ends[0]) & (y <= ends[1]), name, fault, _FIXED_ENDS)
         # An end that a shape parameter moves may be anywhere, so the truncation always applies.
         generic = family.fast_logpdf is None
         self.cuts = (
@@ -112,8 +117,8 @@ class Truncated(Component):
         y = np.clip(self.family.call("ppf", u, *params), *self.support)
         return np.maximum(y, 1e-300) if self.family.log_axis else y
 
-    def bound(self, given: Mapping[str, Any], name: str) -> dict[str, tuple[float, float]]:
-        """Set the bounds of the mixture's null component, refit within them, and return them.
+    def bound(self, given: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
+        """Set the bounds of the mixture's null component, and return them.
 
         By default it may be about a quarter as wide as its own fit, but no narrower, since the
         likelihood has no maximum if it can shrink onto single observations.
@@ -135,8 +140,11 @@ class Truncated(Component):
                 low, high = own[0] if own[0] > floor else low, own[1] if own[1] < np.inf else high
             ends[parameter] = _columns.interval((low, high), f"the bounds of {parameter!r}")
         self.low, self.high = self.working(np.reshape(list(ends.values()), (-1, 2)).T)
-        self.fitted = np.clip(self.fitted, self.low, self.high)
-        self._fit(name)
+        for k in np.flatnonzero((self.fitted < self.low) | (self.fitted > self.high)):
+            raise ValueError(
+                f"the bounds of {self.names[k]!r} exclude its own fit to the data, {fit[k]:.4g}, "
+                "so they alone would reject the null. To fix a parameter, freeze a scipy family"
+            )
         return ends
 
     def grid(self) -> Grid:
@@ -199,11 +207,23 @@ class Truncated(Component):
         def gap(t: np.ndarray, target: np.ndarray) -> np.ndarray:
             return np.clip(np.nan_to_num(other.table(y, t[None])[0] - target, nan=1e3), -1e3, 1e3)
 
+        def matches(target: np.ndarray, start: np.ndarray) -> bool:
+            if len(start):
+                start = optimize.least_squares(
+                    gap, start, args=(target,), max_nfev=80, gtol=1e-14
+                ).x
+            return bool(np.abs(gap(start, target)).max() < 1e-4)
+
+        # A family usually holds a smaller one where a shape is 0 or 1, or at its own fit to it.
+        starts, sample = [other.fitted], self.quantile((np.arange(100) + 0.5) / 100)
         with np.errstate(all="ignore"):
-            for member in (self.fitted, self.fitted + 0.3):
-                target, t = self.table(y, member[None])[0], other.fitted
-                if len(t):
-                    t = optimize.least_squares(gap, t, args=(target,), max_nfev=60).x
-                if np.abs(gap(t, target)).max() > 1e-6:
-                    return False
-        return True
+            with contextlib.suppress(ValueError, RuntimeError):
+                starts.insert(0, other.working(other.family.guess(sample)))
+            for k in range(len(other.names) - 1):
+                special_member = np.where(
+                    np.arange(len(other.names)) == k, other.working(1.0 * other.positive), starts[0]
+                )
+                starts.append(special_member)
+            starts = [start for start in starts if np.isfinite(start).all()]
+            targets = self.table(y, self.fitted + np.array([[0.0], [0.3]]))
+            return all(any(matches(target, start) for start in starts) for target in targets)

@@ -112,7 +112,7 @@ def coordinates(events: Any) -> dict[str, np.ndarray]:
     elif isinstance(events, pd.DataFrame):
         columns = {str(name): column for name, column in events.items()}
     else:
-        array = np.asarray(events)
+        array = np.asanyarray(events)
         if array.ndim != 2 or array.shape[1] != 2:
             raise ValueError(f"events must have the shape (n, 2), not {array.shape}")
         columns = {"x": array[:, 0], "y": array[:, 1]}

@@ -31,6 +31,7 @@ class SourceSearch(ModelSearch):
         axis = "psf" if "psf" in grid.names else "width"
         scanned = len(model.widths) > 1
         require_axes(grid, (*model.names, *[axis] * scanned), [axis] * (not scanned))
+        grid = self.region.adopt(grid, model.names)
         keep = self.background.observable(*map(grid.column, model.names))
         reason = f"all lie outside {self.region!r}, or where the background is zero"
         grid = self.grid = searchable(grid, keep, reason)
@@ -88,13 +89,10 @@ class SourceSearch(ModelSearch):
                 ("Source", f"{estimates.params['eta'] * estimates.nobs:.1f} events"),
                 *size_details(model.sim_size),
             ),
+            longitude=model.names[0]
+            if np.isfinite(self.region.sphere) and self.data[0].min() >= 0
+            else None,
         )
-
-    def report(self, theta: pd.Series) -> pd.Series:
-        longitude = self.model.names[0]
-        if math.isfinite(self.region.sphere) and self.data[0].min() >= 0:
-            theta[longitude] %= 360
-        return theta
 
     def _distance(self, point: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         chord = np.linalg.norm(self.region.embed(x, y) - self.sources.xyz[:, [point]], axis=0)
