@@ -34,7 +34,7 @@ class ImportanceWarning(TOHMWarning):
 
 
 class ApproximationWarning(TOHMWarning):
-    """The data are too sparse or too skewed for the score field that was simulated."""
+    """The null replicates cannot copy the data: they are too sparse, skewed or coarsely rounded."""
 
 
 class SeparationWarning(TOHMWarning):

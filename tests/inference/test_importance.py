@@ -101,3 +101,17 @@ def test_an_unreachable_threshold_is_an_error(rng):
     model = tohm.BreakpointLogit(x % 2, sm.add_constant(x), x)
     with pytest.raises(tohm.SimulationError, match="reached the threshold"):
         model.null_tail(30, n_sim=50, rng=0)
+
+
+def test_a_gamma_regression_far_in_the_tail(rng):
+    x, family = np.linspace(0, 1, 20), sm.families.Gamma(sm.families.links.Log())
+    model = tohm.BreakpointGLM(rng.gamma(5, size=20), sm.add_constant(x), x, family)
+    tail = model.null_tail(7, {"theta": [0.5]}, rng=0)
+    student = 2 * stats.t.sf(np.sqrt(17 * np.expm1(49 / 20)), 17)  # exact as the shape grows
+    assert 0.5 < tail.pvalue / student < 2 and tail.relative_error <= 0.1
+
+
+def test_degenerate_weights_never_lower_the_p_value():
+    with pytest.warns(tohm.ImportanceWarning):
+        res = plain.down_model().fit(plain.DOWN_GRID, method="importance", n_sim=50, rng=0)
+    assert res.pvalue >= plain.down_model().fit(plain.DOWN_GRID, n_sim=50, rng=0).pvalue

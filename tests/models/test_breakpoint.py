@@ -305,3 +305,14 @@ def test_sparse_counts_warn_and_use_the_simulated_rate(rng):
     with pytest.warns(tohm.MarginalLawWarning, match="sparse"):
         res = model.fit(rng=0)
     assert res.pvalue_at(np.quantile(res.null_maxima, 0.99)) == pytest.approx(0.01, rel=0.05)
+
+
+def test_a_robust_score_warns_of_rare_events_and_high_leverage(rng):
+    x, options = np.linspace(0, 1, 300), {"cov_type": "HC0", "shape": "step"}
+    with pytest.warns(tohm.ApproximationWarning, match="skewed"):
+        tohm.BreakpointLogit(rng.random(300) < 0.05, None, x, **options).fit(method="mc", rng=0)
+    pairs = np.repeat(np.eye(50), 2, axis=0)
+    with pytest.warns(tohm.ApproximationWarning, match="absorb 50%"):
+        tohm.BreakpointGLM(rng.normal(size=100), pairs, rng.random(100), **options).fit(rng=0)
+    regular = tohm.BreakpointGLM(rng.normal(size=300), None, x, **options).fit(rng=0)
+    assert not any("robust" in note for note in regular.notes)

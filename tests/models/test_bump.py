@@ -8,7 +8,9 @@ from scipy import optimize, stats
 import tohm
 from tests import plain
 
-pytestmark = pytest.mark.filterwarnings("ignore::tohm.TOHMWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::tohm.TOHMWarning", "ignore::statsmodels.tools.sm_exceptions.DomainWarning"
+)
 _rng = np.random.default_rng(10)
 EVENTS = np.append(10 + _rng.exponential(25, 800) % 90, _rng.normal(55, 2, 30))
 EDGES = np.geomspace(10, 100, 41)
@@ -150,3 +152,40 @@ def test_a_template_may_be_contents_or_a_density():
         for flag in (False, True)
     ]
     np.testing.assert_allclose(*fields, atol=1e-9)
+
+
+@pytest.mark.parametrize("start", [(1, 1, 1), (1, 0, 0.3)])
+def test_a_degenerate_start_hides_no_parameter(start, rng):
+    x = np.append(rng.exponential(1, 4000), rng.exponential(4, 1000) % 20)
+
+    def field(start):
+        model = tohm.BumpHunt.from_counts(
+            *np.histogram(x, 40, (0, 20)),
+            lambda x, a, w, b: np.exp(-a * x) + w * np.exp(-b * x),
+            0.5,
+            start=start,
+        )
+        return model.scan({"location": [1, 4, 9]})
+
+    np.testing.assert_allclose(field(start), field((1, 0.1, 0.3)), atol=1e-5)
+
+
+@pytest.mark.parametrize("start", [(1, 0, 0), (1, 0.1, 0), (1, 1, 1)])
+def test_a_polynomial_equals_a_poisson_regression_from_any_start(start, rng):
+    edges = np.linspace(0, 100, 26)
+    design = np.diff(edges[:, None] ** [1, 2, 3] / [1, 2, 3], axis=0)
+    counts = rng.poisson(design @ [50, -0.6, 0.003])
+    model = tohm.BumpHunt.from_counts(
+        counts, edges, lambda x, a, b, c: a + b * x + c * x * x, 4, start=start
+    )
+    res = model.fit({"location": [50]}, n_sim=5, rng=0)
+    glm = sm.GLM(counts, design, sm.families.Poisson(sm.families.links.Identity())).fit()
+    assert res.llnull == pytest.approx(glm.llf) and "Held:" in str(res.summary())
+
+
+@pytest.mark.parametrize("law", [stats.norm(70, 0.7), stats.powerlaw(0.5, scale=1000)])
+def test_a_narrow_peak_or_a_pole_in_the_background_is_integrated(law, rng):
+    x = np.concatenate([rng.uniform(0, 1000, 500), law.rvs(500, rng), rng.normal(500, 20, 25)])
+    model = tohm.BumpHunt(x, lambda x: 0.0005 + 0.5 * law.pdf(x), 20, (0, 1000))
+    expected = plain.share_lrt(stats.norm.pdf(x, 500, 20) / (0.0005 + 0.5 * law.pdf(x)))
+    assert expected > 1 and model.scan({"location": [500]})[0] == pytest.approx(expected, abs=1e-5)

@@ -121,3 +121,19 @@ def test_points_where_the_fit_fails_are_left_out():
 def test_an_incomplete_model_is_explained(attributes, options, error, message):
     with pytest.raises(error, match=message):
         variant(**attributes)(NOISE).fit(n_sim=10, rng=0, **options)
+
+
+def test_one_side_of_an_unbounded_parameter():
+    res = variant(alternative="less")(NOISE).fit(n_sim=10, rng=0)
+    assert res.statistic == pytest.approx(-ROOTS.min())
+    with pytest.raises(ValueError, match="needs the signed root"):
+        variant(alternative="greater", law=tohm.ChiSquare(1))(NOISE).scan()
+
+
+def test_a_huge_constant_in_the_log_likelihood():
+    def shifted(constant):
+        return variant(loglike=lambda *arguments: Wave.loglike(*arguments) + constant)(NOISE)
+
+    assert shifted(2e10).scan() == pytest.approx(ROOTS**2, abs=0.01)
+    with pytest.raises(ValueError, match="rounding"):
+        shifted(1e13).scan()

@@ -180,3 +180,19 @@ def test_nesting_is_found_whatever_the_sample(seed):
 def test_bounds_must_hold_the_nulls_own_fit():
     with pytest.raises(ValueError, match="'shape' exclude its own fit"):
         tohm.NonNestedMixture(Y, "gamma", "lognormal", bounds={"shape": (20, 50)})
+
+
+def test_coarse_rounding_warns_and_fine_rounding_does_not(rng):
+    y = rng.normal(size=300)
+    coarse, fine = (tohm.NonNestedMixture(y.round(k), "normal", stats.logistic) for k in (0, 2))
+    with pytest.warns(tohm.ApproximationWarning, match="rounded"):
+        coarse.fit(method="mc", n_sim=2, rng=0)
+    assert not any("rounded" in note for note in fine.fit(n_sim=2, rng=0).notes)
+
+
+def test_a_null_whose_support_moves_with_its_shape():
+    y = stats.genextreme.rvs(-0.1, size=100, random_state=1) + 10
+    model = tohm.NonNestedMixture(y, stats.genextreme, "lognormal")
+    res = model.fit({"mu": [2.3, 2.4], "sigma": [0.1, 0.15]}, n_sim=20, rng=0)
+    assert res.llnull == pytest.approx(stats.genextreme.logpdf(y, *stats.genextreme.fit(y)).sum())
+    assert res.n_failed == 0

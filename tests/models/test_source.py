@@ -107,7 +107,13 @@ def test_the_crab(shared):
 def test_the_score_field_has_the_closed_form_area(rng):
     region = tohm.Disc((0, 0), 12)
     model = tohm.DarkMatterMixture(simulate(40_000, 0, region=region, rng=rng), region, 0.5)
-    res = model.fit(region.grid(0.1, ("ra", "dec")), simulate="gaussian", n_sim=100, rng=0)
+    res = model.fit(
+        region.grid(0.1, ("ra", "dec")),
+        simulate="gaussian",
+        n_sim=100,
+        thresholds=[0.25, 1, 4, 9],
+        rng=0,
+    )
     assert res.lkc[2] == pytest.approx(region.area / (2 * 0.5**2), rel=0.08)
 
 

@@ -86,7 +86,7 @@ class Region(ABC):
         return self.adopt(Grid(dict(zip(names, (x, y))), self.contains(x[:, None], y)), names)
 
     def adopt(self, grid: Grid, names: Sequence[str]) -> Grid:
-        """Give a grid, whose axes `names` are the coordinates, the seams of the region's surface."""
+        """Give a grid over the coordinates `names` the seams of the region's surface."""
         return grid
 
 

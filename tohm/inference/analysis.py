@@ -69,21 +69,22 @@ def analyse(
     statistic = float(observed if field is None else np.nanmax(spec.orient(field)))
     curvatures = estimate_curvatures(null, spec, thresholds)
     rule, c = TailRule(spec, curvatures, null.maxima), np.array([statistic])
-    if sampled is not None:
+    if method == "mc":
+        assert null.maxima is not None
+        log, error, how = *monte_carlo(null.maxima, c), np.array(["mc"])
+    else:
+        log, error, how = rule(c)
+    # Degenerate weights have missed part of the tail, so they may only raise the p-value.
+    if sampled is not None and (not sampled.degenerate or sampled.log_pvalue >= log[0]):
         tail = sampled
     else:
-        if method == "mc":
-            assert null.maxima is not None
-            log, error, how = *monte_carlo(null.maxima, c), np.array(["mc"])
-        else:
-            log, error, how = rule(c)
         tail = TailProbability(
             float(log[0]), float(error[0]), str(how[0]), null.n_sim, None, null.n_failed
         )
     found = [note for note in notes if note.warning is MarginalLawWarning]
     notes = [note for note in notes if note not in found]
     found += diagnostics.of_replicates(null, spec, curvatures, rule)
-    if method != "ec":
+    if method == "mc" or tail is sampled:
         found = [Note(f"For the EC estimate, not the p-value: {note.text}") for note in found]
     found += diagnostics.of_failures(null)
     if field is not None:

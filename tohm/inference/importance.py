@@ -26,7 +26,6 @@ TARGET_ERROR = 0.1
 FIRST_DRAWS, MAX_DRAWS = 500, 20_000
 #: The share of draws from the null itself, which bounds every weight by its inverse.
 NULL_SHARE = 0.05
-_LEAST_ESS = 30
 
 
 @dataclass(frozen=True)
@@ -99,10 +98,11 @@ def sample_tail(runner: Runner, n_sim: int | None) -> tuple[TailProbability, lis
             "statistic that data of this size can give; if not, raise n_sim"
         )
     notes = []
-    if tail.ess < _LEAST_ESS:
+    if tail.degenerate:
         text = (
             f"The importance weights degenerate: {n} draws have an effective sample size of "
-            f"{tail.ess:.1f}, so the p-value and its error are unreliable. Raise n_sim."
+            f"{tail.ess:.1f}, so the sampled tail is unreliable, and a fit uses it only if it is "
+            "above the p-value of method='ec'. Raise n_sim."
         )
         notes.append(Note(text, ImportanceWarning))
     elif n_sim is None and tail.relative_error > TARGET_ERROR:

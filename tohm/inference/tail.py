@@ -16,6 +16,7 @@ from tohm.inference.protocol import FieldSpec, tie_floor
 BULK_SHARE, BULK_COUNT = 0.1, 10
 #: Where the law is known not to hold, this number alone is plenty.
 SPARSE_COUNT = 20
+_LEAST_ESS = 30
 #: The chance below which the simulated maxima are taken to contradict the EC estimate.
 CONTRADICTION = 1e-4
 
@@ -56,6 +57,11 @@ class TailProbability:
     def pvalue_se(self) -> float:
         """Its Monte Carlo standard error."""
         return self.pvalue * self.relative_error
+
+    @property
+    def degenerate(self) -> bool:
+        """Whether the importance weights are too uneven for the estimate to be trusted."""
+        return self.ess is not None and self.ess < _LEAST_ESS
 
     @property
     def sigma(self) -> float:

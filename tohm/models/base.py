@@ -43,7 +43,7 @@ class TOHMModel:
         By default `ChiBarSquare` for one parameter tested on its bound, and `ChiSquare` for any
         number tested inside theirs. `Gaussian` asks for the signed root of the LRT.
     alternative : {"two-sided", "greater", "less"}
-        For a field with a sign, which sign counts.
+        Which sign of the tested parameter counts. One side makes `Gaussian` the default law.
     discrete : tuple of str
         Grid axes that index separate models, and so have no edge and cannot be refined.
 

@@ -13,13 +13,11 @@ from tohm.inference.laws import ChiBarSquare, ChiSquare, F, Gaussian, Law, check
 from tohm.inference.protocol import Note, Scan, signs_of
 from tohm.models.newton import Maxima, covariance, maximize, stencil
 from tohm.models.score import NodeScore, OneSidedScore
-from tohm.models.search import ModelSearch, points_of
+from tohm.models.search import ModelSearch, points_of, sides_of
 from tohm.results.protocol import Description, Estimates, Fitted
 
 if TYPE_CHECKING:
     from tohm.models.base import TOHMModel
-
-_STEP = 0.01  # of a standard error
 
 
 class Likelihood:
@@ -47,6 +45,8 @@ class Likelihood:
                 raise ValueError(
                     f"the start or null value of {self.names[out[0]]!r} is out of bounds"
                 )
+        #: The finite-difference step, in standard errors.
+        self.step = 0.01
         self.steps = 1e-4 * np.where(self.start == 0, 1.0, np.abs(self.start))
 
     def named(self, x: np.ndarray) -> dict[str, float]:
@@ -64,6 +64,13 @@ class Likelihood:
     def calibrate(self, x: np.ndarray, theta: dict[str, float], data: Any) -> None:
         """Scale the finite-difference steps to the curvature at `x`."""
         free, steps = np.ones(len(x), bool), self.steps.copy()
+        rounding = np.finfo(float).eps * np.nansum(np.abs(self.terms(x, theta, data)))
+        if 1e-3 < rounding < np.inf:
+            raise ValueError(
+                f"loglike is so large that its rounding, {rounding:.0e}, hides likelihood ratios; "
+                "subtract its constant part, as a deviance does"
+            )
+        self.step = math.sqrt(np.clip(1e3 * rounding, 1e-4, 1))
         with np.errstate(all="ignore"):
             for _ in range(14):
                 curvature = np.diag(self._derivatives(x, theta, data, free, steps)[2])
@@ -86,7 +93,7 @@ class Likelihood:
         for k in range(size):
             for m in range(k):
                 hessian[k, m] = hessian[m, k] = next(corners) - up[k] - up[m] + f[0]
-        factor = np.nan_to_num(_STEP / np.sqrt(np.abs(np.diag(hessian))), nan=0.0)
+        factor = np.nan_to_num(self.step / np.sqrt(np.abs(np.diag(hessian))), nan=0.0)
         steps[:] = h * np.clip(factor, 0.03, 30)
         hessian /= np.outer(h, h)
         return value, (up - down) / (2 * h) + hessian @ (x[free] - centre), hessian
@@ -104,7 +111,7 @@ class Likelihood:
             return tuple(map(np.array, zip(*found)))
 
         with np.errstate(all="ignore"):
-            unit = 5 * self.steps[free] / _STEP
+            unit = 5 * self.steps[free] / self.step
             best = maximize(evaluate, x[:, free].copy(), self.low[free], self.high[free], unit)
             x[:, free] = best.x
             for b in np.flatnonzero(best.stalled & np.isfinite(best.value)):
@@ -144,8 +151,13 @@ class LikelihoodSearch(ModelSearch):
         self.thetas = points_of(grid)
         f = self.likelihood = Likelihood(model)
         self.law = self._law()
-        self.alternative = model.alternative if self.law.symmetric else "greater"
-        checked_law(self.law, self.alternative)
+        self.alternative = sides_of(model.alternative, self.law)
+        one_sided = model.alternative != "two-sided" and not self.law.symmetric
+        if one_sided and self.effect_signs("alternative") != signs_of(model.alternative):
+            raise ValueError(
+                f"alternative={model.alternative!r} needs the signed root: set law = Gaussian(), "
+                "or bound the tested parameter at its null value"
+            )
         with np.errstate(all="ignore"):
             usable = (t for t in self.thetas if np.isfinite(f(f.under_null, t, self.data)))
             if (anchor := next(usable, None)) is None:
@@ -175,6 +187,8 @@ class LikelihoodSearch(ModelSearch):
             return checked_law(self.model.law)
         on_bound = ((f.under_null == f.low) | (f.under_null == f.high))[f.tested]
         if not on_bound.any():
+            if len(on_bound) == 1 and self.model.alternative != "two-sided":
+                return Gaussian()
             return ChiSquare(len(on_bound))
         if len(on_bound) > 1:
             raise ValueError(
@@ -304,7 +318,7 @@ class LikelihoodTilts:
             return np.sqrt(search.law.deviance(np.abs(value)))
 
         target = max(float(root(max(c, 0.0))), 0.5)
-        distance = target * f.steps * f.tested / _STEP
+        distance = target * f.steps * f.tested / f.step
         # Stop short of a far bound, where the alternative may not have the null's support.
         low, high = (search.null + 0.99 * (end - search.null) for end in (f.low, f.high))
         for seed in range(5):

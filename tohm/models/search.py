@@ -70,6 +70,12 @@ def require_axes(grid: Grid, required: Sequence[str], optional: Sequence[str] = 
         )
 
 
+def sides_of(alternative: str, law: Law) -> str:
+    """The direction in which a user's field is large: a field without a sign has only one."""
+    _columns.choice(alternative, "alternative", ("two-sided", "greater", "less"))
+    return alternative if law.symmetric else "greater"
+
+
 class _Point(dict[str, float]):
     def __missing__(self, name: str) -> float:
         raise ValueError(

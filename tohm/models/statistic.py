@@ -7,7 +7,7 @@ import numpy as np
 from tohm.geometry.grid import Grid
 from tohm.inference.laws import checked_law
 from tohm.inference.protocol import Note, Scan
-from tohm.models.search import ModelSearch, points_of
+from tohm.models.search import ModelSearch, points_of, sides_of
 from tohm.results.protocol import Description, Fitted
 
 if TYPE_CHECKING:
@@ -23,8 +23,9 @@ class StatisticSearch(ModelSearch):
         self.model, self.grid, self.data = model, grid, model.data
         self.thetas, self.discrete = points_of(grid), tuple(model.discrete)
         self.law = checked_law(model.law)
-        self.alternative = model.alternative if self.law.symmetric else "greater"
-        checked_law(self.law, self.alternative)
+        self.alternative = sides_of(model.alternative, self.law)
+        if model.alternative == "less":
+            checked_law(self.law, "less")
 
     def scan(self, data: Any) -> Scan:
         return Scan(np.array([self.model.local_statistic(t, data) for t in self.thetas], float))

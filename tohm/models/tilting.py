@@ -1,6 +1,6 @@
-"""Exponential tilts of the fitted null whose expected data give a chosen statistic.
+"""Move the fitted null so that its expected data give a chosen statistic.
 
-The natural parameter of observation i moves by ``t_i = delta * direction_i + beta . nuisance_i``.
+The linear predictor of observation i moves by ``u_i = delta * direction_i + beta . nuisance_i``.
 `beta` keeps the nuisance scores at zero, so that the null fits the expected data as before, and
 `delta` sets twice the Kullback-Leibler divergence, which is then their likelihood ratio.
 """
@@ -10,22 +10,22 @@ from typing import TypeAlias
 
 import numpy as np
 
-#: Takes tilts t; gives the shift of each mean, each variance, and log E[exp(t (y - mean))].
-Cumulants: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+#: Takes moves u; gives each observation's expected score, its slope in u, and its divergence.
+Response: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 
 def solve_tilts(
-    directions: np.ndarray, nuisance: np.ndarray, cumulants: Cumulants, root: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    directions: np.ndarray, nuisance: np.ndarray, response: Response, root: float
+) -> tuple[np.ndarray, np.ndarray]:
     """For each row of `directions`, find delta and beta such that the root of the LRT is `root`.
 
-    Returns them with each tilt's log normalising constant. Importance sampling is unbiased for
-    any tilts, so one that cannot reach the target stays where the iteration left it.
+    Importance sampling is unbiased for any alternatives, so one that cannot reach the target stays
+    where the iteration left it.
     """
     count = len(directions)
     delta, beta = np.zeros(count), np.zeros((count, len(nuisance)))
-    damping, reached, constant = np.ones(count), np.zeros(count), np.zeros(count)
-    shift, variance, _ = (np.array(part) for part in cumulants(np.zeros(directions.shape)))
+    damping, reached = np.ones(count), np.zeros(count)
+    shift, variance, _ = (np.array(part) for part in response(np.zeros(directions.shape)))
     rows = np.arange(count)
     for _ in range(40):
         z, v = directions[rows], variance[rows]
@@ -44,10 +44,10 @@ def solve_tilts(
         drift = np.einsum("jab,jb->ja", inverse, shift[rows] @ nuisance.T)
         new_delta = delta[rows] + damping[rows] * move
         new_beta = beta[rows] - damping[rows, None] * (drift + move[:, None] * explained)
-        t = new_delta[:, None] * z + new_beta @ nuisance
+        u = new_delta[:, None] * z + new_beta @ nuisance
         with np.errstate(all="ignore"):
-            new_shift, new_variance, excess = cumulants(t)
-            new_root = np.sqrt(2 * np.maximum((t * new_shift - excess).sum(axis=1), 0))
+            new_shift, new_variance, divergence = response(u)
+            new_root = np.sqrt(2 * np.maximum(divergence.sum(axis=1), 0))
             good = np.isfinite(new_variance).all(axis=1) & (new_root < 1.5 * root)
         better = rows[good]
         stuck = good & (np.abs(new_root - reached[rows]) < 1e-4 * root)
@@ -57,12 +57,11 @@ def solve_tilts(
             new_root[good],
         )
         shift[better], variance[better] = new_shift[good], new_variance[good]
-        constant[better] = excess[good].sum(axis=1)
         damping[rows] = np.where(good, np.minimum(2 * damping[rows], 1), damping[rows] / 4)
         rows = rows[(np.abs(reached[rows] - root) > min(0.02, 0.01 * root)) & ~stuck]
         if not len(rows):
             break
-    return delta, beta, constant
+    return delta, beta
 
 
 def bisect_share(excess: Callable[[np.ndarray], np.ndarray], count: int) -> np.ndarray:

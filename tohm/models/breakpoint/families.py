@@ -1,4 +1,4 @@
-"""Response families: their support, likelihood, simulation and exponential tilts."""
+"""Response families: their support, likelihood and simulation."""
 
 import math
 from dataclasses import dataclass
@@ -47,6 +47,12 @@ class Family:
     def linear(self) -> bool:
         """Whether the fit is least squares."""
         return self.form[:3] == (GAUSSIAN, solver.POWER, 1)
+
+    @property
+    def canonical(self) -> bool:
+        """Whether the linear predictor is the natural parameter, up to its sign."""
+        others = (BINOMIAL, solver.LOGIT, 0), (POISSON, solver.LOG, 0), (GAMMA, solver.POWER, -1)
+        return self.linear or self.form[:3] in others
 
     def link(self, mean: np.ndarray) -> np.ndarray:
         """The linear predictor at a mean."""
@@ -158,15 +164,11 @@ class Family:
             mean = mean * rng.gamma(w / self.form.v2, self.form.v2 / w)
         return rng.poisson(w * mean) / w
 
-    def tilt(self, mean: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Move the natural parameter by t: the new mean, and log E[exp(t (y - mean))]."""
-        if self.form.family == GAUSSIAN:
-            return mean + t, t * t / 2
-        if self.form.family == GAMMA:
-            return mean / (1 - mean * t), -np.log1p(-mean * t) - mean * t
-        v, grown = self.form.v2, mean * np.expm1(t)
-        cumulant = -np.log1p(-v * grown) / v if v else grown
-        return mean * np.exp(t) / (1 - v * grown), cumulant - mean * t
+    def natural(self, mean: np.ndarray) -> np.ndarray:
+        """The natural parameter at a mean."""
+        if self.has_scale:
+            return mean if self.form.family == GAUSSIAN else -1 / mean
+        return np.log(mean / np.maximum(1 + self.form.v2 * mean, 1e-17))
 
 
 def _gamma_peak(k: np.ndarray) -> np.ndarray:

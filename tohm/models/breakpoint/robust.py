@@ -1,6 +1,8 @@
 """A robust score field, with null replicates from random multipliers."""
 
 import dataclasses
+import math
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,7 +11,7 @@ from tohm.exceptions import ApproximationWarning
 from tohm.geometry.grid import Grid
 from tohm.inference.laws import Gaussian
 from tohm.inference.protocol import Note, Scan, Tilts
-from tohm.models.breakpoint.columns import blocks
+from tohm.models.breakpoint.columns import blocks, select
 from tohm.models.breakpoint.search import BreakSearch
 from tohm.models.score import departure
 from tohm.results.protocol import Estimates, Fitted
@@ -18,14 +20,16 @@ if TYPE_CHECKING:
     from tohm.models.breakpoint.model import BreakpointGLM
 
 _FEW_CLUSTERS = 20
+_MAX_SKEWNESS = 0.12
+_LEAST_SHRINKAGE = 0.85
 
 
 class RobustSearch(BreakSearch):
     """The score over its sandwich standard error, at the null fit.
 
     A data set is a multiplier for each cluster's score: 1 for the observed data, and a random
-    sign for a replicate, which leaves the standard error as it is. Without clusters each row is
-    its own.
+    sign for a replicate, scaled up by what the fit took out of the residuals. Without clusters
+    each row is its own.
     """
 
     def __init__(self, model: "BreakpointGLM", grid: Grid) -> None:
@@ -37,25 +41,44 @@ class RobustSearch(BreakSearch):
             raise ValueError(f"too few clusters: groups has {len(self.data)}, and 3 are the least")
         residual = (rows.y - null.mean) / null.family.variance(null.mean)
         self.contributions = rows.weights * null.slope * residual
-        moments = []
-        for block in blocks(self.fisher.columns):
-            for z in block * self.contributions:
-                squares = np.bincount(self.groups, z) ** 2
-                moments.append((squares.sum(), (squares**2).sum(), z @ z))
-        variance, fourth, unclustered = np.array(moments).T
+        self.root = np.sqrt(self.fisher.weights)
+        columns = (z for block in blocks(self.fisher.columns) for z in block)
+        variance, fourth, unclustered, cubes = np.array([self._moments(z) for z in columns]).T
         usable = variance > 1e-16 * unclustered
-        self.usable, self.error = usable, np.sqrt(variance[usable])
-        self.departure = departure(np.zeros(1), 2 * fourth[usable] / variance[usable] ** 2)
         self._keep(usable)
+        self.usable, self.error = usable, np.sqrt(variance[usable])
+        pearson = self.contributions / self.root
+        self.skewness = np.abs(cubes * np.mean(pearson**3)).mean() / np.mean(pearson**2) ** 1.5
+        self.departure = departure(np.zeros(1), 2 * fourth[usable] / variance[usable] ** 2)
         self.heavy = len(rows.y) * self.grid.size > 2e6
         self.quick, self.excess = not self.heavy, 0.0
+
+    def _moments(self, z: np.ndarray) -> tuple[float, ...]:
+        terms = z * self.contributions
+        squares = np.bincount(self.groups, terms) ** 2
+        return squares.sum(), (squares**2).sum(), terms @ terms, ((z * self.root) ** 3).sum()
+
+    @cached_property
+    def shrinkage(self) -> float:
+        """The share of the score's variance that is left in residuals, once the null is fitted."""
+        columns = self.fisher.columns
+        some = select(columns, np.flatnonzero(self.usable)[:: -(-self.grid.size // 5)])
+        lost = [
+            sum(
+                (np.bincount(self.groups, row * z * self.fisher.weights) ** 2).sum()
+                for row in columns.basis
+            )
+            for block in blocks(some)
+            for z in block
+        ]
+        return max(1 - float(np.mean(lost)), 0.05)
 
     def scan(self, data: np.ndarray) -> Scan:
         scores = self.fisher.scores(self.contributions * data[self.groups])
         return Scan(scores[self.usable] / self.error)
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        return 2.0 * rng.integers(2, size=len(self.data)) - 1
+        return rng.choice([-1.0, 1.0], len(self.data)) / math.sqrt(self.shrinkage)
 
     def tilts(self, c: float) -> Tilts:
         raise ValueError(
@@ -75,6 +98,19 @@ class RobustSearch(BreakSearch):
                 "of their number."
             )
             notes.append(Note(text, ApproximationWarning))
+        if self.skewness > _MAX_SKEWNESS:
+            text = (
+                f"The robust score is skewed ({self.skewness:.2g}), as with rare events, and "
+                "random signs cannot copy that: the p-value may be far too small. Use "
+                "cov_type='nonrobust' with a family that fits, or trim the grid further."
+            )
+            notes.append(Note(text, ApproximationWarning))
+        if self.shrinkage < _LEAST_SHRINKAGE:
+            text = (
+                f"The covariates absorb {1 - self.shrinkage:.0%} of the residuals' variance, so "
+                "the robust p-value is rough. With fixed effects, cluster on them."
+            )
+            notes.append(Note(text, ApproximationWarning))
         return dataclasses.replace(estimates, likelihood_field=False), fitted, notes
 
 
@@ -85,4 +121,6 @@ class GaussianMultipliers:
         self.search, self.departure = search, search.departure
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        return self.search.scan(rng.standard_normal(len(self.search.data))).values
+        return self.search.scan(
+            rng.standard_normal(len(self.search.data)) / math.sqrt(self.search.shrinkage)
+        ).values

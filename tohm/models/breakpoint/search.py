@@ -13,7 +13,8 @@ from tohm.inference.protocol import Note, Scan, ScoreField, Tilts
 from tohm.models.breakpoint import solver
 from tohm.models.breakpoint.columns import break_columns, select
 from tohm.models.breakpoint.estimates import BreakFit
-from tohm.models.breakpoint.limit import BreakScore, BreakTilts, FisherColumns, bartlett_excess
+from tohm.models.breakpoint.limit import BreakScore, FisherColumns, bartlett_excess
+from tohm.models.breakpoint.tilts import BreakTilts
 from tohm.models.search import ModelSearch, require_axes, searchable
 from tohm.results.formatting import format_value
 from tohm.results.protocol import Description, Estimates, Fitted
@@ -86,7 +87,7 @@ class BreakSearch(ModelSearch):
         return FisherColumns(self.null, self.columns)
 
     def tilts(self, c: float) -> Tilts:
-        return BreakTilts(self.null, self.fisher, self.alternative, c)
+        return BreakTilts(self.null, self.columns, self.alternative, c)
 
     def score_field(self) -> ScoreField:
         return BreakScore(self.null, self.fisher)

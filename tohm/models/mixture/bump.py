@@ -14,8 +14,10 @@ from tohm.models.base import TOHMModel
 from tohm.models.breakpoint.families import COUNTS
 from tohm.models.dispersion import overdispersion
 from tohm.models.mixture.cells import Bins, Intervals
+from tohm.models.mixture.quadrature import mesh
 from tohm.models.mixture.search import MixtureSearch
-from tohm.models.mixture.spectra import Background, as_shape, checked_edges, mesh
+from tohm.models.mixture.shapes import as_shape, checked_edges
+from tohm.models.mixture.spectra import Background
 from tohm.models.mixture.values import Values
 from tohm.models.search import require_axes, scanned_widths, searchable
 from tohm.results.protocol import Curves, Description, Estimates, Fitted
@@ -33,9 +35,9 @@ class BumpHunt(TOHMModel):
     events : array_like
         The value of each event.
     background : str, callable or tuple
-        "uniform", "exponential" or "powerlaw"; a template ``(values, edges)``, as from
-        ``numpy.histogram`` (the values are bin contents, unless they integrate to 1 as a density does);
-        or a function ``f(x, *parameters)`` proportional to the density.
+        "uniform", "exponential" or "powerlaw"; a function ``f(x, *parameters)`` proportional to the
+        density; or a template ``(values, edges)`` as from ``numpy.histogram``, whose values are
+        bin contents unless they integrate to 1.
     width : float, callable, tuple or array_like
         The bump's standard deviation, or a function of the location that gives it. A (low, high)
         tuple or a list of values makes it a second axis; so does a grid with the axis ``width``.
@@ -204,7 +206,7 @@ class BumpSearch(MixtureSearch):
     def _cells(self) -> Bins:
         low, high = self.pieces[[0, -1]]
         count = int(np.clip(3 * (high - low) / self.width.min(), 128, 4096))
-        coarse = np.union1d(mesh(low, high, count), self.pieces)
+        coarse = np.union1d(mesh(low, high, count), self.background.rule.pieces)
         x = np.interp(np.arange(16 * (len(coarse) - 1) + 1) / 16, np.arange(len(coarse)), coarse)
         levels = np.append(0, np.cumsum(self.background.masses_between(x, self.background.fitted)))
         levels /= levels[-1]
@@ -221,6 +223,7 @@ class BumpSearch(MixtureSearch):
             width = "unknown width"
         else:
             width = "given width" if callable(model.width) else f"width {model.width[0]:g}"
+        held = self.background.held
         bins = f" in {len(self.data)} bins" * (model.values is None)
         return Description(
             type(model).__name__,
@@ -230,6 +233,7 @@ class BumpSearch(MixtureSearch):
             "LRT",
             (
                 ("Support", f"{model.edges[0]:g} to {model.edges[-1]:g}{bins}"),
+                *[("Held", f"{', '.join(held)}, as the total is fitted")] * bool(held),
                 ("Signal", f"{estimates.params['eta'] * estimates.nobs:.1f} events"),
             ),
         )

@@ -71,12 +71,12 @@ class CellTilts:
             absorbed = ((shift @ basis) ** 2).sum(axis=1) / ((shift**2).sum(axis=1) + 1e-300)
             return 2 * n * (special.kl_div(density, 1) @ mass) * (1 - absorbed) - c
 
-        def cumulants(t: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        def response(t: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             grown = n * mass * np.expm1(t)
-            return grown, n * mass + grown, grown - n * mass * t
+            return grown, n * mass + grown, t * (n * mass + grown) - grown
 
         directions = np.log1p(bisect_share(excess, len(ratios))[:, None] * (ratios - 1))
-        delta, beta, _ = solve_tilts(directions, nuisance, cumulants, np.sqrt(c))
+        delta, beta = solve_tilts(directions, nuisance, response, np.sqrt(c))
         tilts = np.clip(delta[:, None] * directions + beta @ nuisance, -200, 200)
         logs = tilts - np.log(np.exp(tilts) @ mass)[:, None]
         self.logs = logs[_distinct(np.exp(logs / 2) * np.sqrt(mass), n)]

@@ -1,12 +1,13 @@
 """Test one family of distributions against another that does not contain it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from tohm import _columns
+from tohm.exceptions import ApproximationWarning
 from tohm.geometry.grid import Grid
 from tohm.inference.protocol import Note
 from tohm.models.base import TOHMModel
@@ -42,8 +43,9 @@ class NonNestedMixture(TOHMModel):
         Truncate both families to this range. A Pareto's threshold is `low`, or the smallest
         observation if `low` is not positive.
     bounds : dict of str to (low, high), optional
-        Limits of the null's parameters in the mixture; they must hold its own fit. The defaults follow the data, and keep the
-        null component from shrinking onto a few points, where the likelihood has no maximum.
+        Limits of the null's parameters, which must hold its own fit. The defaults follow the data,
+        and keep the null component from shrinking onto a few points, where the likelihood has no
+        maximum.
     sim_size : int, optional
         Observations in each null replicate; by default as many as the data have.
     missing : {"raise", "drop"}
@@ -88,6 +90,12 @@ class NonNestedMixture(TOHMModel):
                     f"the families are nested: every {inner.family.name} distribution is a "
                     f"{outer.family.name} one, so their mixture cannot tell them apart. Use an "
                     "ordinary likelihood ratio test"
+                )
+        for component in (null, alt):
+            if component.stalled:
+                raise ValueError(
+                    f"the {component.family.name} fit to {name!r} did not converge; the family may "
+                    "not be regular for these data"
                 )
         if not isinstance(bounds or {}, Mapping) or not set(bounds or {}) <= set(null.names):
             raise ValueError(
@@ -163,7 +171,7 @@ class NonNestedSearch(MixtureSearch):
 
     def fit_at(self, point: int) -> tuple[Estimates, Fitted, list[Note]]:
         estimates, x = self.estimate(point, self.model.values.n_dropped)
-        null, notes = self.component, []
+        null, notes = self.component, list(self._ties(point, estimates))
         if x[0] < 1 and (pinned := np.flatnonzero((x[1:] <= null.low) | (x[1:] >= null.high))).size:
             names = ", ".join(null.names[k] for k in pinned)
             text = (
@@ -185,6 +193,27 @@ class NonNestedSearch(MixtureSearch):
         density = partial(self.density, point, x)
         predict = partial(self.model.values.predict, density, self.model.support)
         return estimates, Fitted(predict, {}, partial(self._picture, point, x)), notes
+
+    def _ties(self, point: int, estimates: Estimates) -> Iterator[Note]:
+        """A component can sit on a tied value, which no continuous replicate offers it."""
+        values, counts = np.unique(self.data, return_counts=True)
+        if counts.max() == 1:
+            return
+        # Spread each group evenly towards its nearer neighbour, staying inside the data's range.
+        gaps = np.diff(values)
+        half = np.minimum(np.append(gaps[0], gaps), np.append(gaps, gaps[-1])) / 2
+        low, high = np.maximum(values - half, values[0]), np.minimum(values + half, values[-1])
+        spread = [a + (b - a) * (np.arange(k) + 0.5) / k for a, b, k in zip(low, high, counts)]
+        untied = np.where(counts.repeat(counts) > 1, np.concatenate(spread), self.data)
+        before = 2 * (estimates.llf - estimates.llnull)
+        after = 2 * self._climb(self._profile(untied), [point])[1].value.max(initial=0)
+        if before - after > 1 + 0.05 * before:
+            yield Note(
+                f"The data are rounded or tied, and the statistic depends on that: it falls from "
+                f"{before:.3g} to {after:.3g} when the ties are spread out. Every method's p-value "
+                "is then too small. Use unrounded values, or add noise of the rounding's size.",
+                ApproximationWarning,
+            )
 
     def _picture(self, point: int, x: np.ndarray) -> Curves:
         y = self.data

@@ -63,16 +63,11 @@ class Truncated(Component):
             np.isfinite(support[1]),
         )
         self.fitted, self.low, self.high = (np.full(len(guess), at) for at in (0.0, -12.0, 12.0))
-        self._fit(name)
+        self._fit()
 
-    def _fit(self, name: str) -> None:
+    def _fit(self) -> None:
         profile = Profile(self, self.y, np.ones(len(self.y)))
-        if profile.stalled:
-            raise ValueError(
-                f"the {self.family.name} fit to {name!r} did not converge; the family may not be "
-                "regular for these data"
-            )
-        self.fitted, self.loglike = profile.t, profile.loglike
+        self.fitted, self.stalled = profile.t, profile.stalled
         levels = np.concatenate([[0], special.ndtr(np.linspace(-5.5, 5.5, 221)), [1]])
         self.cells = Intervals(levels, self.quantile)
 
@@ -128,7 +123,13 @@ class Truncated(Component):
             below, above = self.family.spans[k]
             low, high = fit[k] / below, fit[k] * above
             if not self.positive[k]:
-                reach = 30 * self.unit[k] if k == self.family.slide else 3.0
+                # A shape that moves an end of the support soon makes the density unbounded there.
+                step = 3.0 * (np.arange(len(fit)) == k)
+                lower, upper = (
+                    self.family.call("support", None, *at) for at in (fit - step, fit + step)
+                )
+                moves_end = lower != upper
+                reach = 30 * self.unit[k] if k == self.family.slide else 0.25 if moves_end else 3.0
                 low, high = fit[k] - reach, fit[k] + reach
             elif self.family.scipy_name == "gamma" and k == 0:
                 high = max(high, _GAMMA_SHAPE_CAP)
@@ -140,7 +141,8 @@ class Truncated(Component):
                 low, high = own[0] if own[0] > floor else low, own[1] if own[1] < np.inf else high
             ends[parameter] = _columns.interval((low, high), f"the bounds of {parameter!r}")
         self.low, self.high = self.working(np.reshape(list(ends.values()), (-1, 2)).T)
-        for k in np.flatnonzero((self.fitted < self.low) | (self.fitted > self.high)):
+        if (excluded := (self.fitted < self.low) | (self.fitted > self.high)).any():
+            k = int(np.argmax(excluded))
             raise ValueError(
                 f"the bounds of {self.names[k]!r} exclude its own fit to the data, {fit[k]:.4g}, "
                 "so they alone would reject the null. To fix a parameter, freeze a scipy family"
@@ -209,9 +211,10 @@ class Truncated(Component):
 
         def matches(target: np.ndarray, start: np.ndarray) -> bool:
             if len(start):
-                start = optimize.least_squares(
-                    gap, start, args=(target,), max_nfev=80, gtol=1e-14
-                ).x
+                moved = optimize.least_squares(
+                    lambda d: gap(start + d, target), 0 * start, max_nfev=80, gtol=1e-14
+                )
+                start = start + moved.x
             return bool(np.abs(gap(start, target)).max() < 1e-4)
 
         # A family usually holds a smaller one where a shape is 0 or 1, or at its own fit to it.

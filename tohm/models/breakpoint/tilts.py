@@ -1,0 +1,121 @@
+"""The alternatives from which a break-point regression's tail is sampled."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from tohm.inference.protocol import signs_of
+from tohm.models.breakpoint import solver
+from tohm.models.breakpoint.columns import blocks, select
+from tohm.models.breakpoint.limit import FisherColumns
+from tohm.models.breakpoint.nullfit import NullFit
+from tohm.models.breakpoint.solver import Columns
+from tohm.models.tilting import solve_tilts
+
+_MOST_SCALES = 400
+_MOST_STORED = 3e7
+
+
+class BreakTilts:
+    """A break at each grid point, in each direction, whose expected data give the statistic c.
+
+    With an estimated scale the statistic is a ratio, which data reach at any overall size, by a
+    larger break and smaller noise together. So each break comes at a ladder of sizes.
+
+    The log-likelihood ratio is linear in the data, with the changes of the natural parameters as
+    weights. Under a canonical link those are the break columns, and need not be stored.
+    """
+
+    def __init__(self, null: NullFit, columns: Columns, alternative: str, c: float) -> None:
+        self.null, family, signs = null, null.family, signs_of(alternative)
+        variance = family.variance(null.mean)
+        #: The change of the natural parameter for a unit change of the linear predictor.
+        self.gain = np.where(variance > 1e-12 * null.mean, null.slope / variance, 0)
+        self.scales, root = self._ladder(max(c, 0.1))
+        count = len(columns.norm)
+        stored = 0 if family.canonical else len(self.scales) * len(signs) * count * len(variance)
+        stride = max(math.ceil(stored / _MOST_STORED), 1)
+        self.fisher = FisherColumns(null, select(columns, np.arange(0, count, stride)))
+        self.columns = self.fisher.columns
+        solved = [
+            self._solve(sign * z, sign, scale, root)
+            for scale in self.scales
+            for sign in signs
+            for z in blocks(self.columns)
+        ]
+        # Each is indexed by scale, sign and grid point.
+        shape = (len(self.scales), len(signs), len(self.columns.norm))
+        self.delta, self.beta, self.constant, self.changes = (
+            np.concatenate(parts).reshape(*shape, *parts[0].shape[1:]) for parts in zip(*solved)
+        )
+        self.size = self.delta.size
+
+    def _ladder(self, c: float) -> tuple[np.ndarray, float]:
+        """The dispersions of the alternatives, and the size of a break in standard errors."""
+        null = self.null
+        if not null.estimates_scale:
+            return np.array([null.scale]), c
+        odds = math.expm1(min(c**2 / len(null.rows.y), 700))  # explained over unexplained
+        count = math.ceil(8 * math.sqrt(odds))
+        if count > _MOST_SCALES:
+            raise ValueError(
+                "the break explains over 99.96% of the residual variance, too much for importance "
+                "sampling; use method='ec'"
+            )
+        low, high = np.sqrt(special.chdtri(null.df, [1 - 1e-4, 1e-4]) / null.df)
+        sizes = low + (high - low) * (np.arange(count) + 0.5) / count
+        sizes = 1 + (sizes - 1) * math.sqrt(odds / (1 + odds))
+        return null.scale * sizes**2 / (1 + odds), math.sqrt(null.df * odds)
+
+    def _mean(self, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean, slope = self.null.family.mean((self.null.eta + moves).ravel())
+        return mean.reshape(moves.shape), slope.reshape(moves.shape)
+
+    def _solve(self, z: np.ndarray, sign: int, scale: float, root: float) -> tuple[np.ndarray, ...]:
+        family, null, precision = self.null.family, self.null.mean, self.null.rows.weights / scale
+
+        def response(moves: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            mean, slope = self._mean(moves)
+            pull = precision * self.gain
+            return (
+                pull * (mean - null),
+                pull * slope,
+                precision * family.unit_deviance(mean, null) / 2,
+            )
+
+        delta, beta = solve_tilts(z, self.columns.basis, response, root)
+        moves = delta[:, None] * z + beta @ self.columns.basis
+        mean = self._mean(moves)[0]
+        changes = (
+            self.gain * moves if family.canonical else family.natural(mean) - family.natural(null)
+        )
+        constant = (changes * (mean - null)) @ precision - response(moves)[2].sum(axis=1)
+        return sign * delta, beta, constant, np.empty((len(z), 0)) if family.canonical else changes
+
+    def draw(self, which: int, rng: np.random.Generator) -> np.ndarray:
+        null, at = self.null, np.unravel_index(which, self.delta.shape)
+        z = np.empty(len(null.mean))
+        solver.column(self.columns, int(at[2]), z)
+        moves = self.delta[at] * z + np.einsum("k,kn->n", self.beta[at], self.columns.basis)
+        return null.family.draw(self._mean(moves)[0], null.rows.weights, self.scales[at[0]], rng)
+
+    def log_ratios(self, data: np.ndarray) -> np.ndarray:
+        null, weights = self.null, self.null.rows.weights
+        residual = weights * (data - null.mean)
+        moved = np.einsum("kn,n->k", self.columns.basis, self.gain * residual)
+        if null.family.canonical:
+            linear = self.delta * self.fisher.scores(self.gain * residual)
+            linear += np.einsum("...k,k->...", self.beta, moved)
+        else:
+            linear = np.einsum("...n,n->...", self.changes, residual)
+        logs = linear / self.scales[:, None, None] - self.constant
+        if null.estimates_scale:
+            deviance = (weights * null.family.unit_deviance(data, null.mean)).sum()
+            scales = np.append(self.scales, null.scale)
+            rescaled = null.family.scale_loglike(deviance, scales, null.distinct_weights)
+            # The statistic does not depend on the null's coefficients, so their estimates are left
+            # out of the ratio: a smaller scale would confine them, and give wild weights.
+            rescaled += (len(moved) * np.log(scales) + moved @ moved / scales) / 2
+            logs += (rescaled[:-1] - rescaled[-1])[:, None, None]
+        return logs.ravel()
