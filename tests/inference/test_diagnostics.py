@@ -67,6 +67,7 @@ def test_an_estimate_far_under_the_maxima_is_not_used(nulls):
     heavy[:30, 100] = 6
     assert tohm.TailMismatchWarning in external(heavy)
     assert tohm.global_pvalue(5 * np.hanning(200), heavy, tohm.Gaussian()).pvalue >= 0.05
+    assert tohm.global_pvalue(6.1 * np.hanning(201)[:200], heavy, tohm.Gaussian()).pvalue > 0.01
 
 
 def test_an_estimate_far_over_the_maxima(rng):

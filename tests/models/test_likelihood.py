@@ -137,3 +137,24 @@ def test_a_huge_constant_in_the_log_likelihood():
     assert shifted(2e10).scan() == pytest.approx(ROOTS**2, abs=0.01)
     with pytest.raises(ValueError, match="rounding"):
         shifted(1e13).scan()
+
+
+def test_the_score_and_the_tilts_allow_for_a_nuisance():
+    class Shelf(Wave):
+        start = {"amplitude": 0.0, "level": 0.0}
+
+        def mean(self, params, theta):
+            return params["level"] + params["amplitude"] * (self.t >= theta["edge"])
+
+        def simulate(self, params, rng):
+            return params["level"] + rng.normal(size=100)
+
+    tail = Shelf(NOISE).null_tail(36, {"edge": [20]}, rng=0)
+    assert tail.pvalue == pytest.approx(stats.chi2.sf(36, 1), rel=0.3) and tail.n_sim < 2000
+    grid = {"edge": np.arange(10, 91, 2)}
+    res = Shelf(NOISE).fit(grid, simulate="gaussian", n_sim=2000, thresholds=[1], rng=0)
+    exact = tohm.BreakpointGLM(NOISE, None, Wave.t, scale=1, shape="step").fit(
+        {"theta": grid["edge"]}, thresholds=[1], rng=0
+    )
+    assert res.lkc[1] == pytest.approx(exact.lkc[1], rel=0.08)
+    assert not any("trusted" in note for note in res.notes)

@@ -114,7 +114,7 @@ def _marginal_law(null: NullSimulation, spec: FieldSpec) -> Iterator[Note]:
 def _against_maxima(rule: TailRule) -> Iterator[Note]:
     n = len(rule.ranked)
     if rule.contradicted is not None:
-        c, verdict = rule.contradicted, "too small, so their rate is used as far as they reach"
+        c, verdict = rule.contradicted, "too small, so it was scaled up to meet them"
     elif n >= 20:
         c, verdict = rule.ranked[rule.bulk - 1], "too large, so it understates the significance"
     else:

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import cloudpickle
+import joblib
 
 from tohm.exceptions import WorkerLostWarning
 
@@ -38,8 +39,6 @@ class Local:
         if self.n_jobs == 1:
             yield from itertools.starmap(self.work, tasks)
             return
-        import joblib
-
         prefer = "threads" if self.threads else "processes"
         parallel = joblib.Parallel(self.n_jobs, prefer=prefer, return_as="generator")
         yield from parallel(joblib.delayed(self.work)(*task) for task in tasks)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
 
+import joblib
 import numpy as np
 
 from tohm import _columns
@@ -28,6 +29,7 @@ Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
 BLOCK = 10
 MAX_FAILED_SHARE = 0.2
+_MOST_THREADS = 8  # by default; each holds a replicate's data
 _STREAMS = {"null": 1, "importance": 2}
 
 
@@ -129,7 +131,8 @@ def running(
         checkpoint = Checkpoint(resources.checkpoint, identity(), given)
         seed = checkpoint.seed = checkpoint.seed or seed
         checkpoint.save(now=True)  # an unwritable path fails before the work, not after it
-    n_jobs = resources.n_jobs or (-1 if search.releases_gil and search.heavy else 1)
+    threaded = search.releases_gil and search.heavy
+    n_jobs = resources.n_jobs or (min(joblib.cpu_count(), _MOST_THREADS) if threaded else 1)
     work = partial(_run_block, jobs, int(seed))
     backend = backend_for(work, resources.executor, n_jobs, search.releases_gil)
     tallies = checkpoint.tallies if checkpoint else {}

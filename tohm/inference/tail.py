@@ -134,6 +134,7 @@ class TailRule:
     - the estimate with every curvature raised to at least its standard error, where the fitted
       curve is unusable: a top curvature that is not positive, or a value under the local p-value;
     - raised by the share of replicates that failed, since any of them might have reached c;
+    - scaled up to meet the simulated maxima, if they show it to be too small;
     - the rate of the simulated maxima up to `switch`: far from the tail, where they show the
       estimate to be too small, or as far as they are plenty if the data are sparse.
     """
@@ -201,6 +202,10 @@ class TailRule:
         log, error, method = self.analytic(c)
         if self.maxima is None or self.switch == -np.inf:
             return log, error, method
+        if self.contradicted is not None:  # the estimate is scaled up to meet the simulated rate
+            at = np.array([self.contradicted])
+            log = log + max(monte_carlo(self.maxima, at)[0][0] - self.analytic(at)[0][0], 0)
+            method = np.full(len(c), "ec-bound")
         # Past the switch the rate at the switch still bounds p, which keeps the whole monotone.
         bulk = tie_floor(c) <= self.switch
         rate, rate_error = monte_carlo(self.maxima, np.where(bulk, c, self.switch))

@@ -14,9 +14,9 @@ from tohm.inference.laws import Law
 from tohm.inference.null import NullSimulation
 from tohm.inference.runner import Resources, Seed
 from tohm.inference.tail import TailProbability
-from tohm.models.likelihood import LikelihoodSearch
+from tohm.models.custom.search import LikelihoodSearch
+from tohm.models.custom.statistic import StatisticSearch
 from tohm.models.search import ModelSearch
-from tohm.models.statistic import StatisticSearch
 from tohm.results.results import TOHMResults, raise_warnings
 
 
@@ -237,7 +237,7 @@ class TOHMModel:
         rng : int or Generator, optional
             The seed. It alone decides the result, whatever `n_jobs` and `executor` are.
         n_jobs : int, optional
-            Parallel workers; -1 is one for each core. By default a built-in model uses every core
+            Parallel workers; -1 is one for each core. By default a built-in model uses up to 8 cores
             if its scans are long enough to gain, and your own model uses one.
         progress : bool, optional
             Show a progress bar. By default only for long runs in a terminal or notebook.

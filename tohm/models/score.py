@@ -17,34 +17,17 @@ def one_sided_lrt(z: np.ndarray) -> np.ndarray:
     return np.maximum(z, 0) ** 2
 
 
-class NodeScore:
-    """The standardised efficient score of `nobs` observations from a law on a set of nodes.
+def efficient_rows(scores: np.ndarray, nuisance: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """Unit rows whose products with white noise have the efficient score's correlations.
 
     `scores` has a row for each grid point and `nuisance` one for each null parameter. Both have a
-    column for each node, and the nodes have the probabilities `mass`.
+    column for each node of a quadrature of the null, whose weights are `mass`.
     """
-
-    def __init__(
-        self, scores: np.ndarray, nuisance: np.ndarray, mass: np.ndarray, nobs: int
-    ) -> None:
-        root = np.sqrt(mass)
-        basis = np.linalg.qr((np.vstack([np.ones(len(mass)), nuisance]) * root).T)[0]
-        rows = scores * root
-        size = np.linalg.norm(rows, axis=1, keepdims=True)
-        rows -= rows @ basis @ basis.T
-        norm = np.linalg.norm(rows, axis=1, keepdims=True)
-        # Where the alternative is itself a member of the null family, the score is zero.
-        self.rows = rows / np.where(norm > 1e-7 * size, norm, np.inf)
-        third = (self.rows**3 / root).sum(axis=1) / nobs**0.5
-        self.departure = departure(third, ((self.rows**4 / mass).sum(axis=1) - 3) / nobs)
-
-    def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """A Gaussian field with the score's correlations."""
-        return np.einsum("jn,n->j", self.rows, rng.standard_normal(self.rows.shape[1]))
-
-
-class OneSidedScore(NodeScore):
-    """The limiting LRT field of an effect tested on its boundary."""
-
-    def draw(self, rng: np.random.Generator) -> np.ndarray:
-        return one_sided_lrt(super().draw(rng))
+    root = np.sqrt(mass)
+    basis = np.linalg.qr((np.vstack([np.ones(len(mass)), nuisance]) * root).T)[0]
+    rows = scores * root
+    size = np.linalg.norm(rows, axis=1, keepdims=True)
+    rows -= rows @ basis @ basis.T
+    norm = np.linalg.norm(rows, axis=1, keepdims=True)
+    # Where the alternative is itself a member of the null family, the score is zero.
+    return rows / np.where(norm > 1e-7 * size, norm, np.inf)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
+from tohm.models.score import departure, efficient_rows, one_sided_lrt
 from tohm.models.tilting import bisect_share, solve_tilts
 
 
@@ -36,6 +37,19 @@ class Intervals(Bins):
 
     def counts(self, data: np.ndarray) -> np.ndarray:
         return np.bincount(np.searchsorted(self.edges, data), minlength=len(self.mass))
+
+
+class CellScore:
+    """The limiting LRT field of `n` observations. `ratios` and `scores` are as for `CellTilts`."""
+
+    def __init__(self, cells: Bins, ratios: np.ndarray, scores: np.ndarray, n: int) -> None:
+        self.rows = efficient_rows(ratios, scores, cells.mass)
+        third = (self.rows**3 / np.sqrt(cells.mass)).sum(axis=1) / n**0.5
+        self.departure = departure(third, ((self.rows**4 / cells.mass).sum(axis=1) - 3) / n)
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        noise = rng.standard_normal(self.rows.shape[1])
+        return one_sided_lrt(np.einsum("jk,k->j", self.rows, noise))
 
 
 def _distinct(roots: np.ndarray, n: int) -> list[int]:

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from tohm.inference.protocol import Scan
-from tohm.models.mixture.cells import Bins, CellTilts
+from tohm.models.mixture.cells import Bins, CellScore, CellTilts
 from tohm.models.mixture.solver import STEP, Component, Profile
 from tohm.models.newton import Maxima, covariance
-from tohm.models.score import OneSidedScore
 from tohm.models.search import ModelSearch
 from tohm.results.protocol import Estimates
 
@@ -78,11 +77,9 @@ class MixtureSearch(ModelSearch):
         scores = self.component.scores(self.cells.points)
         return CellTilts(self.cells, self.ratios(self.tilt_shapes()), scores, self.n, c)
 
-    def score_field(self) -> OneSidedScore:
+    def score_field(self) -> CellScore:
         ratios = self.ratios(self.log_signal(self.cells.points, slice(None)))
-        return OneSidedScore(
-            ratios, self.component.scores(self.cells.points), self.cells.mass, self.n
-        )
+        return CellScore(self.cells, ratios, self.component.scores(self.cells.points), self.n)
 
     def estimate(
         self, point: int, n_dropped: int, constant: float = 0.0

@@ -1,0 +1,1 @@
+"""The searches behind a user's own subclass of TOHMModel."""
