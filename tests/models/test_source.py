@@ -95,7 +95,7 @@ def test_the_sky_across_zero_and_at_the_poles(centre, source, psf, rng):
 
 
 def test_the_crab(shared):
-    events = pd.read_csv(shared / "fermi_3fhl_crab.csv")[["ra", "dec"]]
+    events = pd.read_csv(shared / "fermi_3fhl_crab.csv")
     res = tohm.DarkMatterMixture(events, tohm.SkyDisc((83.633212, 22.01446), 10), 0.1).fit(
         n_sim=20, rng=0
     )

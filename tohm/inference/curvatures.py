@@ -134,7 +134,9 @@ def misfit(
     own, rho = _solve(null, spec, thresholds)[0], densities(spec.law, spec.ndim, checked)
     counts = null.at(checked) / spec.sides
     residuals = counts - own @ rho
-    error = np.sqrt((residuals.var(axis=0, ddof=1) + 1 / len(own)) / len(own))
+    # Rare clusters are Poisson, and a chance lack of them would also understate their variance.
+    rare = np.minimum(np.abs(own.mean(axis=0) @ rho), 1) / spec.sides
+    error = np.sqrt((np.maximum(residuals.var(axis=0, ddof=1), rare) + 1 / len(own)) / len(own))
     size = np.maximum(np.abs(counts).mean(axis=0), np.abs(own.mean(axis=0)[-1] * rho[-1]))
     missed = np.abs(residuals.mean(axis=0)) > 4 * error + share * size
     return float(checked[missed][-1]) if missed.any() else None

@@ -272,7 +272,7 @@ class StudentRoot(StudentT):
     nobs: float
 
     def __str__(self) -> str:
-        return f"root, via t({self.df:.0f})"
+        return f"that of a t({self.df:.0f}) statistic, as a signed root"
 
     def _ratio(self, c: np.ndarray) -> np.ndarray:
         return np.expm1(np.minimum(c**2 / self.nobs, 700))

@@ -62,9 +62,10 @@ class Search(Protocol):
     discrete: tuple[str, ...]
     #: The observed data, in the form that `scan` takes.
     data: Any
-    #: Whether a scan runs without the GIL, and whether it is long enough to pay for a thread.
-    releases_gil: bool
+    #: Whether a scan spends long enough in compiled loops for threads to gain.
     heavy: bool
+    #: Whether it still holds the GIL so much that processes gain more, once they have started.
+    holds_gil: bool
 
     @property
     def sparse(self) -> bool:

@@ -131,10 +131,10 @@ def running(
         checkpoint = Checkpoint(resources.checkpoint, identity(), given)
         seed = checkpoint.seed = checkpoint.seed or seed
         checkpoint.save(now=True)  # an unwritable path fails before the work, not after it
-    threaded = search.releases_gil and search.heavy
-    n_jobs = resources.n_jobs or (min(joblib.cpu_count(), _MOST_THREADS) if threaded else 1)
+    n_jobs = resources.n_jobs or (min(joblib.cpu_count(), _MOST_THREADS) if search.heavy else 1)
+    threads = resources.n_jobs is None or (search.heavy and not search.holds_gil)
     work = partial(_run_block, jobs, int(seed))
-    backend = backend_for(work, resources.executor, n_jobs, search.releases_gil)
+    backend = backend_for(work, resources.executor, n_jobs, threads)
     tallies = checkpoint.tallies if checkpoint else {}
     try:
         yield Runner(seed, backend, tallies, checkpoint, resources.progress)

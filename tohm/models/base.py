@@ -237,8 +237,8 @@ class TOHMModel:
         rng : int or Generator, optional
             The seed. It alone decides the result, whatever `n_jobs` and `executor` are.
         n_jobs : int, optional
-            Parallel workers; -1 is one for each core. By default a built-in model uses up to 8 cores
-            if its scans are long enough to gain, and your own model uses one.
+            Parallel workers; -1 is one for each core. By default a built-in model uses up to 8
+            cores if its scans are long enough to gain, and your own model uses one.
         progress : bool, optional
             Show a progress bar. By default only for long runs in a terminal or notebook.
         executor : concurrent.futures.Executor or dask.distributed.Client, optional

@@ -21,7 +21,7 @@ class ModelSearch(ABC):
     law: Law = ChiBarSquare()
     alternative: str = "greater"
     discrete: tuple[str, ...] = ()
-    releases_gil: bool = True
+    holds_gil: bool = False
     heavy: bool = False
     #: Whether a scan takes about a millisecond or less.
     quick: bool = False

@@ -42,9 +42,13 @@ def pvalue_text(res: "TOHMResults") -> str:
     return ("p < " if relation(res) == "<" else "") + format_log(res.log_pvalue)
 
 
+def _sigma(sigma: float) -> str:
+    return f"{sigma:.3f}" if sigma else "0"
+
+
 def sigma_text(res: "TOHMResults") -> str:
     """The global significance, marked if it is only a limit."""
-    return ("> " if relation(res) == "<" else "") + f"{res.sigma:.3f}"
+    return ("> " if relation(res) == "<" else "") + _sigma(res.sigma)
 
 
 def _heading(res: "TOHMResults") -> list[tuple[str, str]]:
@@ -64,13 +68,16 @@ def _heading(res: "TOHMResults") -> list[tuple[str, str]]:
     rows.append(("Statistic:", f"{res.statistic:.6f} = {form.format(words.statistic)}"))
     rows.append(("Local law:", str(spec.law)))
     if estimates is not None:
-        rows.append(("Log-lik.:", f"{estimates.llf:.3f} (null {estimates.llnull:.3f})"))
+        rows.append(("Log-lik.:", f"fit {estimates.llf:.3f}, null {estimates.llnull:.3f}"))
     return rows
 
 
 def _significance(res: "TOHMResults") -> list[list[str]]:
     analysis = res._analysis
-    error, spread = analysis.tail.relative_error, "[{:.3f}, {:.3f}]".format(*res.sigma_interval)
+    error, spread = (
+        analysis.tail.relative_error,
+        "[{}, {}]".format(*map(_sigma, res.sigma_interval)),
+    )
     if error == 0 or relation(res) == "<":
         error_text = spread = ""
     else:
@@ -83,7 +90,7 @@ def _significance(res: "TOHMResults") -> list[list[str]]:
         ("Local", analysis.spec.log_local(res.statistic)),
         ("Bonferroni", analysis.spec.log_bonferroni(res.statistic)),
     ):
-        rows.append([label, format_log(log), "", f"{sigma_of(log):.3f}", ""])
+        rows.append([label, format_log(log), "", _sigma(sigma_of(log)), ""])
     raw = analysis.expected_ec(np.array([res.statistic]))
     estimate = format_log(raw.log[0], raw.sign[0])
     return [*rows, ["Raw EC estimate", estimate, format_log(raw.log_error[0]), "", ""]]

@@ -22,8 +22,6 @@ if TYPE_CHECKING:
 class LikelihoodSearch(ModelSearch):
     """A subclass of TOHMModel on a grid."""
 
-    releases_gil = False
-
     def __init__(self, model: "TOHMModel", grid: Grid) -> None:
         self.model, self.grid, self.data = model, grid, model.data
         self.discrete = tuple(model.discrete)

@@ -17,8 +17,6 @@ if TYPE_CHECKING:
 class StatisticSearch(ModelSearch):
     """A subclass of TOHMModel that overrides `local_statistic`, on a grid."""
 
-    releases_gil = False
-
     def __init__(self, model: "TOHMModel", grid: Grid) -> None:
         self.model, self.grid, self.data = model, grid, model.data
         self.thetas, self.discrete = points_of(grid), tuple(model.discrete)

@@ -20,6 +20,7 @@ _MOST_TILTS = 4000
 class MixtureSearch(ModelSearch):
     """A data set is an array of values, unless a subclass reads it otherwise in `sample`."""
 
+    holds_gil = True
     component: Component
     cells: Bins
     #: The size of a replicate.

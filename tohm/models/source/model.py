@@ -25,7 +25,7 @@ class DarkMatterMixture(TOHMModel):
     ----------
     events : DataFrame or array_like
         Two columns of coordinates, whose names become the grid's axes (``x`` and ``y`` for an
-        array). On the sky, longitude comes first.
+        array). On the sky, longitude comes first. A wider table must have ``ra`` and ``dec``.
     region : Disc, Box or SkyDisc
         Where events were recorded. It must hold them all, and it masks the grid.
     psf : float, tuple or array_like
@@ -116,6 +116,8 @@ def coordinates(events: Any) -> dict[str, np.ndarray]:
         if array.ndim != 2 or array.shape[1] != 2:
             raise ValueError(f"events must have the shape (n, 2), not {array.shape}")
         columns = {"x": array[:, 0], "y": array[:, 1]}
+    if len(columns) > 2 and {"ra", "dec"} <= set(columns):
+        columns = {name: columns[name] for name in ("ra", "dec")}
     if len(columns) != 2:
         raise ValueError(
             f"events must have exactly two columns, the coordinates, but it has {list(columns)}; "

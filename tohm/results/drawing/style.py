@@ -31,10 +31,16 @@ def literal(text: str) -> str:
 def finish(ax: Axes, xlabel: str, ylabel: str, *, below: bool = False) -> Axes:
     """Label the axes and add the legend: under a map, which it would hide, or else inside."""
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
-    if ax.get_legend_handles_labels()[0]:
+    if labels := ax.get_legend_handles_labels()[1]:
         if below:
             anchor: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14)}
-            ax.legend(fontsize="small", ncols=4, frameon=False, columnspacing=1, **anchor)
+            ax.legend(
+                fontsize="small",
+                ncols=5 if len(labels) == 5 else 4,
+                frameon=False,
+                columnspacing=1,
+                **anchor,
+            )
         else:
             ax.legend(fontsize="small", framealpha=0.9)
     return ax

@@ -1,0 +1,14 @@
+"""Run the benchmarks: python -m tests.benchmarks [ratios] [latency] [scale]"""
+
+import sys
+
+from tests.benchmarks import latency, ratios, scale
+
+PARTS = {"ratios": ratios, "latency": latency, "scale": scale}
+
+if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= set(PARTS):
+        sys.exit(__doc__)
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name].main()
+        print()
