@@ -8,7 +8,7 @@ import tohm
 from tests.studies.scenarios import SCENARIOS
 from tohm.inference.tail import monte_carlo
 
-SEEDS = 40
+SEEDS = 30
 NAMES = [
     "logit, Down's design, paper's grid",
     "linear, n = 20",

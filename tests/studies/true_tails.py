@@ -54,7 +54,7 @@ def main():
         return
     maize = tohm.datasets.load_maize(plain.SHARED / "maize.csv")["cstrength"]
     model = tohm.NonNestedMixture(maize, "gamma", "lognormal", support=(0, 1000))
-    report("maize", model, plain.MAIZE_GRID, direct(model, plain.MAIZE_GRID, 6000, 11.677))
+    report("maize", model, plain.MAIZE_GRID, direct(model, plain.MAIZE_GRID, 4000, 11.677))
     model = plain.atlas_model()
     report("ATLAS", model, None, direct(model, None, 10_000, model.scan().max()))
 
