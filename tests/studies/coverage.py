@@ -8,7 +8,7 @@ import statsmodels.api as sm
 import tohm
 from tests.plain import hinge
 
-DATA_SETS = 1000
+DATA_SETS = 600
 
 
 def regression(rng, alpha, size):

@@ -36,10 +36,9 @@ def main():
         for method, rows in found.items():
             log, error = np.transpose(rows)
             p = np.exp(log)
-            print(
-                f"{name} | {method} | {p.mean():.1e} | {p.std(ddof=1) / np.mean(p * error):.2f}",
-                flush=True,
-            )
+            stated = np.mean(p * error)
+            ratio = f"{p.std(ddof=1) / stated:.2f}" if stated else "Bonferroni: no error"
+            print(f"{name} | {method} | {p.mean():.1e} | {ratio}", flush=True)
 
 
 if __name__ == "__main__":

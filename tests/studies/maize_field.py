@@ -19,6 +19,7 @@ def main():
     gap, high = np.abs(field - best), np.maximum(field, best) > 2
     print(f"within 1e-3 at {np.sum(gap < 1e-3)} of {len(gap)} points; worst {gap.max():.2g}")
     print(f"worst at the {high.sum()} points above 2: {gap[high].max():.2g}")
+    print(f"points where SciPy is higher, and by how much: {(best - field)[best > field + 1e-3]}")
 
 
 if __name__ == "__main__":

@@ -62,6 +62,8 @@ class Grid:
         #: For a latitude, the values at which the search closes on a pole, and so has no edge.
         self.poles: dict[str, tuple[float, ...]] = {}
         for name, values in given.items():
+            if isinstance(values, list | tuple | range) and {*map(type, values)} <= {int, float}:
+                values = np.array(values, dtype=float)  # spares a trip through pandas
             dates = _columns.as_dates(values) if np.ndim(values) == 1 else None
             if dates is not None:
                 self.zones[name], values = _columns.zone_of(dates), _columns.to_days(dates)

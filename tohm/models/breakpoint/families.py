@@ -155,7 +155,10 @@ class Family:
         """Simulate responses."""
         family = self.form.family
         if family == GAUSSIAN:
-            return mean + np.sqrt(scale / w) * rng.standard_normal(len(w))
+            y = rng.standard_normal(len(mean))
+            y *= np.sqrt(scale / w)
+            y += mean
+            return y
         if family == BINOMIAL:
             return rng.binomial(np.rint(w).astype(np.int64), np.minimum(mean, 1)) / np.rint(w)
         if family == GAMMA:

@@ -78,8 +78,9 @@ class BreakSearch(ModelSearch):
         return self.null.scan(data, self.columns)
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        null = self.null
-        return null.family.draw(null.mean, null.rows.weights, null.scale, rng)
+        null, distinct = self.null, self.null.distinct_weights[0]
+        weights = distinct if null.family.linear and len(distinct) == 1 else null.rows.weights
+        return null.family.draw(null.mean, weights, null.scale, rng)
 
     @cached_property
     def fisher(self) -> FisherColumns:
