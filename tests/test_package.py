@@ -1,16 +1,12 @@
-import ast
 import subprocess
 import sys
-from pathlib import Path
 
 import numba
 import pytest
 
-import tohm
-from tohm import _jit
 from tohm.__main__ import main
+from tohm.numerics import jit as _jit
 
-LAYERS = ["geometry", "inference", "results", "models", "datasets"]
 PROBE = """
 import sys, tohm
 from numba.core.dispatcher import Dispatcher
@@ -33,13 +29,25 @@ def test_loops_compile_where_no_cache_can_be_written():
     assert _jit.kernel(namespace["double"])(2) == 4
 
 
-@pytest.mark.parametrize("layer", LAYERS[:-1])
-def test_each_folder_imports_only_from_those_above_it(layer):
-    below = tuple(f"tohm.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
-    for path in (Path(tohm.__file__).parent / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                assert not node.module.startswith(below), path
+HELPER = "from tohm.numerics.jit import scalar\n@scalar\ndef step(x): return x + {}\n"
+MIDDLE = "from helper import step\nfrom tohm.numerics.jit import kernel\n"
+MIDDLE += "@kernel\ndef twice(x): return step(step(x))\n"
+LOOP = "import middle\nfrom tohm.numerics.jit import kernel\n"
+LOOP += "@kernel\ndef loop(x): return middle.twice(x)\n"
+CALL = "from loop import loop; print(loop(0), len(loop.stats.cache_hits))"
+
+
+def test_editing_a_helper_recompiles_the_loops_that_use_it(tmp_path):
+    (tmp_path / "middle.py").write_text(MIDDLE)
+    (tmp_path / "loop.py").write_text(LOOP)
+
+    def value_and_cache_hits(step):
+        (tmp_path / "helper.py").write_text(HELPER.format(step))
+        return subprocess.check_output(
+            [sys.executable, "-c", CALL], cwd=tmp_path, text=True
+        ).split()
+
+    assert [value_and_cache_hits(k) for k in (1, 1, 50)] == [["2", "0"], ["2", "1"], ["100", "0"]]
 
 
 def test_the_command_line(capsys):

@@ -28,60 +28,25 @@ from tohm.inference.null import NullSimulation, merge
 from tohm.inference.tail import TailProbability
 from tohm.models.base import TOHMModel
 from tohm.models.breakpoint.model import BreakpointGLM, BreakpointLogit
-from tohm.models.mixture.bump import BumpHunt
-from tohm.models.mixture.compare import Comparison, compare
-from tohm.models.mixture.nonnested import NonNestedMixture
+from tohm.models.bump.model import BumpHunt
+from tohm.models.custom.scans import global_pvalue
+from tohm.models.nonnested.compare import Comparison, compare
+from tohm.models.nonnested.model import NonNestedMixture
 from tohm.models.source.model import DarkMatterMixture
-from tohm.results.external import global_pvalue
-from tohm.results.results import TOHMResults
-from tohm.results.storage import load
-from tohm.results.summary import summary_table
+from tohm.results.results import TOHMResults, load, summary_table
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "ApproximationWarning",
-    "Box",
-    "BreakpointGLM",
-    "BreakpointLogit",
-    "BumpHunt",
-    "ChiBarSquare",
-    "ChiSquare",
-    "Comparison",
-    "DarkMatterMixture",
-    "Disc",
-    "ECMisfitWarning",
-    "F",
-    "Gaussian",
-    "Grid",
-    "GridEdgeWarning",
-    "GridResolutionWarning",
-    "ImportanceWarning",
-    "Law",
-    "MarginalLawWarning",
-    "ModelRequiredError",
-    "NonNestedMixture",
-    "NullSimulation",
-    "OptimizerWarning",
-    "OverdispersionWarning",
-    "SeparationWarning",
-    "SimulationError",
-    "SkyDisc",
-    "StudentT",
-    "TOHMModel",
-    "TOHMResults",
-    "TOHMWarning",
-    "TailMismatchWarning",
-    "TailProbability",
-    "WorkerLostWarning",
-    "compare",
-    "datasets",
-    "ec_pvalue",
-    "euler_characteristic",
-    "excursion_graph",
-    "global_pvalue",
-    "limits",
-    "load",
-    "merge",
-    "summary_table",
-]
+__all__ = ["TOHMModel", "BreakpointGLM", "BreakpointLogit", "BumpHunt", "DarkMatterMixture"]
+__all__ += ["NonNestedMixture", "compare", "global_pvalue", "datasets"]
+# Results
+__all__ += ["TOHMResults", "Comparison", "TailProbability", "NullSimulation"]
+__all__ += ["load", "merge", "summary_table"]
+# Geometry and laws
+__all__ += ["Grid", "Box", "Disc", "SkyDisc", "euler_characteristic", "excursion_graph", "limits"]
+__all__ += ["Law", "Gaussian", "ChiSquare", "ChiBarSquare", "StudentT", "F", "ec_pvalue"]
+# Warnings and errors
+__all__ += ["TOHMWarning", "ApproximationWarning", "ECMisfitWarning", "GridEdgeWarning"]
+__all__ += ["GridResolutionWarning", "ImportanceWarning", "MarginalLawWarning", "OptimizerWarning"]
+__all__ += ["OverdispersionWarning", "SeparationWarning", "TailMismatchWarning"]
+__all__ += ["WorkerLostWarning", "ModelRequiredError", "SimulationError"]

@@ -4,8 +4,7 @@ import pytest
 from scipy import special, stats
 
 import tohm
-from tohm.inference.laws import StudentRoot
-from tohm.inference.logmath import sigma_of
+from tohm.inference.laws import StudentRoot, sigma_of
 
 CHI2_1 = [0.00689546106362, 0.00827323324335, 0.00891757486945, 0.008295373586, 0.00610288731972]
 CHI2_3 = [0.062926236459, 0.0603946026765, 0.0472631468081, 0.0247412809017, -0.000581903209555]

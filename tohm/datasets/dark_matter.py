@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from tohm import _columns
+from tohm import inputs
 from tohm.geometry.regions import Disc, Region
-from tohm.inference.runner import Seed
 from tohm.models.source.background import Uniform
+from tohm.runtime.streams import Seed
 
 
 def simulate_dark_matter(
@@ -39,10 +39,10 @@ def simulate_dark_matter(
         ``ra`` and ``dec`` of each event, in random order.
     """
     sky, generator = Uniform(region or Disc((195, 28), 30)), np.random.default_rng(rng)
-    n_signal = _columns.whole_number(n_signal, "n_signal", 0)
+    n_signal = inputs.whole_number(n_signal, "n_signal", 0)
     if n_signal and not sky.region.contains(*source):
         raise ValueError(f"the source {source} lies outside the region {sky.region!r}")
-    background = sky.draw(_columns.whole_number(n_background, "n_background", 0), generator)
-    signal = sky.draw_source(*source, _columns.positive_number(psf, "psf"), n_signal, generator)
+    background = sky.draw(inputs.whole_number(n_background, "n_background", 0), generator)
+    signal = sky.draw_source(*source, inputs.positive_number(psf, "psf"), n_signal, generator)
     events = generator.permutation(np.hstack([background, signal]).T)
     return pd.DataFrame(events, columns=["ra", "dec"])

@@ -10,8 +10,8 @@ from typing import Any
 
 import pandas as pd
 
-from tohm import _columns
-from tohm.inference.archive import PathLike
+from tohm import inputs
+from tohm.runtime.archive import PathLike
 
 URL = (
     "https://raw.githubusercontent.com/cran/goft/"
@@ -62,7 +62,7 @@ def load_maize(path: PathLike | None = None, download: bool = False) -> pd.DataF
         raise ValueError(
             f"{path} has no rows under one column 'cstrength': found {list(table.columns)}"
         )
-    return pd.DataFrame({k: _columns.finite(table[k], k) for k in _COLUMNS if k in table.columns})
+    return pd.DataFrame({k: inputs.finite(table[k], k) for k in _COLUMNS if k in table.columns})
 
 
 def _extra(name: str) -> Any:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tohm._jit import kernel
+from tohm.numerics.jit import kernel
 
 _BLOCK = 2048
 _FEW_THRESHOLDS = 64
@@ -64,11 +64,8 @@ def count_cells(field: np.ndarray, thresholds: np.ndarray, periodic: Sequence[bo
     Row ``s`` of the result counts the cells that span the axes in the bits of ``s``, among the
     axes with more than one value: row 0 is the vertices, row ``1 << a`` the edges along axis a.
     """
-    axes = [
-        (length, math.prod(field.shape[axis + 1 :]), bool(periodic[axis]))
-        for axis, length in enumerate(field.shape)
-        if length > 1
-    ]
+    strides = [math.prod(field.shape[axis + 1 :]) for axis in range(field.ndim)]
+    axes = [axis for axis in zip(field.shape, strides, map(bool, periodic)) if axis[0] > 1]
     values = np.require(field, float, ["C", "W"]).ravel()
     levels = np.empty((len(axes) + 1, len(values)), np.min_scalar_type(len(thresholds)))
     if len(thresholds) <= _FEW_THRESHOLDS:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tohm import _columns
+from tohm import inputs
 from tohm.geometry.cells import alternating_sum, count_cells
 from tohm.geometry.graph import graph_euler
 from tohm.geometry.grid import GridLike, as_field, grid_of
@@ -41,7 +41,7 @@ def euler_characteristic(
     >>> euler_characteristic(ring, [0, 1, 2, 3])
     array([1, 0, 2, 0])
     """
-    _columns.choice(method, "method", ("lattice", "graph"))
+    inputs.choice(method, "method", ("lattice", "graph"))
     field = as_field(field)
     lattice = grid_of(field, grid)
     if grid is not None and not lattice.mask.all():

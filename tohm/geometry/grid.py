@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from tohm import _columns
+from tohm import inputs
 from tohm.geometry.cells import alternating_sum, count_cells
 from tohm.geometry.limits import limits
 
@@ -64,9 +64,9 @@ class Grid:
         for name, values in given.items():
             if isinstance(values, list | tuple | range) and {*map(type, values)} <= {int, float}:
                 values = np.array(values, dtype=float)  # spares a trip through pandas
-            dates = _columns.as_dates(values) if np.ndim(values) == 1 else None
+            dates = inputs.as_dates(values) if np.ndim(values) == 1 else None
             if dates is not None:
-                self.zones[name], values = _columns.zone_of(dates), _columns.to_days(dates)
+                self.zones[name], values = inputs.zone_of(dates), inputs.to_days(dates)
             self.values[name] = _checked_axis(values, name)
         self.periodic = (periodic,) if isinstance(periodic, str) else tuple(periodic)
         for name in self.periodic:
@@ -112,7 +112,7 @@ class Grid:
 
     def display(self, name: str, values: np.ndarray) -> Any:
         """Express float coordinates along an axis as the user gave them: numbers or dates."""
-        return _columns.from_days(values, self.zones[name]) if name in self.zones else values
+        return inputs.from_days(values, self.zones[name]) if name in self.zones else values
 
     def column(self, name: str) -> np.ndarray:
         """One float coordinate of every point in the mask, in C order."""
@@ -126,6 +126,10 @@ class Grid:
     def point(self, index: Sequence[int]) -> pd.Series:
         """The coordinates at an array index, by axis name."""
         return pd.Series({name: axis[i] for (name, axis), i in zip(self.axes.items(), index)})
+
+    def position(self, index: Sequence[int]) -> int:
+        """The number of points in the mask, in C order, before the one at an array index."""
+        return int(np.count_nonzero(self.mask.ravel()[: np.ravel_multi_index(index, self.shape)]))
 
     def fill(self, values: np.ndarray) -> np.ndarray:
         """Spread one value for each point in the mask over the grid's shape, NaN elsewhere."""
@@ -158,7 +162,7 @@ class Grid:
 
     def resample(self, factor: float, fixed: Iterable[str] = ()) -> "Grid":
         """Return the same search with `factor` times as many steps along each axis not `fixed`."""
-        factor = _columns.positive_number(factor, "a resolution factor")
+        factor = inputs.positive_number(factor, "a resolution factor")
         values = {}
         for name, old in self.values.items():
             if name in fixed or len(old) == 1:
@@ -183,12 +187,8 @@ class Grid:
             neighbour = (*index[:axis], position, *index[axis + 1 :])
             return 0 <= position < self.shape[axis] and bool(self.mask[neighbour])
 
-        return [
-            name
-            for axis, name in enumerate(self.names)
-            if self.shape[axis] > 1
-            and not (present(axis, index[axis] - 1) and present(axis, index[axis] + 1))
-        ]
+        moving = [(axis, at) for axis, at in enumerate(index) if self.shape[axis] > 1]
+        return [self.names[k] for k, i in moving if not (present(k, i - 1) and present(k, i + 1))]
 
 
 GridLike: TypeAlias = Grid | Mapping[str, Any]
@@ -226,7 +226,7 @@ def as_field(field: Any) -> np.ndarray:
 
 
 def _checked_axis(values: Any, name: str) -> np.ndarray:
-    axis = _columns.numeric(values, name)
+    axis = inputs.numeric(values, name)
     if len(axis) == 0:
         raise ValueError(f"grid axis {name!r} is empty")
     if not np.isfinite(axis).all():

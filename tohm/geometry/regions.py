@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import special
 
-from tohm import _columns
+from tohm import inputs
 from tohm.geometry.grid import Grid, check_shape
 
 Pair: TypeAlias = tuple[np.ndarray, np.ndarray]
@@ -77,7 +77,7 @@ class Region(ABC):
         -------
         Grid
         """
-        spans = self._spans(_columns.positive_number(step, "step"))
+        spans = self._spans(inputs.positive_number(step, "step"))
         counts = [max(math.floor(half / step + 1e-9), 0) for _, half, step in spans]
         check_shape([2 * count + 1 for count in counts])
         x, y = (mid + step * np.arange(-k, k + 1) for (mid, _, step), k in zip(spans, counts))
@@ -100,7 +100,7 @@ class Box(Region):
     """
 
     def __init__(self, x: tuple[float, float], y: tuple[float, float]) -> None:
-        self.x, self.y = _columns.interval(x, "x"), _columns.interval(y, "y")
+        self.x, self.y = inputs.interval(x, "x"), inputs.interval(y, "y")
         if not math.isfinite(self.area):
             raise ValueError("a Box needs finite limits")
 
@@ -145,11 +145,11 @@ class Disc(Region):
     """
 
     def __init__(self, center: tuple[float, float], radius: float) -> None:
-        centre = _columns.finite(center, "center")
+        centre = inputs.finite(center, "center")
         if len(centre) != 2:
             raise ValueError(f"center must be a pair of coordinates, not {center!r}")
         self.center = (float(centre[0]), float(centre[1]))
-        self.radius = _columns.positive_number(radius, "radius")
+        self.radius = inputs.positive_number(radius, "radius")
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.center}, {self.radius})"

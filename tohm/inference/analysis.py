@@ -1,36 +1,38 @@
 """From an observed statistic and null replicates to a global p-value."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from tohm.exceptions import MarginalLawWarning
 from tohm.inference import diagnostics
+from tohm.inference import tail as tails
 from tohm.inference.curvatures import Curvatures, estimate_curvatures
+from tohm.inference.laws import sigma_of
 from tohm.inference.null import NullSimulation
-from tohm.inference.protocol import FieldSpec, Note
-from tohm.inference.tail import Curve, TailProbability, TailRule, expected_ec, monte_carlo
+from tohm.inference.protocol import FieldSpec, Note, Observed
+from tohm.inference.tail import Curve, TailProbability, TailRule, expected_ec
 
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """All that inference knows of a fit. `field` is None when only its maximum is known."""
+    """All that inference knows of a fit."""
 
     spec: FieldSpec
-    field: np.ndarray | None
-    statistic: float
+    observed: Observed
     null: NullSimulation
     curvatures: Curvatures
+    #: The p-value rule of ``method="ec"``.
+    rule: TailRule
     method: str
     tail: TailProbability
     notes: tuple[Note, ...]
 
-    @cached_property
-    def rule(self) -> TailRule:
-        """The p-value rule of ``method="ec"``."""
-        return TailRule(self.spec, self.curvatures, self.null.maxima)
+    @property
+    def statistic(self) -> float:
+        """The field's maximum."""
+        return self.observed.statistic
 
     def expected_ec(self, c: np.ndarray) -> Curve:
         """The paper's estimate, untouched."""
@@ -40,7 +42,7 @@ class Analysis:
         """The log p-value that this fit's method gives to other values of the statistic."""
         if self.method == "mc":
             assert self.null.maxima is not None
-            return monte_carlo(self.null.maxima, c)[0]
+            return tails.monte_carlo(self.null.maxima, c)[0]
         log = self.rule(c)[0]
         if self.method == "ec":
             return log
@@ -49,15 +51,48 @@ class Analysis:
         shift = known - self.rule(np.array([self.statistic]))[0][0]
         return np.where(c >= self.statistic, log + shift, np.maximum(log, known))
 
+    def critical_value(self, alpha: float) -> float:
+        """The least statistic whose global p-value is at most `alpha`."""
+        target = math.log(alpha)
+        low, high = -40.0, 69.0  # the search runs over asinh(c)
+        if self.log_pvalue_at(np.sinh([high]))[0] > target:
+            raise ValueError(
+                f"{self.tail.n_sim} replicates cannot give a p-value as small as {alpha:g}; that "
+                f"needs at least {math.ceil(1 / alpha) - 1}, or another method"
+            )
+        for _ in range(9):
+            mesh = np.linspace(low, high, 65)
+            first = max(int(np.argmax(self.log_pvalue_at(np.sinh(mesh)) <= target)), 1)
+            low, high = mesh[first - 1], mesh[first]
+        return float(np.sinh(high))
 
-def peak_index(spec: FieldSpec, field: np.ndarray) -> tuple[int, ...]:
-    """The array index of the field's maximum."""
-    return tuple(map(int, np.unravel_index(np.nanargmax(spec.orient(field)), field.shape)))
+    def pvalue_interval(self, alpha: float) -> tuple[float, float]:
+        """An interval for the p-value: exact for a Monte Carlo rate, and else log-normal."""
+        maxima, log = self.null.maxima, self.tail.log_pvalue
+        if self.tail.method == "mc" and maxima is not None:
+            count = tails.exceedances(maxima, np.array([self.statistic]))
+            low, high = tails.exact_interval(count, len(maxima), alpha)
+            return float(low[0]), float(high[0])
+        spread = float(sigma_of(math.log(alpha / 2))) * self.tail.relative_error
+        return math.exp(log - spread), math.exp(min(log + spread, 0))
+
+    @property
+    def sigma_interval(self) -> tuple[float, float]:
+        """The range of the significance over one Monte Carlo error of the p-value."""
+        log, error = self.tail.log_pvalue, self.tail.relative_error
+        local = min(self.spec.log_local(self.statistic), log)
+        least = log + math.log1p(-error) if error < 1 else local
+        return float(sigma_of(log + math.log1p(error))), float(sigma_of(least))
+
+    @property
+    def trials_factor(self) -> float:
+        """The global p-value over the local one."""
+        return math.exp(min(self.tail.log_pvalue - self.spec.log_local(self.statistic), 700))
 
 
 def analyse(
     spec: FieldSpec,
-    observed: np.ndarray | float,
+    observed: Observed,
     null: NullSimulation,
     method: str,
     thresholds: np.ndarray | None,
@@ -65,13 +100,11 @@ def analyse(
     sampled: TailProbability | None = None,
 ) -> Analysis:
     """Estimate the curvatures, take the p-value by `method`, and run the diagnostics."""
-    field = observed if isinstance(observed, np.ndarray) else None
-    statistic = float(observed if field is None else np.nanmax(spec.orient(field)))
     curvatures = estimate_curvatures(null, spec, thresholds)
-    rule, c = TailRule(spec, curvatures, null.maxima), np.array([statistic])
+    rule, c = TailRule(spec, curvatures, null.maxima), np.array([observed.statistic])
     if method == "mc":
         assert null.maxima is not None
-        log, error, how = *monte_carlo(null.maxima, c), np.array(["mc"])
+        log, error, how = *tails.monte_carlo(null.maxima, c), np.array(["mc"])
     else:
         log, error, how = rule(c)
     # Degenerate weights have missed part of the tail, so they may only raise the p-value.
@@ -81,12 +114,12 @@ def analyse(
         tail = TailProbability(
             float(log[0]), float(error[0]), str(how[0]), null.n_sim, None, null.n_failed
         )
-    found = [note for note in notes if note.warning is MarginalLawWarning]
-    notes = [note for note in notes if note not in found]
+    found = [note for note in notes if note.about_ec]
+    notes = [note for note in notes if not note.about_ec]
     found += diagnostics.of_replicates(null, spec, curvatures, rule)
     if method == "mc" or tail is sampled:
         found = [Note(f"For the EC estimate, not the p-value: {note.text}") for note in found]
     found += diagnostics.of_failures(null)
-    if field is not None:
-        found += diagnostics.of_edge(spec, peak_index(spec, field), tail.pvalue)
-    return Analysis(spec, field, statistic, null, curvatures, method, tail, (*notes, *found))
+    if observed.field is not None:
+        found += diagnostics.of_edge(spec, observed.peak, tail.pvalue)
+    return Analysis(spec, observed, null, curvatures, rule, method, tail, (*notes, *found))

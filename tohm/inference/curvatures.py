@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from tohm import _columns
+from tohm import inputs
 from tohm.inference.laws import Law, checked_law
-from tohm.inference.logmath import Signed, signed_sum
 from tohm.inference.null import NullSimulation, ladder
 from tohm.inference.protocol import FieldSpec
+from tohm.numerics.logmath import Signed, signed_sum
 
 _ENOUGH_CLUSTERS = 30  # over all replicates, for the mean EC at a threshold to be worth fitting
 _MOST_THRESHOLDS = 8
@@ -56,7 +56,7 @@ def ec_pvalue(c: Any, lkc: Any, law: Law) -> Any:
     >>> print(f"{ec_pvalue(131.69, [1, -244.053, 644.244], ChiBarSquare()):.2e}")
     1.09e-26
     """
-    lkc, c = _columns.finite(lkc, "lkc"), np.asarray(c, dtype=float)
+    lkc, c = inputs.finite(lkc, "lkc"), np.asarray(c, dtype=float)
     if len(lkc) == 0 or not np.isfinite(c).all():
         raise ValueError("ec_pvalue needs finite thresholds and at least the curvature L0")
     logs, signs = log_densities(checked_law(law), len(lkc) - 1, c.ravel())
@@ -81,7 +81,7 @@ def checked_thresholds(thresholds: Any, spec: FieldSpec) -> np.ndarray | None:
     """Check that a user's thresholds can determine the curvatures."""
     if thresholds is None:
         return None
-    cuts = _columns.finite(np.atleast_1d(thresholds), "thresholds")
+    cuts = inputs.finite(np.atleast_1d(thresholds), "thresholds")
     if len(np.unique(cuts)) < len(cuts):
         raise ValueError(f"thresholds must be distinct, not {cuts.tolist()}")
     if len(cuts) < max(spec.ndim, 1):
@@ -169,10 +169,8 @@ def choose_thresholds(null: NullSimulation, spec: FieldSpec) -> np.ndarray:
     whole = spread(np.append([c for c in ladder(spec.law) if c <= 0], rungs))
     if spec.ndim > 1 and whole[0] <= 0 and misfit(null, spec, whole, share=0.02) is None:
         return whole
-    far, chosen = (
-        densities(spec.law, spec.ndim, np.array(ladder(spec.law)[-1:]))[:, 0],
-        spread(rungs),
-    )
+    far = densities(spec.law, spec.ndim, np.array(ladder(spec.law)[-1:]))[:, 0]
+    chosen = spread(rungs)
     for first in range(1, len(rungs) - spec.ndim - 1):
         fit = estimate_curvatures(null, spec, spread(rungs[first:]))
         if not far @ fit.cov @ far < (_TARGET_ERROR * far @ fit.lkc) ** 2:

@@ -1,24 +1,24 @@
 """Drive a search: scan the data, simulate the null, and sample the tail."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from tohm import _columns
+from tohm import inputs
 from tohm.inference import diagnostics
 from tohm.inference.analysis import Analysis, analyse
-from tohm.inference.archive import Arrays
 from tohm.inference.curvatures import checked_thresholds
-from tohm.inference.identity import identify, require_same
 from tohm.inference.importance import ImportanceJob, sample_tail
 from tohm.inference.null import NullSimulation, Reducer, checked_values
-from tohm.inference.protocol import FieldSpec, Note, Scan, ScoreField, Search
-from tohm.inference.runner import Job, Resources, Runner, checked_n_sim, running
+from tohm.inference.protocol import FieldSpec, Limit, Note, Observed, Scan, Search
 from tohm.inference.tail import TailProbability
+from tohm.runtime.archive import Arrays
+from tohm.runtime.identity import identify, require_same
+from tohm.runtime.runner import Job, Resources, Runner, checked_n_sim, running
 
 MC_REPLICATES = 999
 PILOT_REPLICATES = 200
@@ -26,17 +26,18 @@ PILOT_REPLICATES = 200
 
 @dataclass(frozen=True)
 class NullJob:
-    """Draws and reduces null fields: from refitted data, or from `score` if there is one."""
+    """Draws and reduces null fields: from refitted data, or from `limit` if there is one."""
 
     search: Search
     keep: Any
-    score: ScoreField | None
+    limit: Limit | None
     reducer: Reducer
 
     def field(self, rng: np.random.Generator) -> np.ndarray:
         """One null field."""
-        if self.score is not None:
-            return checked_values(Scan(self.score.draw(rng)), self.keep)
+        if (limit := self.limit) is not None:
+            noise = rng.standard_normal(limit.size)
+            return checked_values(Scan(limit.statistic(limit.scores(noise), noise)), self.keep)
         return checked_values(self.search.scan(self.search.draw(rng)), self.keep)
 
     def __call__(self, rng: np.random.Generator, count: int) -> Arrays:
@@ -58,15 +59,18 @@ class Engine:
         self.spec = FieldSpec.on(
             grid, search.law, search.alternative, search.discrete, search.sparse
         )
+        self.observed = Observed.of(self.spec, search.grid.fill(self.scan.values))
+        #: How many replicates make a default fit both precise and quick.
+        self.default_n_sim = (4000 if search.sparse else 1000) if search.cost.quick else 200
 
     @cached_property
-    def _score(self) -> ScoreField:
-        return self.search.score_field()
+    def _limit(self) -> Limit:
+        return self.search.limit()
 
     def _null_job(self, simulate: str, thresholds: np.ndarray | None) -> NullJob:
-        _columns.choice(simulate, "simulate", ("parametric", "gaussian"))
-        score = self._score if simulate == "gaussian" else None
-        return NullJob(self.search, self.keep, score, Reducer(self.spec, thresholds))
+        inputs.choice(simulate, "simulate", ("parametric", "gaussian"))
+        limit = self._limit if simulate == "gaussian" else None
+        return NullJob(self.search, self.keep, limit, Reducer(self.spec, thresholds))
 
     def _importance_job(self, c: float) -> ImportanceJob:
         return ImportanceJob(self.search, self.spec, self.keep, self.search.tilts(c), c)
@@ -77,16 +81,18 @@ class Engine:
             with contextlib.suppress(Exception):
                 probe = job.field(np.random.default_rng(seed))
                 break
-        return identify(self.search, self.scan.values, probe, simulate=simulate, **settings)
+        search, probes = self.search, [self.scan.values, probe]
+        law = f"{search.law!r} {search.alternative}"
+        return identify(search.data, search.grid, probes, law=law, simulate=simulate, **settings)
 
     def _running(
         self, jobs: dict[str, Job], identity: Callable[[], dict]
     ) -> contextlib.AbstractContextManager[Runner]:
-        return running(jobs, self.search, self.resources, identity)
+        return running(jobs, self.resources, identity, self.search.cost)
 
     def simulate_null(self, n_sim: int | None, thresholds: Any, simulate: str) -> NullSimulation:
         """Simulate replicates that can be saved and merged."""
-        n = checked_n_sim(n_sim) or self.search.default_n_sim
+        n = checked_n_sim(n_sim) or self.default_n_sim
         job = self._null_job(simulate, checked_thresholds(thresholds, self.spec))
         identity, cuts = self._identity(simulate), job.reducer.thresholds
         settings = {"method": "simulate_null", "n_sim": n, "thresholds": cuts.tolist()}
@@ -112,10 +118,10 @@ class Engine:
         thresholds: Any,
         simulate: str,
         null: NullSimulation | None,
-        notes: list[Note],
+        notes: Sequence[Note],
     ) -> Analysis:
         """Get the global p-value, from fresh replicates or from those in `null`."""
-        _columns.choice(method, "method", ("ec", "mc", "importance"))
+        inputs.choice(method, "method", ("ec", "mc", "importance"))
         n_sim, cuts = checked_n_sim(n_sim), checked_thresholds(thresholds, self.spec)
         if null is not None:
             simulate = self._accept(null, method, n_sim)
@@ -125,14 +131,13 @@ class Engine:
             )
         job = self._null_job(simulate, cuts)
         jobs: dict[str, Job] = {"null": job}
-        n = n_sim or (MC_REPLICATES if method == "mc" else self.search.default_n_sim)
+        n = n_sim or (MC_REPLICATES if method == "mc" else self.default_n_sim)
         if method == "importance":
-            statistic = float(np.nanmax(self.spec.orient(self.scan.values)))
-            jobs["importance"] = self._importance_job(statistic)
-            n = min(self.search.default_n_sim, PILOT_REPLICATES, n_sim or PILOT_REPLICATES)
+            jobs["importance"] = self._importance_job(self.observed.statistic)
+            n = min(self.default_n_sim, PILOT_REPLICATES, n_sim or PILOT_REPLICATES)
         notes = [*notes, *diagnostics.of_scan(self.scan)]
-        if job.score is not None:
-            notes += diagnostics.of_score(job.score.departure)
+        if job.limit is not None:
+            notes += diagnostics.of_score(job.limit.departure)
         settings = {"method": method, "n_sim": n_sim, "thresholds": job.reducer.thresholds.tolist()}
         sampled = None
         with self._running(jobs, lambda: self._identity(simulate, **settings)) as runner:
@@ -142,8 +147,7 @@ class Engine:
             if method == "importance":
                 sampled, found = sample_tail(runner, n_sim)
                 notes += found
-        field = self.search.grid.fill(self.scan.values)
-        return analyse(self.spec, field, null, method, cuts, notes, sampled)
+        return analyse(self.spec, self.observed, null, method, cuts, notes, sampled)
 
     def _accept(self, null: NullSimulation, method: str, n_sim: int | None) -> str:
         if not isinstance(null, NullSimulation) or not null.identity:

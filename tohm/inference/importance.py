@@ -15,12 +15,12 @@ import numpy as np
 
 from tohm.exceptions import ImportanceWarning, OptimizerWarning, SimulationError
 from tohm.geometry.limits import limits
-from tohm.inference.archive import Arrays
-from tohm.inference.logmath import signed_sum
 from tohm.inference.null import checked_values
 from tohm.inference.protocol import FieldSpec, Note, Search, Tilts, reaches
-from tohm.inference.runner import BLOCK, Runner
 from tohm.inference.tail import TailProbability
+from tohm.numerics.logmath import signed_sum
+from tohm.runtime.archive import Arrays
+from tohm.runtime.runner import BLOCK, Runner
 
 TARGET_ERROR = 0.1
 FIRST_DRAWS, MAX_DRAWS = 500, 20_000

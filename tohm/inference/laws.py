@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from tohm import _columns
-from tohm.inference.logmath import Signed, log_beta_tail, log_gamma_tail, signed_log, signed_sum
+from tohm import inputs
+from tohm.numerics.logmath import Signed, log_beta_tail, log_gamma_tail, signed_log, signed_sum
 
 _LOG_2PI = math.log(2 * math.pi)
 
@@ -40,7 +40,7 @@ class Law(ABC):
         float or ndarray
         """
         c = np.asarray(c, dtype=float)
-        log, sign = self.log_ec_density(_columns.whole_number(d, "the order d", 0), c.ravel())
+        log, sign = self.log_ec_density(inputs.whole_number(d, "the order d", 0), c.ravel())
         return (sign * np.exp(log)).reshape(c.shape)[()]
 
     def logsf(self, c: Any) -> Any:
@@ -111,7 +111,7 @@ class ChiSquare(Law):
     df: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "df", _columns.positive_number(self.df, "df"))
+        object.__setattr__(self, "df", inputs.positive_number(self.df, "df"))
 
     def __str__(self) -> str:
         return f"chi2({self.df:g})"
@@ -146,8 +146,8 @@ class ChiBarSquare(Law):
     dfs: Sequence[float] = ()
 
     def __post_init__(self) -> None:
-        weights = _columns.finite(self.weights, "weights")
-        dfs = _columns.finite(self.dfs, "dfs") if len(self.dfs) else np.arange(len(weights))
+        weights = inputs.finite(self.weights, "weights")
+        dfs = inputs.finite(self.dfs, "dfs") if len(self.dfs) else np.arange(len(weights))
         if len(dfs) != len(weights):
             raise ValueError(f"there are {len(weights)} weights but {len(dfs)} dfs")
         if (weights < 0).any() or abs(weights.sum() - 1) > 1e-8:
@@ -161,11 +161,8 @@ class ChiBarSquare(Law):
         return f"chi-bar2({','.join(f'{df:g}' for df in self.dfs)})"
 
     def log_ec_density(self, d: int, c: np.ndarray) -> Signed:
-        parts = [
-            (weight, *ChiSquare(df).log_ec_density(d, c))
-            for weight, df in zip(self.weights, self.dfs)
-            if df > 0
-        ]
+        live = [(weight, df) for weight, df in zip(self.weights, self.dfs) if df > 0]
+        parts = [(weight, *ChiSquare(df).log_ec_density(d, c)) for weight, df in live]
         logs = np.array([log for _, log, _ in parts])
         return _on_positive(d, c, *signed_sum(logs, np.array([w * s for w, _, s in parts])))
 
@@ -175,19 +172,10 @@ def _f_density(d: int, x: np.ndarray, k: float, nu: float) -> Signed:
     half = (nu + k - d) / 2
     if half <= 0:
         raise ValueError(f"a t or F field in {d} dimensions needs more degrees of freedom")
-    terms = [
-        (
-            (k - d) / 2 + i + j,
-            (-1) ** (d - 1 + i + j)
-            * special.poch(half, j)
-            / math.factorial(j)
-            * special.binom(k - 1, d - 1 - 2 * j - i)
-            * special.binom(nu - 1, i),
-        )
-        for j in range((d + 1) // 2)
-        for i in range(d - 2 * j)
-    ]
-    powers, weights = np.array(terms).T[:, :, None]
+    i, j = np.array([(i, j) for j in range((d + 1) // 2) for i in range(d - 2 * j)]).T[:, :, None]
+    powers, weights = (k - d) / 2 + i + j, special.poch(half, j) / special.factorial(j)
+    weights = weights * special.binom(k - 1, d - 1 - 2 * j - i) * special.binom(nu - 1, i)
+    weights *= (-1) ** (d - 1 + i + j)
     log, sign = signed_sum(special.xlogy(powers * (weights != 0), x), weights)
     norm = math.lgamma(half) - math.lgamma(nu / 2) - math.lgamma(k / 2) + math.lgamma(d)
     norm -= d / 2 * _LOG_2PI + (d - 2) / 2 * math.log(2)
@@ -209,7 +197,7 @@ class F(Law):
 
     def __post_init__(self) -> None:
         for name in ("dfn", "dfd"):
-            object.__setattr__(self, name, _columns.positive_number(getattr(self, name), name))
+            object.__setattr__(self, name, inputs.positive_number(getattr(self, name), name))
 
     def __str__(self) -> str:
         return f"F({self.dfn:g}, {self.dfd:g})"
@@ -238,7 +226,7 @@ class StudentT(Law):
     symmetric = True
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "df", _columns.positive_number(self.df, "df"))
+        object.__setattr__(self, "df", inputs.positive_number(self.df, "df"))
 
     def __str__(self) -> str:
         return f"t({self.df:g})"
@@ -282,7 +270,12 @@ def checked_law(law: Any, alternative: str = "greater") -> Law:
     """Check a user's law, and that it allows the alternative."""
     if not isinstance(law, Law):
         raise TypeError(f"law must be an instance such as tohm.ChiBarSquare(), not {law!r}")
-    _columns.choice(alternative, "alternative", ("two-sided", "greater", "less"))
+    inputs.choice(alternative, "alternative", ("two-sided", "greater", "less"))
     if alternative != "greater" and not law.symmetric:
         raise ValueError(f"a {law} field has no sign, so the alternative cannot be {alternative!r}")
     return law
+
+
+def sigma_of(log_pvalue: Any) -> Any:
+    """The one-sided Gaussian significance of a p-value, and 0 where it is above one half."""
+    return np.maximum(-special.ndtri_exp(np.minimum(log_pvalue, 0.0)), 0.0) + 0.0

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from tohm.geometry.cells import alternating_sum, count_cells
-from tohm.inference import archive
-from tohm.inference.archive import Arrays, PathLike
-from tohm.inference.checkpoint import Tally
-from tohm.inference.identity import require_same
 from tohm.inference.laws import Law
 from tohm.inference.protocol import FieldSpec, Scan
+from tohm.runtime import archive
+from tohm.runtime.archive import Arrays, PathLike
+from tohm.runtime.checkpoint import Tally
+from tohm.runtime.identity import require_same
 
 #: Every null field is cut at these local significances, so thresholds can be chosen afterwards.
 LADDER_SIGMAS = np.arange(0.5, 6.01, 0.25)
@@ -75,14 +75,8 @@ class Reducer:
                 points[i] += cells[0]
                 links += cells[edges, self.reference]
                 hits += side >= self.thresholds[self.reference]
-        return {
-            "maxima": maxima,
-            "ec": ec,
-            "points": points,
-            "total_links": links,
-            "total_hits": hits,
-            "errors": np.array(errors[:1], dtype=str),
-        }
+        rows = {"maxima": maxima, "ec": ec, "points": points, "errors": np.array(errors[:1], str)}
+        return rows | {"total_links": links, "total_hits": hits}
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,22 +138,22 @@ class NullSimulation:
         path : path-like
             The file, which is replaced atomically.
         """
-        archive.write(path, "simulation", *self._encode())
+        archive.write(path, "simulation", *encode_null(self))
 
-    def _encode(self) -> tuple[dict[str, Any], Arrays]:
-        header = {"simulate": self.simulate, "seeds": self.seeds, "identity": self.identity}
-        return {"null": header}, archive.nest(
-            "null", {"thresholds": self.thresholds, **self.arrays}
-        )
 
-    @classmethod
-    def _decode(cls, header: dict[str, Any], arrays: Arrays) -> "NullSimulation":
-        header, arrays = header["null"], archive.unnest("null", arrays)
-        thresholds = arrays.pop("thresholds")
-        if arrays["ec"].shape[1] != len(thresholds):
-            raise ValueError("the counts do not match the thresholds")
-        seeds = tuple(header["seeds"])
-        return cls(thresholds, arrays, header["simulate"], seeds, header["identity"])
+def encode_null(null: NullSimulation) -> tuple[dict[str, Any], Arrays]:
+    """A simulation as the header and arrays of a file."""
+    header = {"simulate": null.simulate, "seeds": null.seeds, "identity": null.identity}
+    return {"null": header}, archive.nest("null", {"thresholds": null.thresholds, **null.arrays})
+
+
+def decode_null(header: dict[str, Any], arrays: Arrays) -> NullSimulation:
+    """Invert `encode_null`."""
+    header, arrays = header["null"], archive.unnest("null", arrays)
+    thresholds, seeds = arrays.pop("thresholds"), tuple(header["seeds"])
+    if arrays["ec"].shape[1] != len(thresholds):
+        raise ValueError("the counts do not match the thresholds")
+    return NullSimulation(thresholds, arrays, header["simulate"], seeds, header["identity"])
 
 
 def merge(simulations: Iterable[NullSimulation]) -> NullSimulation:

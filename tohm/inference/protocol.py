@@ -1,12 +1,14 @@
 """What inference needs from a model, and the description of the field that it scans."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
 from tohm.geometry.grid import Grid
-from tohm.inference.laws import Law
+from tohm.inference.laws import ChiBarSquare, Law
+from tohm.runtime.runner import Cost
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Note:
 
     text: str
     warning: type[Warning] | None = None
+    #: Whether it bears on the EC estimate alone, and so not on a simulated p-value.
+    about_ec: bool = False
 
 
 class Tilts(Protocol):
@@ -42,49 +46,61 @@ class Tilts(Protocol):
         """The log-likelihood ratio of every alternative to the fitted null."""
 
 
-class ScoreField(Protocol):
-    """The limiting null field, drawn without data or refits."""
+class Limit(ABC):
+    """The limiting null field: a function of standard normal scores that are linear in noise.
 
+    So the scores of one grid point's own weights on the noise are a column of their correlations.
+    """
+
+    #: The number of independent standard normals behind one field.
+    size: int
     #: The score's typical skewness, or root excess kurtosis. The limit needs it to be small.
     departure: float
 
-    def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """Simulate the field's values."""
+    @abstractmethod
+    def scores(self, noise: np.ndarray) -> np.ndarray:
+        """The efficient scores, with the grid points along the last axis."""
+
+    def statistic(self, scores: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """The field of those scores: by default the LRT of a share, which cannot be negative."""
+        return np.maximum(scores, 0) ** 2
 
 
-class Search(Protocol):
-    """A model bound to a grid. Its methods keep no state, so threads may share it."""
+class Search(ABC):
+    """A problem bound to a grid. Its methods keep no state, so threads may share it.
+
+    A value of the field tests one effect, of any number of coefficients, against the problem's
+    null. Whatever that null holds, nuisances or earlier effects, is refitted inside `scan`.
+    """
 
     grid: Grid
-    law: Law
-    alternative: str
-    #: Axes that index separate models, and so have no edge and cannot be refined.
-    discrete: tuple[str, ...]
     #: The observed data, in the form that `scan` takes.
     data: Any
-    #: Whether a scan spends long enough in compiled loops for threads to gain.
-    heavy: bool
-    #: Whether it still holds the GIL so much that processes gain more, once they have started.
-    holds_gil: bool
+    law: Law = ChiBarSquare()
+    alternative: str = "greater"
+    #: Axes that index separate models, and so have no edge and cannot be refined.
+    discrete: tuple[str, ...] = ()
+    cost: Cost = Cost()
 
     @property
     def sparse(self) -> bool:
         """Whether the data are known to be too sparse for the law."""
+        return False
 
-    @property
-    def default_n_sim(self) -> int:
-        """How many replicates make a default fit both precise and quick."""
-
+    @abstractmethod
     def scan(self, data: Any) -> Scan:
         """Refit the null to `data`, and compute the statistic at every point."""
 
+    @abstractmethod
     def draw(self, rng: np.random.Generator) -> Any:
         """Simulate a data set from the fitted null."""
 
+    @abstractmethod
     def tilts(self, c: float) -> Tilts:
         """The alternatives for importance sampling at the threshold `c`."""
 
-    def score_field(self) -> ScoreField:
+    @abstractmethod
+    def limit(self) -> Limit:
         """The limiting field of the efficient score."""
 
 
@@ -103,16 +119,9 @@ class FieldSpec:
     sparse: bool = False
 
     @classmethod
-    def on(
-        cls,
-        grid: Grid,
-        law: Law,
-        alternative: str,
-        discrete: tuple[str, ...] = (),
-        sparse: bool = False,
-    ) -> "FieldSpec":
-        """Describe a field on a grid."""
-        return cls(law, alternative, grid.ndim, grid.euler, grid.size, grid, discrete, sparse)
+    def on(cls, grid: Grid, law: Law, alternative: str, *known: Any) -> "FieldSpec":
+        """Describe a field on a grid. `known` holds `discrete` and `sparse`, if they are."""
+        return cls(law, alternative, grid.ndim, grid.euler, grid.size, grid, *known)
 
     @property
     def signs(self) -> tuple[int, ...]:
@@ -135,6 +144,22 @@ class FieldSpec:
     def log_bonferroni(self, c: Any) -> Any:
         """The log of the local p-value times the number of points, at most 0."""
         return np.minimum(self.log_local(c) + np.log(self.size), 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """The statistic and, unless that alone is known, its field and the array index of its peak."""
+
+    statistic: float
+    field: np.ndarray | None = None
+    peak: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, spec: FieldSpec, field: np.ndarray) -> "Observed":
+        """Find the maximum of a field."""
+        oriented = spec.orient(field)
+        peak = tuple(map(int, np.unravel_index(np.nanargmax(oriented), field.shape)))
+        return cls(float(oriented[peak]), field, peak)
 
 
 def signs_of(alternative: str) -> tuple[int, ...]:

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special
 
 from tohm.inference.curvatures import Curvatures, log_densities
-from tohm.inference.laws import Law
-from tohm.inference.logmath import sigma_of, signed_sum
+from tohm.inference.laws import Law, sigma_of
 from tohm.inference.protocol import FieldSpec, tie_floor
+from tohm.numerics.logmath import signed_sum
 
 #: Maxima are plenty, and the tail is far away, where this share and this number of them lie above.
 BULK_SHARE, BULK_COUNT = 0.1, 10

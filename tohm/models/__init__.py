@@ -1,1 +1,1 @@
-"""The base class, and each model with its solver beside it."""
+"""The base class, what models share, and a folder for each kind of search."""

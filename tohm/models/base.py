@@ -1,23 +1,27 @@
 """The base class of all models, which users subclass for their own likelihood."""
 
 from collections.abc import Mapping
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
-from tohm import _columns
+from tohm import inputs
 from tohm.geometry.grid import Grid, GridLike, as_grid
 from tohm.inference import diagnostics
-from tohm.inference.archive import PathLike
 from tohm.inference.engine import Engine
 from tohm.inference.laws import Law
 from tohm.inference.null import NullSimulation
-from tohm.inference.runner import Resources, Seed
 from tohm.inference.tail import TailProbability
+from tohm.models.custom.problem import CustomProblem
 from tohm.models.custom.search import LikelihoodSearch
 from tohm.models.custom.statistic import StatisticSearch
 from tohm.models.search import ModelSearch
+from tohm.results.records import Outcome
 from tohm.results.results import TOHMResults, raise_warnings
+from tohm.runtime.archive import PathLike
+from tohm.runtime.runner import Resources
+from tohm.runtime.streams import Seed
 
 
 class TOHMModel:
@@ -79,7 +83,7 @@ class TOHMModel:
     @property
     def endog_names(self) -> str:
         """The name of the data."""
-        return _columns.label(self.data, "y")
+        return inputs.label(self.data, "y")
 
     @property
     def exog_names(self) -> list[str]:
@@ -175,9 +179,10 @@ class TOHMModel:
         )
 
     def _bind(self, grid: Grid) -> ModelSearch:
-        if type(self).local_statistic is not TOHMModel.local_statistic:
-            return StatisticSearch(self, grid)
-        return LikelihoodSearch(self, grid)
+        scans = type(self).local_statistic is not TOHMModel.local_statistic
+        parts = {field.name: getattr(self, field.name) for field in fields(CustomProblem)[1:]}
+        problem = CustomProblem(type(self).__name__, **parts)
+        return (StatisticSearch if scans else LikelihoodSearch)(problem, grid)
 
     def _search(self, grid: GridLike | None) -> ModelSearch:
         return self._bind(self.default_grid() if grid is None else as_grid(grid))
@@ -255,11 +260,11 @@ class TOHMModel:
         resources = Resources(rng, n_jobs, progress, executor, checkpoint)
         search = self._search(grid)
         engine = Engine(search, resources)
-        point = int(np.nanargmax(engine.spec.orient(engine.scan.values)))
-        estimates, fitted, notes = search.fit_at(point)
-        analysis = engine.fit(method, n_sim, thresholds, simulate, null, notes)
+        found = search.fit_at(search.grid.position(engine.observed.peak))
+        analysis = engine.fit(method, n_sim, thresholds, simulate, null, found.notes)
         raise_warnings(analysis.notes)
-        return TOHMResults(analysis, search.describe(estimates), estimates, fitted, self)
+        words = replace(found.description, model=type(self).__name__, endog=self.endog_names)
+        return TOHMResults(Outcome(analysis, words, found.estimates, found.fitted, self))
 
     def null_tail(
         self,

@@ -1,63 +1,23 @@
 """The base of the objects that bind a model to a grid, and checks of that grid."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from tohm import _columns
+from tohm import inputs
 from tohm.geometry.grid import Grid
-from tohm.inference.laws import ChiBarSquare, Law
-from tohm.inference.protocol import Note, Scan, ScoreField, Tilts
-from tohm.results.protocol import Description, Estimates, Fitted
+from tohm.inference.laws import Law
+from tohm.inference.protocol import Search
+from tohm.results.records import Findings
 
 
-class ModelSearch(ABC):
-    """Implements `tohm.inference.protocol.Search`, and describes the fit for the results."""
-
-    grid: Grid
-    data: Any
-    law: Law = ChiBarSquare()
-    alternative: str = "greater"
-    discrete: tuple[str, ...] = ()
-    holds_gil: bool = False
-    heavy: bool = False
-    #: Whether a scan takes about a millisecond or less.
-    quick: bool = False
-
-    @property
-    def sparse(self) -> bool:
-        """Whether the data are known to be too sparse for the law."""
-        return False
-
-    @property
-    def default_n_sim(self) -> int:
-        """How many replicates make a default fit both precise and quick."""
-        return (4000 if self.sparse else 1000) if self.quick else 200
+class ModelSearch(Search):
+    """A search that can also report its fit to the observed data."""
 
     @abstractmethod
-    def scan(self, data: Any) -> Scan:
-        """Refit the null to `data`, and compute the statistic at every point."""
-
-    @abstractmethod
-    def draw(self, rng: np.random.Generator) -> Any:
-        """Simulate a data set from the fitted null."""
-
-    @abstractmethod
-    def tilts(self, c: float) -> Tilts:
-        """The alternatives for importance sampling at the threshold `c`."""
-
-    @abstractmethod
-    def score_field(self) -> ScoreField:
-        """The limiting field of the efficient score."""
-
-    @abstractmethod
-    def describe(self, estimates: Any) -> Description:
-        """The test in words."""
-
-    @abstractmethod
-    def fit_at(self, point: int) -> tuple[Estimates | None, Fitted, list[Note]]:
+    def fit_at(self, point: int) -> Findings:
         """The full fit at one point of the mask, and what the user should know about it."""
 
 
@@ -72,7 +32,7 @@ def require_axes(grid: Grid, required: Sequence[str], optional: Sequence[str] = 
 
 def sides_of(alternative: str, law: Law) -> str:
     """The direction in which a user's field is large: a field without a sign has only one."""
-    _columns.choice(alternative, "alternative", ("two-sided", "greater", "less"))
+    inputs.choice(alternative, "alternative", ("two-sided", "greater", "less"))
     return alternative if law.symmetric else "greater"
 
 
@@ -98,8 +58,8 @@ def searchable(grid: Grid, keep: np.ndarray, reason: str) -> Grid:
 def scanned_widths(width: Any, name: str) -> np.ndarray:
     """Read a Gaussian's width: a number, a (low, high) tuple, or the values to scan."""
     if np.ndim(width) == 0:
-        return np.array([_columns.positive_number(width, name)])
-    widths = _columns.finite(width, name)
+        return np.array([inputs.positive_number(width, name)])
+    widths = inputs.finite(width, name)
     if len(widths) == 0 or (widths <= 0).any() or (np.diff(widths) <= 0).any():
         raise ValueError(f"the values of {name} must be positive and increasing, not {width!r}")
     if isinstance(width, tuple) and len(widths) == 2:

@@ -2,35 +2,19 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from scipy import special
 
-from tohm import _columns
-from tohm.inference.analysis import Analysis
-from tohm.results.protocol import Description, Estimates, Fitted, model_required
+from tohm import inputs
+from tohm.results.records import Estimates, Fitted, Outcome
 
 
 class Coefficients:
     """Coefficients, predictions and residuals. Their errors take theta-hat as known."""
 
-    _analysis: Analysis
-    _description: Description
-    _estimates: Estimates | None
-    _fitted: Fitted | None
+    _outcome: Outcome
 
     def _require_estimates(self, what: str) -> Estimates:
-        if self._estimates is None:
-            raise model_required(what) if self._fitted is None else self._not_applicable(what)
-        return self._estimates
-
-    def _require_fitted(self, what: str) -> Fitted:
-        if self._fitted is None:
-            raise model_required(what)
-        return self._fitted
-
-    def _not_applicable(self, what: str) -> AttributeError:
-        return AttributeError(f"{what} does not apply to a {self._description.model} fit")
+        return self._outcome.require(self._outcome.estimates, what)
 
     @property
     def params(self) -> pd.Series:
@@ -40,8 +24,7 @@ class Coefficients:
     @property
     def bse(self) -> pd.Series:
         """Standard errors that take theta-hat as known, and so are too small."""
-        estimates = self._require_estimates("bse")
-        return pd.Series(np.sqrt(np.diag(estimates.cov)), estimates.params.index)
+        return self._require_estimates("bse").bse
 
     @property
     def tvalues(self) -> pd.Series:
@@ -51,10 +34,9 @@ class Coefficients:
     @property
     def pvalues(self) -> pd.Series:
         """The global p-value for the scanned effect; Wald p-values given theta-hat for the rest."""
-        estimates, tails = self._require_estimates("pvalues"), -self.tvalues.abs()
-        df = estimates.df_resid
-        pvalues = 2 * (special.ndtr(tails) if df is None else special.stdtr(df, tails))
-        pvalues[list(estimates.effects)] = self._analysis.tail.pvalue
+        estimates = self._require_estimates("pvalues")
+        pvalues = estimates.pvalues
+        pvalues[list(estimates.effects)] = self._outcome.analysis.tail.pvalue
         return pvalues
 
     @property
@@ -100,10 +82,7 @@ class Coefficients:
         DataFrame
             The lower end in column 0 and the upper in column 1.
         """
-        df = self._require_estimates("conf_int").df_resid
-        level = 1 - _columns.probability(alpha, "alpha") / 2
-        half = self.bse * (special.ndtri(level) if df is None else special.stdtrit(df, level))
-        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+        return self._require_estimates("conf_int").conf_int(inputs.probability(alpha, "alpha"))
 
     def predict(self, new_data: Any = None, **columns: Any) -> Any:
         """The fitted mean of a regression, or the fitted density of a mixture.
@@ -121,10 +100,8 @@ class Coefficients:
         -------
         Series or ndarray
         """
-        predict = self._require_fitted("predict").predict
-        if predict is None:
-            raise self._not_applicable("predict")
-        return predict(new_data, **columns)
+        fitted = self._outcome.fitted or Fitted()
+        return self._outcome.require(fitted.predict, "predict")(new_data, **columns)
 
     @property
     def fittedvalues(self) -> Any:
@@ -132,10 +109,8 @@ class Coefficients:
         return self.predict()
 
     def _residuals(self, kind: str) -> Any:
-        residuals = self._require_fitted(f"resid_{kind}").residuals
-        if kind not in residuals:
-            raise self._not_applicable(f"resid_{kind}")
-        return residuals[kind]()
+        fitted = self._outcome.fitted or Fitted()
+        return self._outcome.require(fitted.residuals.get(kind), f"resid_{kind}")()
 
     @property
     def resid_response(self) -> Any:

@@ -103,15 +103,11 @@ def assemble(title: str, blocks: Sequence[tuple[list[list[str]], bool]]) -> "Sum
         for k in range(spare):
             width[stretched[k % len(stretched)]] += 1
         aligns = "l" + ("r" if has_header else "l") * (len(width) - 1)
+        text = {"colwidths": width, "colsep": "  ", "data_aligns": aligns, "table_dec_below": "="}
         table = SimpleTable(
             rows,
             title="" if summary.tables else title,
-            txt_fmt={
-                "colwidths": width,
-                "colsep": "  ",
-                "data_aligns": aligns,
-                "table_dec_below": "=",
-            },
+            txt_fmt=text,
             html_fmt={"data_fmts": [_as_html], "colwidths": 0},
             ltx_fmt={"data_fmts": [_as_latex], "data_aligns": "l", "replacements": {}},
             csv_fmt={"data_fmts": [_as_csv], "colwidths": 0},

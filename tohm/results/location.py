@@ -2,22 +2,19 @@
 
 import math
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from tohm import _columns
+from tohm import inputs
 from tohm.exceptions import GridEdgeWarning, GridResolutionWarning, TOHMWarning
 from tohm.geometry.grid import Grid
-from tohm.inference.analysis import peak_index
-from tohm.inference.logmath import sigma_of
-from tohm.inference.protocol import FieldSpec, Note
+from tohm.inference.laws import sigma_of
+from tohm.inference.protocol import FieldSpec, Note, Observed
 from tohm.results.formatting import format_theta
-
-if TYPE_CHECKING:
-    from tohm.results.results import TOHMResults
+from tohm.results.records import Outcome
 
 _ZOOMS = 4
 _ZOOM_POINTS = 1500  # in each finer grid
@@ -29,20 +26,13 @@ def with_columns(points: pd.DataFrame, **columns: Any) -> pd.DataFrame:
     return points.assign(**{k + "_" * (k in points): v for k, v in columns.items()})
 
 
-def reported(res: "TOHMResults", points: Any) -> Any:
-    """One point, or a table of them, with a longitude brought into [0, 360)."""
-    if (name := res._description.longitude) is not None:
-        points[name] %= 360
-    return points
-
-
-def peaks(res: "TOHMResults", alpha: float) -> pd.DataFrame:
+def peaks(res: Outcome, alpha: float) -> pd.DataFrame:
     """Tabulate the positive local maxima, one for each plateau."""
     from scipy import ndimage
 
     if not 0 < alpha <= 1:
         raise ValueError(f"alpha must lie in (0, 1], not {alpha!r}")
-    analysis, grid = res._analysis, res.grid
+    analysis, grid = res.analysis, res.grid
     modes = ["wrap" if wraps else "nearest" for wraps in grid.wraps]
     found = np.zeros(grid.shape, bool)
     for sign in analysis.spec.signs:
@@ -53,13 +43,9 @@ def peaks(res: "TOHMResults", alpha: float) -> pd.DataFrame:
         found.flat[first[labels > 0]] = True
     heights = analysis.spec.orient(res.field)[found]
     log = analysis.log_pvalue_at(heights)
-    table = with_columns(
-        reported(res, grid.to_frame())[found[grid.mask]],
-        statistic=heights,
-        pvalue_local=np.exp(analysis.spec.log_local(heights)),
-        pvalue=np.exp(log),
-        sigma=sigma_of(log),
-    )
+    local, points = np.exp(analysis.spec.log_local(heights)), res.reported(grid.to_frame())
+    columns = dict(statistic=heights, pvalue_local=local, pvalue=np.exp(log), sigma=sigma_of(log))
+    table = with_columns(points[found[grid.mask]], **columns)
     order = np.argsort(-heights, kind="stable")
     return table.iloc[order[np.exp(log[order]) <= alpha]].reset_index(drop=True)
 
@@ -70,38 +56,38 @@ def _deficit(spec: FieldSpec, field: np.ndarray) -> np.ndarray:
     return np.nan_to_num(np.nanmax(deviance) - deviance, nan=np.inf, posinf=np.inf)
 
 
-def _cutoff(res: "TOHMResults", grid: Grid, df: int, alpha: float) -> np.ndarray:
+def _cutoff(res: Outcome, grid: Grid, df: int, alpha: float) -> np.ndarray:
     """The largest deficit inside the confidence set, at each point of the grid.
 
     Where the model jumps with theta, the deficit at the truth is the maximum of a random walk
     with drift, not chi-square: P(deficit <= x) = (1 - exp(-x / 2))**2 (Hansen, 2000).
     """
     cutoff = np.full(grid.shape, special.chdtri(max(df, 1), alpha))
-    for name, value in res._description.jumps:
+    for name, value in res.description.jumps:
         position = grid.names.index(name)
         where = (slice(None),) * position + (... if value is None else grid.values[name] == value,)
         cutoff[where] = -2 * math.log(1 - math.sqrt(1 - alpha))
     return cutoff
 
 
-def _caveats(res: "TOHMResults", alpha: float) -> list[Note]:
-    _columns.probability(alpha, "alpha")
-    if res._estimates is not None and not res._estimates.likelihood_field:
+def _caveats(res: Outcome, alpha: float) -> list[Note]:
+    inputs.probability(alpha, "alpha")
+    if res.estimates is not None and not res.estimates.likelihood_field:
         raise ValueError(
             "a confidence set for theta needs a likelihood, and a robust score field is not one; "
             "fit with cov_type='nonrobust' to locate the break"
         )
-    if res.pvalue <= alpha:
+    if (pvalue := res.analysis.tail.pvalue) <= alpha:
         return []
     text = (
-        f"The effect is not significant (p = {res.pvalue:.2g}), so theta may not exist, and the "
+        f"The effect is not significant (p = {pvalue:.2g}), so theta may not exist, and the "
         "confidence set need not have its stated coverage."
     )
     return [Note(text, TOHMWarning)]
 
 
-def _continuous(res: "TOHMResults") -> list[int]:
-    grid, discrete = res.grid, res._analysis.spec.discrete
+def _continuous(res: Outcome) -> list[int]:
+    grid, discrete = res.grid, res.analysis.spec.discrete
     return [k for k, name in enumerate(grid.names) if grid.shape[k] > 1 and name not in discrete]
 
 
@@ -117,19 +103,19 @@ def _too_coarse(names: list[str]) -> list[Note]:
     return [Note(text, GridResolutionWarning)] if names else []
 
 
-def conf_region(res: "TOHMResults", alpha: float) -> tuple[np.ndarray, list[Note]]:
+def conf_region(res: Outcome, alpha: float) -> tuple[np.ndarray, list[Note]]:
     """The grid points whose profile likelihood is within the joint cutoff of the peak."""
     notes, axes = _caveats(res, alpha), _continuous(res)
-    region = _deficit(res._analysis.spec, res.field) <= _cutoff(res, res.grid, len(axes), alpha)
+    region = _deficit(res.analysis.spec, res.field) <= _cutoff(res, res.grid, len(axes), alpha)
     coarse = [res.grid.names[k] for k in axes if np.count_nonzero(~_profile(~region, k)) < 3]
-    return region, notes + _too_coarse([] if res._description.jumps else coarse)
+    return region, notes + _too_coarse([] if res.description.jumps else coarse)
 
 
-def theta_conf_int(res: "TOHMResults", alpha: float) -> tuple[pd.DataFrame, list[Note]]:
+def theta_conf_int(res: Outcome, alpha: float) -> tuple[pd.DataFrame, list[Note]]:
     """Profile each continuous axis, on grids that close in on the peak if there is a model."""
-    notes, spec, axes = _caveats(res, alpha), res._analysis.spec, _continuous(res)
+    notes, spec, axes = _caveats(res, alpha), res.analysis.spec, _continuous(res)
     grid, field = _centred(res, axes)
-    whole, start = grid, peak_index(spec, field)
+    whole, start = grid, Observed.of(spec, field).peak
     cutoff = float(_cutoff(res, grid, 1, alpha).max())
     jumps = cutoff > special.chdtri(1, alpha)
     for zoom in range(_ZOOMS + 1):
@@ -163,9 +149,9 @@ def theta_conf_int(res: "TOHMResults", alpha: float) -> tuple[pd.DataFrame, list
             notes.append(Note(text, GridEdgeWarning))
     if not jumps:
         notes += _too_coarse([grid.names[k] for k in axes if len(inside[k]) < 3])
-    peak = res.grid.point(peak_index(spec, res.field))
+    peak = res.grid.point(res.analysis.observed.peak)
     if any(not ends[k][0] <= whole.values[k][i] <= ends[k][1] for k, i in zip(whole.names, start)):
-        finer_peak = format_theta(reported(res, grid.point(peak_index(spec, field))))
+        finer_peak = format_theta(res.reported(grid.point(Observed.of(spec, field).peak)))
         text = (
             f"theta_hat is the best point of the fit's grid, and lies outside the interval: on a "
             f"finer grid the peak is at {finer_peak}."
@@ -178,10 +164,10 @@ def theta_conf_int(res: "TOHMResults", alpha: float) -> tuple[pd.DataFrame, list
     return pd.DataFrame.from_dict(rows, orient="index"), notes
 
 
-def _centred(res: "TOHMResults", axes: list[int]) -> tuple[Grid, np.ndarray]:
+def _centred(res: Outcome, axes: list[int]) -> tuple[Grid, np.ndarray]:
     """Hold the other axes at the peak, and cut periodic axes open on its far side."""
     grid, field = res.grid, res.field
-    index, values = peak_index(res._analysis.spec, field), {}
+    index, values = res.analysis.observed.peak, {}
     for k, name in enumerate(grid.names):
         old, take = grid.values[name], np.array([index[k]])
         period = 0.0

@@ -2,27 +2,26 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 import numpy as np
 import pandas as pd
 
-from tohm import _columns
+from tohm import inputs
 from tohm.geometry.grid import Grid
-from tohm.inference.analysis import Analysis, peak_index
-from tohm.inference.archive import PathLike
-from tohm.inference.laws import Law
-from tohm.inference.logmath import sigma_of
+from tohm.inference.analysis import Analysis
+from tohm.inference.laws import Law, sigma_of
+from tohm.inference.null import NullSimulation
 from tohm.inference.protocol import Note
-from tohm.inference.runner import Seed
-from tohm.inference.tail import exact_interval, exceedances
 from tohm.results import checks, location, storage, summary
 from tohm.results.coefficients import Coefficients
 from tohm.results.formatting import format_log, format_theta
-from tohm.results.plots import Plots
-from tohm.results.protocol import Description, DetachedModel, Estimates, Fitted, model_required
+from tohm.results.plotting import Plots
+from tohm.results.records import Outcome
+from tohm.runtime.archive import PathLike
+from tohm.runtime.streams import Seed
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -44,20 +43,12 @@ class TOHMResults(Coefficients, Plots):
         The model. It is None for `global_pvalue`, and holds only names after `load`.
     """
 
-    def __init__(
-        self,
-        analysis: Analysis,
-        description: Description,
-        estimates: Estimates | None = None,
-        fitted: Fitted | None = None,
-        model: Any = None,
-    ) -> None:
-        self._analysis, self._description = analysis, description
-        self._estimates, self._fitted, self.model = estimates, fitted, model
+    def __init__(self, outcome: Outcome) -> None:
+        self._outcome, self._analysis, self.model = outcome, outcome.analysis, outcome.model
 
     def __repr__(self) -> str:
         return (
-            f"<TOHMResults {self._description.model}: p {summary.relation(self)} "
+            f"<TOHMResults {self._outcome.description.model}: p {summary.relation(self._analysis)} "
             f"{format_log(self.log_pvalue)}, {self.sigma:.2f} sigma>"
         )
 
@@ -68,24 +59,15 @@ class TOHMResults(Coefficients, Plots):
     def __setstate__(self, state: bytes) -> None:
         self.__dict__.update(cloudpickle.loads(state))
 
-    def _require_model(self, what: str) -> Any:
-        if self.model is None or isinstance(self.model, DetachedModel):
-            raise model_required(what)
-        return self.model
-
     @property
     def field(self) -> np.ndarray:
         """The observed field, in the grid's shape, NaN outside its mask."""
-        if self._analysis.field is None:
-            raise ValueError("this result holds no field: only its maximum was given")
-        return self._analysis.field.copy()
+        return self._outcome.field.copy()
 
     @property
     def grid(self) -> Grid:
         """The grid that was searched, with the points that the model masked left out."""
-        if self._analysis.spec.grid is None:
-            raise ValueError("this result holds no grid: only the field's maximum was given")
-        return self._analysis.spec.grid
+        return self._outcome.grid
 
     @property
     def law(self) -> Law:
@@ -105,10 +87,7 @@ class TOHMResults(Coefficients, Plots):
     @property
     def theta_hat(self) -> pd.Series:
         """Where the maximum lies, by axis name."""
-        analysis = self._analysis
-        if analysis.field is None:
-            return pd.Series(dtype=float)
-        return location.reported(self, self.grid.point(peak_index(analysis.spec, analysis.field)))
+        return self._outcome.theta_hat
 
     @property
     def pvalue(self) -> float:
@@ -138,11 +117,7 @@ class TOHMResults(Coefficients, Plots):
     @property
     def sigma_interval(self) -> tuple[float, float]:
         """The range of `sigma` over one Monte Carlo error of the p-value."""
-        error = self._analysis.tail.relative_error
-        low = float(sigma_of(self.log_pvalue + math.log1p(error)))
-        if error >= 1:
-            return low, max(self.sigma_local, self.sigma)
-        return low, float(sigma_of(self.log_pvalue + math.log1p(-error)))
+        return self._analysis.sigma_interval
 
     @property
     def pvalue_ec(self) -> float:
@@ -182,7 +157,7 @@ class TOHMResults(Coefficients, Plots):
     @property
     def trials_factor(self) -> float:
         """The global p-value over the local one."""
-        return math.exp(min(self.log_pvalue - self._analysis.spec.log_local(self.statistic), 700))
+        return self._analysis.trials_factor
 
     @property
     def null_maxima(self) -> np.ndarray | None:
@@ -215,7 +190,7 @@ class TOHMResults(Coefficients, Plots):
         """The rows that statsmodels' ``summary_col`` adds under the coefficients."""
         return {
             "theta-hat": lambda res: format_theta(res.theta_hat),
-            "global p": summary.pvalue_text,
+            "global p": lambda res: summary.pvalue_text(outcome_of(res).analysis),
         }
 
     def pvalue_at(self, c: Any) -> Any:
@@ -252,18 +227,7 @@ class TOHMResults(Coefficients, Plots):
         -------
         float
         """
-        target = math.log(_columns.probability(alpha, "alpha"))
-        low, high = -40.0, 69.0  # the search runs over asinh(c)
-        if self._analysis.log_pvalue_at(np.sinh([high]))[0] > target:
-            raise ValueError(
-                f"{self.n_sim} replicates cannot give a p-value as small as {alpha:g}; that needs "
-                f"at least {math.ceil(1 / alpha) - 1}, or another method"
-            )
-        for _ in range(9):
-            mesh = np.linspace(low, high, 65)
-            first = max(int(np.argmax(self._analysis.log_pvalue_at(np.sinh(mesh)) <= target)), 1)
-            low, high = mesh[first - 1], mesh[first]
-        return float(np.sinh(high))
+        return self._analysis.critical_value(inputs.probability(alpha, "alpha"))
 
     def pvalue_interval(self, alpha: float = 0.05) -> tuple[float, float]:
         """An interval for the p-value that allows for Monte Carlo error.
@@ -279,14 +243,7 @@ class TOHMResults(Coefficients, Plots):
         -------
         low, high : float
         """
-        _columns.probability(alpha, "alpha")
-        maxima = self._analysis.null.maxima
-        if self.pvalue_method == "mc" and maxima is not None:
-            count = exceedances(maxima, np.array([self.statistic]))
-            low, high = exact_interval(count, len(maxima), alpha)
-            return float(low[0]), float(high[0])
-        spread = float(sigma_of(math.log(alpha / 2))) * self._analysis.tail.relative_error
-        return math.exp(self.log_pvalue - spread), math.exp(min(self.log_pvalue + spread, 0))
+        return self._analysis.pvalue_interval(inputs.probability(alpha, "alpha"))
 
     def summary(self, alpha: float = 0.05) -> "Summary":
         """The hypotheses, p-values, curvatures, coefficients and notes.
@@ -301,7 +258,7 @@ class TOHMResults(Coefficients, Plots):
         statsmodels.iolib.summary.Summary
             Print it, or use ``as_html``, ``as_latex`` or ``as_csv``.
         """
-        return summary.summarize(self, alpha)
+        return summary.summarize(self._outcome, alpha)
 
     def to_frame(self) -> pd.DataFrame:
         """The field as a long table.
@@ -328,7 +285,7 @@ class TOHMResults(Coefficients, Plots):
         DataFrame
             The coordinates, ``statistic``, ``pvalue_local``, ``pvalue`` and ``sigma``.
         """
-        return location.peaks(self, alpha)
+        return location.peaks(self._outcome, alpha)
 
     def conf_region(self, alpha: float = 0.05) -> np.ndarray:
         """A joint confidence region for theta, by profile likelihood.
@@ -345,7 +302,7 @@ class TOHMResults(Coefficients, Plots):
         ndarray of bool
             True at the grid points in the region.
         """
-        region, notes = location.conf_region(self, alpha)
+        region, notes = location.conf_region(self._outcome, alpha)
         raise_warnings(notes)
         return region
 
@@ -365,7 +322,7 @@ class TOHMResults(Coefficients, Plots):
         DataFrame
             A row for each axis, with the lower end in column 0 and the upper in column 1.
         """
-        intervals, notes = location.theta_conf_int(self, alpha)
+        intervals, notes = location.theta_conf_int(self._outcome, alpha)
         raise_warnings(notes)
         return intervals
 
@@ -400,7 +357,7 @@ class TOHMResults(Coefficients, Plots):
             ``c``; the EC estimate ``pvalue_ec`` and ``pvalue_ec_se``; the simulated ``tail`` with
             ``tail_se`` and a 95% interval ``tail_lower``, ``tail_upper``; and their ``ratio``.
         """
-        return checks.assess(self, c, method, n_sim, rng, n_jobs)
+        return checks.assess(self._outcome, c, method, n_sim, rng, n_jobs)
 
     def sensitivity(
         self,
@@ -432,7 +389,11 @@ class TOHMResults(Coefficients, Plots):
         DataFrame
             A row for each resolution and set of thresholds.
         """
-        return checks.sensitivity(self, resolutions, thresholds, n_sim, rng, n_jobs)
+
+        def refit(grid: Grid, **options: Any) -> Analysis:
+            return outcome_of(self.model.fit(grid, **options)).analysis
+
+        return checks.sensitivity(self._outcome, refit, resolutions, thresholds, n_sim, rng, n_jobs)
 
     def save(self, path: PathLike) -> None:
         """Write the result, without its model or data, to a file that `tohm.load` reads.
@@ -442,4 +403,59 @@ class TOHMResults(Coefficients, Plots):
         path : path-like
             The file, which is replaced atomically.
         """
-        storage.save(self, path)
+        storage.save(self._outcome, path)
+
+
+def outcome_of(results: TOHMResults) -> Outcome:
+    """The record behind a result."""
+    return results._outcome
+
+
+def load(path: PathLike) -> TOHMResults | NullSimulation:
+    """Read a file written by `TOHMResults.save` or `NullSimulation.save`. No code is run.
+
+    Parameters
+    ----------
+    path : path-like
+        The file.
+
+    Returns
+    -------
+    TOHMResults or NullSimulation
+        A loaded result has no model, so it cannot predict, refit or plot the data.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, or was written in a newer version of the format.
+    """
+    stored = storage.read(path)
+    return TOHMResults(stored) if isinstance(stored, Outcome) else stored
+
+
+def summary_table(results: Mapping[str, TOHMResults]) -> pd.DataFrame:
+    """Set several results side by side, as in Table 1 of Algeri and van Dyk.
+
+    Parameters
+    ----------
+    results : mapping of str to TOHMResults
+        The results, by the label of their row.
+
+    Returns
+    -------
+    DataFrame
+        ``theta_hat``, ``statistic``, ``pvalue``, its Monte Carlo error ``pvalue_se``, ``sigma``
+        with ``sigma_lower`` and ``sigma_upper``, ``log10_pvalue`` (for p-values that underflow)
+        and ``method``.
+    """
+    if not isinstance(results, Mapping) or not results:
+        raise ValueError("summary_table needs a non-empty dict of results, such as {'Down': res}")
+    rows = []
+    for res in results.values():
+        limit = " (upper limit)" * (summary.relation(outcome_of(res).analysis) == "<")
+        row: dict[str, Any] = {"theta_hat": format_theta(res.theta_hat)}
+        row |= {name: getattr(res, name) for name in ("statistic", "pvalue", "pvalue_se", "sigma")}
+        row |= zip(("sigma_lower", "sigma_upper"), res.sigma_interval)
+        row |= {"log10_pvalue": res.log_pvalue / math.log(10), "method": res.pvalue_method + limit}
+        rows.append(row)
+    return pd.DataFrame(rows, index=list(results))

@@ -1,35 +1,24 @@
 """Save and load results. The layout of the file is documented in docs/file-format.md."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from tohm import exceptions
 from tohm.geometry.grid import Grid
-from tohm.inference import archive, laws
+from tohm.inference import laws
 from tohm.inference.analysis import Analysis
-from tohm.inference.archive import Arrays, PathLike
 from tohm.inference.curvatures import Curvatures
-from tohm.inference.null import NullSimulation
-from tohm.inference.protocol import FieldSpec, Note
-from tohm.inference.tail import TailProbability
-from tohm.results.protocol import Description, DetachedModel, Estimates
+from tohm.inference.null import NullSimulation, decode_null, encode_null
+from tohm.inference.protocol import FieldSpec, Note, Observed
+from tohm.inference.tail import TailProbability, TailRule
+from tohm.results.records import Description, DetachedModel, Estimates, Outcome
+from tohm.runtime import archive
+from tohm.runtime.archive import Arrays, PathLike
 
-if TYPE_CHECKING:
-    from tohm.results.results import TOHMResults
-
-_LAWS: dict[str, Any] = {
-    law.__name__: law
-    for law in (
-        laws.Gaussian,
-        laws.ChiSquare,
-        laws.ChiBarSquare,
-        laws.StudentT,
-        laws.StudentRoot,
-        laws.F,
-    )
-}
+_LAW_NAMES = ("Gaussian", "ChiSquare", "ChiBarSquare", "StudentT", "StudentRoot", "F")
+_LAWS = {name: getattr(laws, name) for name in _LAW_NAMES}
 
 
 def _plain(record: Any, *skip: str) -> dict[str, Any]:
@@ -44,42 +33,33 @@ def _tuples(value: Any) -> Any:
     return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
-def save(res: "TOHMResults", path: PathLike) -> None:
+def save(res: Outcome, path: PathLike) -> None:
     """Write a result without its model."""
-    analysis, estimates = res._analysis, res._estimates
+    analysis, estimates = res.analysis, res.estimates
     spec, curvatures = analysis.spec, analysis.curvatures
     if type(spec.law) not in _LAWS.values():
         raise ValueError(
             f"a file cannot hold the custom law {spec.law!r}; pickle the result instead"
         )
-    header, arrays = analysis.null._encode()
+    header, arrays = encode_null(analysis.null)
     header |= {
         "law": {"name": type(spec.law).__name__, **_plain(spec.law)},
         "spec": _plain(spec, "law", "grid"),
-        "has_field": analysis.field is not None,
+        "has_field": analysis.observed.field is not None,
         "statistic": analysis.statistic,
         "method": analysis.method,
         "tail": _plain(analysis.tail),
         "determined": curvatures.determined,
         "notes": [[note.text, note.warning and note.warning.__name__] for note in analysis.notes],
-        "description": _plain(res._description),
+        "description": _plain(res.description),
     }
-    arrays |= {
-        "lkc": curvatures.lkc,
-        "lkc_cov": curvatures.cov,
-        "thresholds": curvatures.thresholds,
-    }
+    arrays |= dict(lkc=curvatures.lkc, lkc_cov=curvatures.cov, thresholds=curvatures.thresholds)
     if (grid := spec.grid) is not None:
-        header["grid"] = {
-            "names": grid.names,
-            "periodic": grid.periodic,
-            "zones": grid.zones,
-            "poles": grid.poles,
-        }
+        header["grid"] = {k: getattr(grid, k) for k in ("names", "periodic", "zones", "poles")}
         arrays |= {f"axes/{k}": values for k, values in enumerate(grid.values.values())}
         arrays["mask"] = grid.mask
-    if analysis.field is not None:
-        arrays["field"] = analysis.field
+    if analysis.observed.field is not None:
+        arrays["field"] = analysis.observed.field
     if estimates is not None:
         names = list(estimates.params.index)
         header["estimates"] = {"names": names, **_plain(estimates, "params", "cov")}
@@ -87,10 +67,8 @@ def save(res: "TOHMResults", path: PathLike) -> None:
     archive.write(path, "result", header, arrays)
 
 
-def _decode(header: dict[str, Any], arrays: Arrays) -> "TOHMResults":
-    from tohm.results.results import TOHMResults
-
-    null, header = NullSimulation._decode(header, arrays), _tuples(header)
+def _decode(header: dict[str, Any], arrays: Arrays) -> Outcome:
+    null, header = decode_null(header, arrays), _tuples(header)
     grid = estimates = model = None
     if "grid" in header:
         axes = {name: arrays[f"axes/{k}"] for k, name in enumerate(header["grid"]["names"])}
@@ -98,48 +76,26 @@ def _decode(header: dict[str, Any], arrays: Arrays) -> "TOHMResults":
         grid.zones, grid.poles = header["grid"]["zones"], header["grid"]["poles"]
     law = _LAWS[header["law"].pop("name")](**header["law"])
     spec = FieldSpec(law=law, grid=grid, **header["spec"])
-    field = arrays["field"].reshape(grid.shape) if grid and header["has_field"] else None
-    analysis = Analysis(
-        spec,
-        field,
-        header["statistic"],
-        null,
-        Curvatures(arrays["lkc"], arrays["lkc_cov"], arrays["thresholds"], header["determined"]),
-        header["method"],
-        TailProbability(**header["tail"]),
-        tuple(Note(text, kind and getattr(exceptions, kind)) for text, kind in header["notes"]),
-    )
+    observed = Observed(header["statistic"])
+    if grid and header["has_field"]:
+        observed = Observed.of(spec, arrays["field"].reshape(grid.shape))
+    lkc = Curvatures(arrays["lkc"], arrays["lkc_cov"], arrays["thresholds"], header["determined"])
+    rule, tail = TailRule(spec, lkc, null.maxima), TailProbability(**header["tail"])
+    notes = tuple(Note(text, kind and getattr(exceptions, kind)) for text, kind in header["notes"])
+    analysis = Analysis(spec, observed, null, lkc, rule, header["method"], tail, notes)
     description = Description(**header["description"])
     if "estimates" in header:
         names = list(header["estimates"].pop("names"))
         params = pd.Series(arrays["params"], names)
         estimates = Estimates(params, arrays["cov_params"], **header["estimates"])
         model = DetachedModel(description.endog, names)
-    return TOHMResults(analysis, description, estimates, None, model)
+    return Outcome(analysis, description, estimates, None, model)
 
 
-def load(path: PathLike) -> "TOHMResults | NullSimulation":
-    """Read a file written by `TOHMResults.save` or `NullSimulation.save`. No code is run.
-
-    Parameters
-    ----------
-    path : path-like
-        The file.
-
-    Returns
-    -------
-    TOHMResults or NullSimulation
-        A loaded result has no model, so it cannot predict, refit or plot the data.
-
-    Raises
-    ------
-    ValueError
-        If the file is damaged, or was written in a newer version of the format.
-    """
+def read(path: PathLike) -> Outcome | NullSimulation:
+    """Read a result or a simulation."""
     header, arrays = archive.read(path)
     if header["kind"] == "checkpoint":
         raise ValueError(f"{path} is a checkpoint; resume it with model.fit(..., checkpoint=path)")
     with archive.decoding(path):
-        if header["kind"] == "simulation":
-            return NullSimulation._decode(header, arrays)
-        return _decode(header, arrays)
+        return (decode_null if header["kind"] == "simulation" else _decode)(header, arrays)

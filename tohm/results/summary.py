@@ -1,21 +1,19 @@
-"""The summary of one result, and the table of several."""
+"""The summary of one result."""
 
 import math
-from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
-from tohm import _columns
-from tohm.inference.logmath import sigma_of
+from tohm import inputs
+from tohm.inference.analysis import Analysis
+from tohm.inference.laws import sigma_of
 from tohm.inference.protocol import reaches
 from tohm.results.formatting import assemble, format_log, format_pvalue, format_theta, wrapped
+from tohm.results.records import Estimates, Outcome
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
-
-    from tohm.results.results import TOHMResults
 
 _METHODS = {
     "ec": "the expected Euler characteristic (EC)",
@@ -27,32 +25,32 @@ _METHODS = {
 }
 
 
-def _beyond_maxima(res: "TOHMResults") -> bool:
-    maxima = res._analysis.null.maxima
-    return maxima is not None and not reaches(maxima, res.statistic).any()
+def _beyond_maxima(analysis: Analysis) -> bool:
+    maxima = analysis.null.maxima
+    return maxima is not None and not reaches(maxima, analysis.statistic).any()
 
 
-def relation(res: "TOHMResults") -> str:
+def relation(analysis: Analysis) -> str:
     """ "<" if direct simulation saw no exceedance, and "=" otherwise."""
-    return "<" if res.pvalue_method == "mc" and _beyond_maxima(res) else "="
+    return "<" if analysis.tail.method == "mc" and _beyond_maxima(analysis) else "="
 
 
-def pvalue_text(res: "TOHMResults") -> str:
+def pvalue_text(analysis: Analysis) -> str:
     """The global p-value, marked if it is only a limit."""
-    return ("p < " if relation(res) == "<" else "") + format_log(res.log_pvalue)
+    return ("p < " if relation(analysis) == "<" else "") + format_log(analysis.tail.log_pvalue)
 
 
 def _sigma(sigma: float) -> str:
     return f"{sigma:.3f}" if sigma else "0"
 
 
-def sigma_text(res: "TOHMResults") -> str:
+def sigma_text(analysis: Analysis) -> str:
     """The global significance, marked if it is only a limit."""
-    return ("> " if relation(res) == "<" else "") + _sigma(res.sigma)
+    return ("> " if relation(analysis) == "<" else "") + _sigma(analysis.tail.sigma)
 
 
-def _heading(res: "TOHMResults") -> list[tuple[str, str]]:
-    words, spec, estimates = res._description, res._analysis.spec, res._estimates
+def _heading(res: Outcome) -> list[tuple[str, str]]:
+    words, spec, estimates = res.description, res.analysis.spec, res.estimates
     rows = [("Model:", words.model), ("H0:", words.null), ("H1:", words.alternative)]
     if estimates is not None:
         dropped = estimates.n_dropped
@@ -65,73 +63,71 @@ def _heading(res: "TOHMResults") -> list[tuple[str, str]]:
     if len(res.theta_hat):
         rows.append(("theta-hat:", format_theta(res.theta_hat)))
     form = {"two-sided": "max |{}|", "greater": "max {}", "less": "max -({})"}[spec.alternative]
-    rows.append(("Statistic:", f"{res.statistic:.6f} = {form.format(words.statistic)}"))
+    rows.append(("Statistic:", f"{res.analysis.statistic:.6f} = {form.format(words.statistic)}"))
     rows.append(("Local law:", str(spec.law)))
     if estimates is not None:
         rows.append(("Log-lik.:", f"fit {estimates.llf:.3f}, null {estimates.llnull:.3f}"))
     return rows
 
 
-def _significance(res: "TOHMResults") -> list[list[str]]:
-    analysis = res._analysis
-    error, spread = (
-        analysis.tail.relative_error,
-        "[{}, {}]".format(*map(_sigma, res.sigma_interval)),
-    )
-    if error == 0 or relation(res) == "<":
+def _significance(analysis: Analysis) -> list[list[str]]:
+    error = analysis.tail.relative_error
+    spread = "[{}, {}]".format(*map(_sigma, analysis.sigma_interval))
+    if error == 0 or relation(analysis) == "<":
         error_text = spread = ""
     else:
-        error_text = format_log(res.log_pvalue + math.log(error))
+        error_text = format_log(analysis.tail.log_pvalue + math.log(error))
     rows = [
         ["", "p-value", "MC error", "sigma", "sigma range"],
-        ["Global", pvalue_text(res), error_text, sigma_text(res), spread],
+        ["Global", pvalue_text(analysis), error_text, sigma_text(analysis), spread],
     ]
     for label, log in (
-        ("Local", analysis.spec.log_local(res.statistic)),
-        ("Bonferroni", analysis.spec.log_bonferroni(res.statistic)),
+        ("Local", analysis.spec.log_local(analysis.statistic)),
+        ("Bonferroni", analysis.spec.log_bonferroni(analysis.statistic)),
     ):
         rows.append([label, format_log(log), "", _sigma(sigma_of(log)), ""])
-    raw = analysis.expected_ec(np.array([res.statistic]))
+    raw = analysis.expected_ec(np.array([analysis.statistic]))
     estimate = format_log(raw.log[0], raw.sign[0])
     return [*rows, ["Raw EC estimate", estimate, format_log(raw.log_error[0]), "", ""]]
 
 
-def _calibration(res: "TOHMResults", alpha: float) -> list[tuple[str, str]]:
-    null, method = res._analysis.null, _METHODS[res.pvalue_method]
-    if res.pvalue_method == "mc":
-        low, high = res.pvalue_interval(alpha)
+def _calibration(analysis: Analysis, alpha: float) -> list[tuple[str, str]]:
+    null, tail, lkc = analysis.null, analysis.tail, analysis.curvatures.lkc
+    method = _METHODS[tail.method]
+    if tail.method == "mc":
+        low, high = analysis.pvalue_interval(alpha)
         method += f"; exact {100 * (1 - alpha):g}% interval [{low:.3g}, {high:.3g}]"
-    elif res.pvalue_method == "importance":
-        method += f", {res.n_sim} draws, effective sample size {res.ess:.0f}"
-    errors = np.sqrt(np.diag(res.lkc_cov))
-    curvatures = [f"L{d}={res.lkc[d]:.4g} ({errors[d]:.2g})" for d in range(1, len(errors))]
+    elif tail.method == "importance":
+        method += f", {tail.n_sim} draws, effective sample size {tail.ess:.0f}"
+    errors = np.sqrt(np.diag(analysis.curvatures.cov))
+    curvatures = [f"L{d}={lkc[d]:.4g} ({errors[d]:.2g})" for d in range(1, len(errors))]
     return [
         ("Global p by:", method),
-        ("Trials factor:", f"{res.trials_factor:.4g}"),
+        ("Trials factor:", f"{analysis.trials_factor:.4g}"),
         ("Replicates:", f"{null.n_sim}, {null.simulate}"),
-        ("Curvatures:", ", ".join([f"L0={res.lkc[0]:g}", *curvatures])),
-        ("Thresholds:", ", ".join(f"{c:.4g}" for c in res.thresholds)),
+        ("Curvatures:", ", ".join([f"L0={lkc[0]:g}", *curvatures])),
+        ("Thresholds:", ", ".join(f"{c:.4g}" for c in analysis.curvatures.thresholds)),
     ]
 
 
-def _coefficients(res: "TOHMResults", alpha: float) -> list[list[str]]:
-    estimates = res._require_estimates("summary")
+def _coefficients(estimates: Estimates, pvalue: str, alpha: float) -> list[list[str]]:
+    params, bse = estimates.params, estimates.bse
     z = "z" if estimates.df_resid is None else "t"
     rows = [["", "coef", "std err", z, "p-value", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
-    table = zip(res.params.index, res.params, res.bse, res.tvalues, res.pvalues)
-    for (name, value, error, t, p), ends in zip(table, res.conf_int(alpha).to_numpy()):
+    table = zip(params.index, params, bse, params / bse, estimates.pvalues)
+    for (name, value, error, t, p), ends in zip(table, estimates.conf_int(alpha).to_numpy()):
         cells = [f"{error:.4g}", f"{t:.2f}", format_pvalue(p), *(f"{end:.4g}" for end in ends)]
         if np.isnan(error):
             cells = [""] * len(cells)
         if name in estimates.effects:
-            cells[2] = pvalue_text(res).removeprefix("p ")
+            cells[2] = pvalue.removeprefix("p ")
         rows.append([str(name), f"{value:.5g}", *cells])
     return rows
 
 
-def note_texts(res: "TOHMResults") -> list[str]:
+def note_texts(analysis: Analysis) -> list[str]:
     """The diagnostics' findings, with those that were raised marked."""
-    return [("Warning: " if note.warning else "") + note.text for note in res._analysis.notes]
+    return [("Warning: " if note.warning else "") + note.text for note in analysis.notes]
 
 
 def note_rows(notes: list[str]) -> list[list[str]]:
@@ -139,64 +135,27 @@ def note_rows(notes: list[str]) -> list[list[str]]:
     return [["Notes:", ""], *wrapped([(f"[{i}]".ljust(6), t) for i, t in enumerate(notes, 1)])]
 
 
-def summarize(res: "TOHMResults", alpha: float) -> "Summary":
+def summarize(res: Outcome, alpha: float) -> "Summary":
     """Build the summary of one result."""
-    _columns.probability(alpha, "alpha")
-    blocks = [
-        (wrapped(_heading(res)), False),
-        (_significance(res), True),
-        (wrapped(_calibration(res, alpha)), False),
-    ]
-    notes = note_texts(res)
-    if relation(res) == "<":
+    inputs.probability(alpha, "alpha")
+    blocks = [(wrapped(_heading(res)), False), (_significance(res.analysis), True)]
+    blocks.append((wrapped(_calibration(res.analysis, alpha)), False))
+    notes = note_texts(res.analysis)
+    if relation(res.analysis) == "<":
         notes.append(
             "No null maximum reached the statistic. Use method='importance' to go further."
         )
-    elif res._analysis.method == "ec" and _beyond_maxima(res):
+    elif res.analysis.method == "ec" and _beyond_maxima(res.analysis):
         notes.append(
             "The statistic lies beyond every null maximum, so the p-value is an extrapolation."
-            + (" method='importance' checks it." if res._estimates is not None else "")
+            + (" method='importance' checks it." if res.estimates is not None else "")
         )
-    if res._estimates is not None:
-        blocks.append((_coefficients(res, alpha), True))
+    if res.estimates is not None:
+        blocks.append((_coefficients(res.estimates, pvalue_text(res.analysis), alpha), True))
         notes.append(
             "Standard errors and intervals take theta-hat as known. The p-value of "
-            f"{', '.join(res._estimates.effects)} is the global one."
+            f"{', '.join(res.estimates.effects)} is the global one."
         )
     if notes:
         blocks.append((note_rows(notes), False))
     return assemble("TOHM Global Significance Test", blocks)
-
-
-def summary_table(results: Mapping[str, "TOHMResults"]) -> pd.DataFrame:
-    """Set several results side by side, as in Table 1 of Algeri and van Dyk.
-
-    Parameters
-    ----------
-    results : mapping of str to TOHMResults
-        The results, by the label of their row.
-
-    Returns
-    -------
-    DataFrame
-        ``theta_hat``, ``statistic``, ``pvalue``, its Monte Carlo error ``pvalue_se``, ``sigma``
-        with ``sigma_lower`` and ``sigma_upper``, ``log10_pvalue`` (for p-values that underflow)
-        and ``method``.
-    """
-    if not isinstance(results, Mapping) or not results:
-        raise ValueError("summary_table needs a non-empty dict of results, such as {'Down': res}")
-    rows = [
-        {
-            "theta_hat": format_theta(res.theta_hat),
-            "statistic": res.statistic,
-            "pvalue": res.pvalue,
-            "pvalue_se": res.pvalue_se,
-            "sigma": res.sigma,
-            "sigma_lower": res.sigma_interval[0],
-            "sigma_upper": res.sigma_interval[1],
-            "log10_pvalue": res.log_pvalue / math.log(10),
-            "method": res.pvalue_method + (" (upper limit)" if relation(res) == "<" else ""),
-        }
-        for res in results.values()
-    ]
-    return pd.DataFrame(rows, index=list(results))

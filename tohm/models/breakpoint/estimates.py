@@ -2,30 +2,28 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tohm import _columns
+from tohm import inputs
 from tohm.inference.protocol import Note
 from tohm.models.breakpoint import solver
 from tohm.models.breakpoint.columns import blocks
-from tohm.models.breakpoint.rows import covariates, numbers_or_days, total_offset
+from tohm.models.breakpoint.problem import BreakProblem
+from tohm.models.breakpoint.reading import covariates, total_offset
 from tohm.models.breakpoint.solver import Columns
-from tohm.models.dispersion import overdispersion
-from tohm.results.protocol import Curves, Estimates, Fitted
-
-if TYPE_CHECKING:
-    from tohm.models.breakpoint.model import BreakpointGLM
+from tohm.models.counts import overdispersion
+from tohm.results.records import Curves, Estimates, Fitted
 
 
 class BreakFit:
     """The fit with the one column in `columns`."""
 
-    def __init__(self, model: "BreakpointGLM", columns: Columns) -> None:
-        self.model, self.family = model, model.family
-        rows, null = model.rows, model.null_fit
+    def __init__(self, problem: BreakProblem, columns: Columns) -> None:
+        self.problem, self.table, self.null = problem, problem.table, problem.null
+        self.family, rows, null = self.null.family, self.null.rows, self.null
         self.theta, self.alpha = columns.theta[0], columns.alpha[0]
         refit, (_, moved, status) = null.break_fits(rows.y, columns)
         self.separated = null.separated or (
@@ -48,11 +46,11 @@ class BreakFit:
         self.pearson = rows.weights * (rows.y - self.mean) ** 2 / self.variance
 
     def _covariance(self) -> np.ndarray:
-        rows, null = self.model.rows, self.model.null_fit
+        rows, null = self.null.rows, self.null
         if self.separated:
             return np.full(self.to_params.shape, np.nan)
         weights = rows.weights * self.slope**2 / self.variance
-        if self.model.cov_type == "nonrobust":
+        if self.problem.cov_type == "nonrobust":
             scale = self.pearson.sum() / self.df if null.estimates_scale else null.scale
             cov = scale * np.linalg.pinv((self.design * weights) @ self.design.T)
         else:
@@ -69,34 +67,29 @@ class BreakFit:
         return self.to_params @ cov @ self.to_params.T
 
     def _loglike(self, mean: np.ndarray) -> float:
-        rows, null = self.model.rows, self.model.null_fit
+        rows, null = self.null.rows, self.null
         scale = null.scale_at((rows.weights * self.family.unit_deviance(rows.y, mean)).sum())
         return self.family.loglike(rows.y, mean, rows.weights, rows.trials, scale)
 
     def estimates(self) -> Estimates:
         """The coefficients as statsmodels would give them with the break's column added."""
-        model = self.model
-        exact = self.family.linear and model.null_fit.estimates_scale
-        return Estimates(
-            pd.Series(self.params, model.exog_names),
-            self._covariance(),
-            ("xi",),
-            self._loglike(self.mean),
-            self._loglike(model.null_fit.mean),
-            model.rows.nobs,
-            model.table.n_dropped,
-            self.df if exact and model.cov_type == "nonrobust" else None,
-        )
+        null, table = self.null, self.table
+        likelihood = self.problem.cov_type == "nonrobust"
+        exact = self.family.linear and null.estimates_scale and likelihood
+        params, cov = pd.Series(self.params, [*table.names, "xi"]), self._covariance()
+        sizes = null.rows.nobs, table.n_dropped, self.df if exact else None, likelihood
+        llf, llnull = self._loglike(self.mean), self._loglike(null.mean)
+        return Estimates(params, cov, ("xi",), llf, llnull, *sizes)
 
     def notes(self) -> Iterator[Note]:
         """Overdispersion, judged with the break in the model, and a missing intercept."""
-        model, rows, null = self.model, self.model.rows, self.model.null_fit
+        problem, rows, null = self.problem, self.null.rows, self.null
         ones = np.ones(len(rows.y))
         if np.abs(ones - null.project(ones) @ rows.basis).max() > 1e-6:
             yield Note("The covariates hold no intercept, so a break may stand in for one.")
         weights = rows.weights / rows.repeats
         binary = self.family.form.family == solver.BINOMIAL and weights.max() == 1
-        if not (null.estimates_scale or model.cov_type != "nonrobust" or binary):
+        if not (null.estimates_scale or problem.cov_type != "nonrobust" or binary):
             yield from overdispersion(
                 self.pearson / rows.repeats / null.scale,
                 self.family.shape(self.mean, weights / null.scale)[1],
@@ -112,21 +105,21 @@ class BreakFit:
         return self.family.mean(params[:-1] @ exog + params[-1] * hinge + offset)[0]
 
     def _own_mean(self, params: np.ndarray) -> np.ndarray:
-        table = self.model.table
+        table = self.table
         return self._mean_at(params, table.exog, table.x, table.offset)
 
     def _labelled(self, values: np.ndarray) -> Any:
-        index = self.model.table.index
+        index = self.table.index
         return values if index is None else pd.Series(values, index)
 
     def predict(self, data: Any, *, x: Any = None, offset: Any = None, exposure: Any = None) -> Any:
         """The mean at new rows, or at the model's own."""
-        model, table = self.model, self.model.table
+        problem, table = self.problem, self.table
         given = {"x": x, "offset": offset, "exposure": exposure}
         if data is None and all(values is None for values in given.values()):
             return self._labelled(self._own_mean(self.params))
-        if data is None and x is not None and model.sources["x"] is not None:
-            data = {model.sources["x"]: x}
+        if data is None and x is not None and problem.sources["x"] is not None:
+            data = {problem.sources["x"]: x}
         elif (
             isinstance(data, pd.Series)
             and len(data)
@@ -136,11 +129,11 @@ class BreakFit:
         if isinstance(data, dict) and not any(map(np.ndim, data.values())):
             data = {name: [value] for name, value in data.items()}
         frame = pd.DataFrame(data) if isinstance(data, pd.DataFrame | dict) else None
-        for role, name in model.sources.items():
+        for role, name in problem.sources.items():
             if given[role] is None and frame is not None and name in frame.columns:
                 given[role] = frame[name]
-        if frame is not None and model.formula is not None:
-            data = model.formula.design(frame)
+        if frame is not None and problem.formula is not None:
+            data = problem.formula.design(frame)
         elif frame is not None:
             data = frame.rename(columns=str)
             data = data.assign(**{name: 1.0 for name in {"const", "Intercept"} - set(data.columns)})
@@ -153,20 +146,17 @@ class BreakFit:
         if (
             table.zone is not None
             and given["x"] is not None
-            and _columns.as_dates(given["x"] if np.ndim(given["x"]) else [given["x"]]) is None
+            and inputs.as_dates(given["x"] if np.ndim(given["x"]) else [given["x"]]) is None
         ):
             raise ValueError(f"{table.x_name!r} held dates, so it must in the new data too")
         for row, new in zip(table.exog, exog):
             if given["x"] is None and np.array_equal(row, table.x):
                 given["x"] = new
-        if lacking := [role for role in model.sources if given[role] is None]:
+        if lacking := [role for role in problem.sources if given[role] is None]:
             raise ValueError(f"predict needs {', '.join(lacking)} for the new rows, as keywords")
         n = exog.shape[1]
-        columns = {
-            role: numbers_or_days(np.full(n, values) if np.ndim(values) == 0 else values, role)[0]
-            for role, values in given.items()
-            if values is not None
-        }
+        given = {k: v if np.ndim(v) else np.full(n, v) for k, v in given.items() if v is not None}
+        columns = {role: inputs.numbers_or_days(values, role)[0] for role, values in given.items()}
         if any(len(column) != n for column in columns.values()):
             raise ValueError(f"{', '.join(columns)} must each have one value for each new row")
         known = total_offset(columns.get("offset"), columns.get("exposure"), n)
@@ -174,7 +164,7 @@ class BreakFit:
         return mean if frame is None else pd.Series(mean, frame.index)
 
     def _residuals(self, kind: str) -> Any:
-        table, mean = self.model.table, self._own_mean(self.params)
+        table, mean = self.table, self._own_mean(self.params)
         residual = table.y - mean
         if kind == "pearson":
             residual = residual * np.sqrt(table.weights / self.family.variance(mean))
@@ -185,7 +175,7 @@ class BreakFit:
         return self._labelled(residual)
 
     def _picture(self) -> Curves:
-        table = self.model.table
+        table = self.table
         used = table.weights * table.repeats > 0
         x, exog, y, label = table.x[used], table.exog[:, used], table.y[used], table.y_name
         line = np.union1d(
@@ -209,7 +199,7 @@ class BreakFit:
         label += " (curves at mean covariates)" * held
         marker = np.array([self.theta])
         if table.zone is not None:
-            x, line, marker = (_columns.from_days(days, table.zone) for days in (x, line, marker))
+            x, line, marker = (inputs.from_days(days, table.zone) for days in (x, line, marker))
         log = self.family.link_name in ("log", "logit") and y.min() > 0 and y.max() > 30 * y.min()
         return Curves(x, y, line, null, fit, (table.x_name, label), log=log, marker=marker[0])
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from tohm import _columns
+from tohm import inputs
 from tohm.models.breakpoint import solver
 from tohm.models.breakpoint.solver import BINOMIAL, GAMMA, GAUSSIAN, POISSON, Form
 
@@ -79,9 +79,9 @@ class Family:
     def check(self, y: np.ndarray, name: str) -> None:
         """Refuse a response outside the support."""
         if self.form.family == GAMMA:
-            _columns.require(y > 0, name, "is not positive, as a Gamma response must be,")
+            inputs.require(y > 0, name, "is not positive, as a Gamma response must be,")
         elif self.form.family != GAUSSIAN:
-            _columns.require(y >= 0, name, f"is negative, which a {self.name} response cannot be,")
+            inputs.require(y >= 0, name, f"is negative, which a {self.name} response cannot be,")
 
     def unit_deviance(self, y: np.ndarray, mean: np.ndarray) -> np.ndarray:
         """Each row's deviance at weight 1."""
@@ -187,7 +187,6 @@ def _named(family: str, link: str, label: str, power: float = 0.0, alpha: float 
 
 LINEAR = _named("Gaussian", "Power", "identity", 1.0)
 LOGISTIC = _named("Binomial", "Logit", "logit")
-COUNTS = _named("Poisson", "Log", "log")
 
 
 def as_family(family: Any) -> Family:
@@ -201,7 +200,7 @@ def as_family(family: Any) -> Family:
         raise ValueError(f"the family {name} is not supported; use one of {list(_FAMILIES)}")
     lineage = [parent.__name__ for parent in type(family.link).__mro__]
     link = next((parent for parent in lineage if parent in _LINKS), "")
-    alpha = _columns.positive_number(family.alpha, "alpha") if name == "NegativeBinomial" else 0.0
+    alpha = inputs.positive_number(family.alpha, "alpha") if name == "NegativeBinomial" else 0.0
     if link:
         found = _named(
             name, link, lineage[0].lower(), float(getattr(family.link, "power", 0)), alpha

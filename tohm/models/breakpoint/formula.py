@@ -8,8 +8,7 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from tohm import _columns
-from tohm.models.breakpoint.rows import numbers_or_days
+from tohm import inputs
 
 _QUOTED = re.compile(r"""Q\(\s*(["'])(.*?)\1\s*\)|`(.*?)`""")
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
@@ -26,7 +25,7 @@ def _names(text: str) -> set[str]:
 def _clean(column: pd.Series, name: str, must_be_number: bool) -> Any:
     """Make numbers of whatever holds numbers or dates, so that it never becomes dummies."""
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    if not must_be_number and _columns.as_dates(column) is None:
+    if not must_be_number and inputs.as_dates(column) is None:
         if categorical or column.dtype == bool:
             return column
         if column.dtype.kind not in "fiub":
@@ -35,10 +34,10 @@ def _clean(column: pd.Series, name: str, must_be_number: bool) -> Any:
             if looks.mean() < 0.5:
                 return column.astype(object).where(column.notna(), None)
             try:
-                return _columns.numeric(column, name)
+                return inputs.numeric(column, name)
             except ValueError as error:
                 raise ValueError(f"{error}. If it is a factor, write C({name})") from None
-    return numbers_or_days(column, name)[0]
+    return inputs.numbers_or_days(column, name)[0]
 
 
 class Formula:
@@ -74,7 +73,7 @@ class Formula:
     def complete(self, missing: str) -> np.ndarray:
         """Flag the rows that have every column of the formula."""
         columns = [(str(name), column.to_numpy()) for name, column in self.data.items()]
-        return _columns.complete_rows(columns or [("data", np.zeros(len(self.data)))], missing)
+        return inputs.complete_rows(columns or [("data", np.zeros(len(self.data)))], missing)
 
     def _evaluate(self) -> tuple[pd.DataFrame, pd.DataFrame, Any]:
         from statsmodels.formula import handle_formula_data
@@ -97,7 +96,7 @@ class Formula:
         endog, exog, _ = self._evaluate()
         if missing == "raise":
             defined = everything.isin(exog.index)
-            _columns.require(defined, self.formula, "gives NaN", "Pass missing='drop' to go on")
+            inputs.require(defined, self.formula, "gives NaN", "Pass missing='drop' to go on")
         return pd.DataFrame(endog).reindex(everything), pd.DataFrame(exog).reindex(everything)
 
     def design(self, data: pd.DataFrame) -> pd.DataFrame:
@@ -111,7 +110,7 @@ class Formula:
             old = self.data[name]
             if isinstance(old.dtype, pd.CategoricalDtype) or old.dtype == object:
                 unseen = new.notna() & ~new.isin(old)
-                _columns.require(
+                inputs.require(
                     ~unseen.to_numpy(), str(name), "has a level that the fit did not see"
                 )
                 data[name] = new.astype(object).astype(old.dtype)

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from tohm.inference.protocol import Limit
 from tohm.models.breakpoint import solver
 from tohm.models.breakpoint.columns import blocks, break_columns, select
 from tohm.models.breakpoint.nullfit import NullFit
-from tohm.models.breakpoint.rows import orthonormal
 from tohm.models.breakpoint.solver import Columns
-from tohm.models.score import departure
+from tohm.models.limit import departure
+from tohm.numerics.linear import orthonormal
 
 
 class FisherColumns:
@@ -48,21 +49,23 @@ def bartlett_excess(null: NullFit, columns: Columns) -> float:
     return float(np.mean(terms))
 
 
-class BreakScore:
+class BreakLimit(Limit):
     """The efficient score of Gaussian noise, studentised as the data's own statistic is."""
 
     def __init__(self, null: NullFit, fisher: FisherColumns) -> None:
         self.null, self.fisher, self.root = null, fisher, np.sqrt(fisher.weights)
+        self.size = len(self.root)
         skew, kurtosis = null.family.shape(null.mean, null.rows.weights / null.scale)
         shares = (block * self.root for block in blocks(fisher.columns))
         third, fourth = zip(*((a**3 @ skew, a**4 @ kurtosis) for a in shares))
         self.departure = departure(np.concatenate(third), np.concatenate(fourth))
 
-    def draw(self, rng: np.random.Generator) -> np.ndarray:
-        noise = rng.standard_normal(len(self.root))
-        z = self.fisher.scores(self.root * noise)
+    def scores(self, noise: np.ndarray) -> np.ndarray:
+        return self.fisher.scores(self.root * noise)
+
+    def statistic(self, scores: np.ndarray, noise: np.ndarray) -> np.ndarray:
         if not self.null.estimates_scale:
-            return z
+            return scores
         explained = np.einsum("kn,n->k", self.fisher.columns.basis, self.root * noise)
         total = (noise**2).sum() - (explained**2).sum()
-        return np.copysign(np.sqrt(-len(noise) * np.log1p(-(z**2) / total)), z)
+        return np.copysign(np.sqrt(-len(noise) * np.log1p(-(scores**2) / total)), scores)

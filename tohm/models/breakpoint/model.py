@@ -1,23 +1,25 @@
 """Test a regression for a break at an unknown point."""
 
-import dataclasses
 import sys
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from tohm import _columns
+from tohm import inputs
 from tohm.geometry.grid import Grid
 from tohm.inference.laws import Gaussian, checked_law
 from tohm.models.base import TOHMModel
 from tohm.models.breakpoint.families import LOGISTIC, as_family
 from tohm.models.breakpoint.formula import Formula
 from tohm.models.breakpoint.nullfit import NullFit
+from tohm.models.breakpoint.problem import BreakProblem
+from tohm.models.breakpoint.reading import column_sources, read_table
 from tohm.models.breakpoint.robust import RobustSearch
-from tohm.models.breakpoint.rows import column_sources, read_table, sorted_rows
+from tohm.models.breakpoint.rows import sorted_rows
 from tohm.models.breakpoint.search import BreakSearch
 
 _SHAPES = {"step": 0.0, "kink": 1.0, "quadratic": 2.0}
@@ -107,11 +109,11 @@ class BreakpointGLM(TOHMModel):
     ) -> None:
         checked_law(Gaussian(), alternative)
         self.family, self.alternative = as_family(family), alternative
-        self.cov_type = _columns.choice(cov_type, "cov_type", ("nonrobust", "HC0", "cluster"))
+        self.cov_type = inputs.choice(cov_type, "cov_type", ("nonrobust", "HC0", "cluster"))
         if (groups is None) == (cov_type == "cluster"):
             raise ValueError("cov_type='cluster' and groups go together: give both or neither")
         shapes = [shape] if isinstance(shape, str) or not np.iterable(shape) else list(shape)
-        self.alphas = sorted({_SHAPES[_columns.choice(s, "shape", tuple(_SHAPES))] for s in shapes})
+        alphas = sorted({_SHAPES[inputs.choice(s, "shape", tuple(_SHAPES))] for s in shapes})
         if not 0 <= trim < 0.5:
             raise ValueError(f"trim must lie in [0, 0.5), not {trim!r}")
         if scale is not None and not self.family.has_scale:
@@ -120,15 +122,15 @@ class BreakpointGLM(TOHMModel):
         extras = dict(
             zip(_COLUMN_OPTIONS, (trials, offset, exposure, weights, freq_weights, groups))
         )
-        self.table = read_table(endog, exog, x, extras, self.family, missing, counted=not robust)
-        if "xi" in self.table.names:
+        table = read_table(endog, exog, x, extras, self.family, missing, counted=not robust)
+        if "xi" in table.names:
             raise ValueError("the name 'xi' is taken by the break's coefficient; rename the column")
-        self.rows = sorted_rows(self.table, expand=self.family.has_scale or robust)
-        known = None if scale is None else _columns.positive_number(scale, "scale")
-        self.null_fit = NullFit(self.family, self.rows, known, self.table.y_name)
-        self.formula: Formula | None = None
-        self.sources = column_sources({"x": x, "offset": offset, "exposure": exposure}, exog)
-        super().__init__(self.rows.y)
+        rows = sorted_rows(table, expand=self.family.has_scale or robust)
+        known = None if scale is None else inputs.positive_number(scale, "scale")
+        null = NullFit(self.family, rows, known, table.y_name)
+        sources = column_sources({"x": x, "offset": offset, "exposure": exposure}, exog)
+        self.problem = BreakProblem(table, null, cov_type, alphas, alternative, sources)
+        super().__init__(rows.y)
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, x: Any, **options: Any) -> Self:
@@ -160,7 +162,8 @@ class BreakpointGLM(TOHMModel):
         parsed, missing = Formula(formula, data, scope, x), options.get("missing", "raise")
         endog, exog = parsed.matrices(parsed.complete(missing), missing)
         model = cls(endog.set_axis(data.index), exog.set_axis(data.index), **columns, **options)
-        model.formula, model.sources = parsed, column_sources(columns, data)
+        sources = column_sources(columns, data)
+        model.problem = replace(model.problem, formula=parsed, sources=sources)
         return model
 
     @classmethod
@@ -182,7 +185,7 @@ class BreakpointGLM(TOHMModel):
         -------
         BreakpointGLM
         """
-        from tohm.models.breakpoint.adapter import FittedNull
+        from tohm.models.breakpoint.from_results import FittedNull
 
         null = FittedNull(results)
         columns = {"x": x} | {
@@ -190,25 +193,29 @@ class BreakpointGLM(TOHMModel):
         }
         kept = {role: null.column(values, role) for role, values in columns.items()}
         model = BreakpointGLM(**(null.arguments() | options | kept))
-        model.table = dataclasses.replace(
-            model.table, n_dropped=model.table.n_dropped + len(null.dropped)
-        )
-        model.formula = null.formula(x, _callers_names())
-        model.sources |= column_sources(columns, null.frame)
+        problem, parsed = model.problem, null.formula(x, _callers_names())
+        table = replace(problem.table, n_dropped=problem.table.n_dropped + len(null.dropped))
+        sources = problem.sources | column_sources(columns, null.frame)
+        model.problem = replace(problem, table=table, formula=parsed, sources=sources)
         return model
 
     @property
     def endog_names(self) -> str:
-        return self.table.y_name
+        return self.problem.table.y_name
 
     @property
     def exog_names(self) -> list[str]:
-        return [*self.table.names, "xi"]
+        return [*self.problem.table.names, "xi"]
 
     def default_grid(self) -> Grid:
-        x, count = self.rows.x, _STEP_POINTS if 0 in self.alphas else _KINK_POINTS
+        x, count = (
+            self.problem.null.rows.x,
+            _STEP_POINTS if 0 in self.problem.alphas else _KINK_POINTS,
+        )
         levels = np.unique(x)
-        if 0 in self.alphas:  # a step fits alike anywhere between two values, so take the middle
+        if (
+            0 in self.problem.alphas
+        ):  # a step fits alike anywhere between two values, so take the middle
             at = np.quantile(x, np.linspace(self.trim, 1 - self.trim, count), method="higher")
             above = np.unique(np.maximum(np.searchsorted(levels, at), 1))
             theta = levels[above - 1] + np.diff(levels)[above - 1] / 2
@@ -218,12 +225,13 @@ class BreakpointGLM(TOHMModel):
             first, last = np.clip(np.interp(ends, levels, ranks), 0.5, len(levels) - 1.5)
             theta = np.interp(np.linspace(first, last, count), ranks, levels)
         theta = np.unique(theta)
-        if self.table.zone is not None:
-            theta = _columns.from_days(theta, self.table.zone).unique()
-        return Grid({"theta": theta, "alpha": self.alphas})
+        if self.problem.table.zone is not None:
+            theta = inputs.from_days(theta, self.problem.table.zone).unique()
+        return Grid({"theta": theta, "alpha": self.problem.alphas})
 
     def _bind(self, grid: Grid) -> BreakSearch:
-        return (BreakSearch if self.cov_type == "nonrobust" else RobustSearch)(self, grid)
+        problem = replace(self.problem, alternative=self.alternative)
+        return (BreakSearch if self.cov_type == "nonrobust" else RobustSearch)(problem, grid)
 
 
 class BreakpointLogit(BreakpointGLM):

@@ -1,23 +1,20 @@
 """A robust score field, with null replicates from random multipliers."""
 
-import dataclasses
 import math
+from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from tohm.exceptions import ApproximationWarning
 from tohm.geometry.grid import Grid
 from tohm.inference.laws import Gaussian
-from tohm.inference.protocol import Note, Scan, Tilts
+from tohm.inference.protocol import Limit, Note, Scan, Tilts
 from tohm.models.breakpoint.columns import blocks, select
+from tohm.models.breakpoint.problem import BreakProblem
 from tohm.models.breakpoint.search import BreakSearch
-from tohm.models.score import departure
-from tohm.results.protocol import Estimates, Fitted
-
-if TYPE_CHECKING:
-    from tohm.models.breakpoint.model import BreakpointGLM
+from tohm.models.limit import departure
+from tohm.runtime.runner import Cost
 
 _FEW_CLUSTERS = 20
 _MAX_SKEWNESS = 0.12
@@ -32,9 +29,9 @@ class RobustSearch(BreakSearch):
     each row is its own.
     """
 
-    def __init__(self, model: "BreakpointGLM", grid: Grid) -> None:
-        super().__init__(model, grid)
-        rows, null = model.rows, self.null
+    def __init__(self, problem: BreakProblem, grid: Grid) -> None:
+        super().__init__(problem, grid)
+        rows, null = problem.null.rows, self.null
         self.groups = np.arange(len(rows.y)) if rows.groups is None else rows.groups
         self.law, self.data = Gaussian(), np.ones(self.groups.max() + 1)
         if len(self.data) < 3:
@@ -45,13 +42,13 @@ class RobustSearch(BreakSearch):
         columns = (z for block in blocks(self.fisher.columns) for z in block)
         variance, fourth, unclustered, cubes = np.array([self._moments(z) for z in columns]).T
         usable = variance > 1e-16 * unclustered
-        self._keep(usable)
+        self.mask(usable)
         self.usable, self.error = usable, np.sqrt(variance[usable])
         pearson = self.contributions / self.root
         self.skewness = np.abs(cubes * np.mean(pearson**3)).mean() / np.mean(pearson**2) ** 1.5
         self.departure = departure(np.zeros(1), 2 * fourth[usable] / variance[usable] ** 2)
-        self.heavy = len(rows.y) * self.grid.size > 2e6
-        self.quick, self.excess = not self.heavy, 0.0
+        heavy = len(rows.y) * self.grid.size > 2e6
+        self.cost, self.excess = Cost(heavy, quick=not heavy), 0.0
 
     def _moments(self, z: np.ndarray) -> tuple[float, ...]:
         terms = z * self.contributions
@@ -63,14 +60,9 @@ class RobustSearch(BreakSearch):
         """The share of the score's variance that is left in residuals, once the null is fitted."""
         columns = self.fisher.columns
         some = select(columns, np.flatnonzero(self.usable)[:: -(-self.grid.size // 5)])
-        lost = [
-            sum(
-                (np.bincount(self.groups, row * z * self.fisher.weights) ** 2).sum()
-                for row in columns.basis
-            )
-            for block in blocks(some)
-            for z in block
-        ]
+        weighted = (z * self.fisher.weights for block in blocks(some) for z in block)
+        sums = ([np.bincount(self.groups, row * z) for row in columns.basis] for z in weighted)
+        lost = [np.square(each).sum() for each in sums]
         return max(1 - float(np.mean(lost)), 0.05)
 
     def scan(self, data: np.ndarray) -> Scan:
@@ -86,41 +78,41 @@ class RobustSearch(BreakSearch):
             "use method='ec' or 'mc'"
         )
 
-    def score_field(self) -> "GaussianMultipliers":
+    def limit(self) -> "GaussianMultipliers":
         return GaussianMultipliers(self)
 
-    def fit_at(self, point: int) -> tuple[Estimates, Fitted, list[Note]]:
-        estimates, fitted, notes = super().fit_at(point)
+    def notes(self) -> Iterator[Note]:
+        yield from super().notes()
         if len(self.data) < _FEW_CLUSTERS:
-            text = (
+            yield Note(
                 f"The robust score rests on only {len(self.data)} independent units; with fewer "
                 f"than {_FEW_CLUSTERS} its p-value is rough, and it cannot exceed the square root "
-                "of their number."
+                "of their number.",
+                ApproximationWarning,
             )
-            notes.append(Note(text, ApproximationWarning))
         if self.skewness > _MAX_SKEWNESS:
-            text = (
+            yield Note(
                 f"The robust score is skewed ({self.skewness:.2g}), as with rare events, and "
                 "random signs cannot copy that: the p-value may be far too small. Use "
-                "cov_type='nonrobust' with a family that fits, or trim the grid further."
+                "cov_type='nonrobust' with a family that fits, or trim the grid further.",
+                ApproximationWarning,
             )
-            notes.append(Note(text, ApproximationWarning))
         if self.shrinkage < _LEAST_SHRINKAGE:
-            text = (
+            yield Note(
                 f"The covariates absorb {1 - self.shrinkage:.0%} of the residuals' variance, so "
-                "the robust p-value is rough. With fixed effects, cluster on them."
+                "the robust p-value is rough. With fixed effects, cluster on them.",
+                ApproximationWarning,
             )
-            notes.append(Note(text, ApproximationWarning))
-        return dataclasses.replace(estimates, likelihood_field=False), fitted, notes
 
 
-class GaussianMultipliers:
+class GaussianMultipliers(Limit):
     """The robust field with standard normal multipliers."""
 
     def __init__(self, search: RobustSearch) -> None:
-        self.search, self.departure = search, search.departure
+        self.search, self.departure, self.size = search, search.departure, len(search.data)
 
-    def draw(self, rng: np.random.Generator) -> np.ndarray:
-        return self.search.scan(
-            rng.standard_normal(len(self.search.data)) / math.sqrt(self.search.shrinkage)
-        ).values
+    def scores(self, noise: np.ndarray) -> np.ndarray:
+        return self.search.scan(noise / math.sqrt(self.search.shrinkage)).values
+
+    def statistic(self, scores: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        return scores

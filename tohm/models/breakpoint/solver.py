@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tohm._jit import kernel
-from tohm.models.newton import ascent
-from tohm.models.vecmath import exp, log
+from tohm.numerics.jit import kernel
+from tohm.numerics.newton import ascent
+from tohm.numerics.vecmath import exp, log
 
 GAUSSIAN, BINOMIAL, POISSON, GAMMA, NEGATIVE_BINOMIAL = range(5)
 LOGIT, LOG, POWER, PROBIT, CLOGLOG, LOGLOG, CAUCHY = range(7)
@@ -312,11 +312,8 @@ def scan(
     """The deviance, the coefficients' changes and the status at each grid point."""
     count, size = len(columns.norm), len(columns.basis)
     design, work = np.empty((size + 1, len(y))), np.empty((ROWS, len(y)))
-    deviances, moved, status = (
-        np.empty(count),
-        np.empty((count, size + 1)),
-        np.empty(count, np.int64),
-    )
+    deviances, moved = np.empty(count), np.empty((count, size + 1))
+    status = np.empty(count, np.int64)
     for j in range(count):
         for k in range(size):
             for i in range(len(y)):

@@ -1,5 +1,6 @@
 """The alternatives from which a break-point regression's tail is sampled."""
 
+import itertools
 import math
 
 import numpy as np
@@ -11,7 +12,7 @@ from tohm.models.breakpoint.columns import blocks, select
 from tohm.models.breakpoint.limit import FisherColumns
 from tohm.models.breakpoint.nullfit import NullFit
 from tohm.models.breakpoint.solver import Columns
-from tohm.models.tilting import solve_tilts
+from tohm.models.tilts import solve_tilts
 
 _MOST_SCALES = 400
 _MOST_STORED = 3e7
@@ -38,12 +39,8 @@ class BreakTilts:
         stride = max(math.ceil(stored / _MOST_STORED), 1)
         self.fisher = FisherColumns(null, select(columns, np.arange(0, count, stride)))
         self.columns = self.fisher.columns
-        solved = [
-            self._solve(sign * z, sign, scale, root)
-            for scale in self.scales
-            for sign in signs
-            for z in blocks(self.columns)
-        ]
+        cases = itertools.product(self.scales, signs)
+        solved = [self._solve(k * z, k, s, root) for s, k in cases for z in blocks(self.columns)]
         # Each is indexed by scale, sign and grid point.
         shape = (len(self.scales), len(signs), len(self.columns.norm))
         self.delta, self.beta, self.constant, self.changes = (
@@ -78,11 +75,8 @@ class BreakTilts:
         def response(moves: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             mean, slope = self._mean(moves)
             pull = precision * self.gain
-            return (
-                pull * (mean - null),
-                pull * slope,
-                precision * family.unit_deviance(mean, null) / 2,
-            )
+            divergence = precision * family.unit_deviance(mean, null) / 2
+            return pull * (mean - null), pull * slope, divergence
 
         delta, beta = solve_tilts(z, self.columns.basis, response, root)
         moves = delta[:, None] * z + beta @ self.columns.basis

@@ -1,1 +1,1 @@
-"""The searches behind a user's own subclass of TOHMModel."""
+"""Users' own likelihoods, statistics and scans."""

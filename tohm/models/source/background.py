@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from tohm import _columns
+from tohm import inputs
 from tohm.geometry.regions import Pair, Region
 
 _CELLS = 512  # along each side of the unit square that is mapped onto the region
@@ -161,7 +161,7 @@ class _Map:
     """A piecewise-constant function, zero outside its edges."""
 
     def __init__(self, values: Any, x_edges: Any, y_edges: Any, wraps: bool) -> None:
-        self.edges = [_columns.finite(edges, "the map's edges") for edges in (x_edges, y_edges)]
+        self.edges = [inputs.finite(edges, "the map's edges") for edges in (x_edges, y_edges)]
         self.values, self.wraps = np.array(values, dtype=float), wraps
         shape = tuple(len(edges) - 1 for edges in self.edges)
         if self.values.shape != shape or any((np.diff(edges) <= 0).any() for edges in self.edges):

@@ -1,16 +1,18 @@
 """A Gaussian source on a background, in a region of the plane or the sky."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tohm import _columns
+from tohm import inputs
 from tohm.geometry.grid import Grid, check_shape
 from tohm.geometry.regions import Region
 from tohm.models.base import TOHMModel
 from tohm.models.search import scanned_widths
 from tohm.models.source.background import background_on
+from tohm.models.source.problem import SourceProblem, coordinates
 from tohm.models.source.search import SourceSearch
 
 
@@ -61,21 +63,21 @@ class DarkMatterMixture(TOHMModel):
     ) -> None:
         if not isinstance(region, Region):
             raise TypeError(f"region must be a Disc, Box or SkyDisc, not {region!r}")
-        self.region, self.widths = region, scanned_widths(psf, "psf")
-        self.sim_size = None if sim_size is None else _columns.whole_number(sim_size, "sim_size", 2)
-        columns = coordinates(events)
-        keep = _columns.complete_rows(columns.items(), missing)
-        first, second = self.names = tuple(columns)
-        x, y = columns[first][keep], columns[second][keep]
-        self.n_dropped, both = int((~keep).sum()), f"({first}, {second})"
+        widths, columns = scanned_widths(psf, "psf"), coordinates(events)
+        size = None if sim_size is None else inputs.whole_number(sim_size, "sim_size", 2)
+        keep = inputs.complete_rows(columns.items(), missing)
+        first, second = columns
+        x, y, both = columns[first][keep], columns[second][keep], f"({first}, {second})"
         if len(x) < 2:
             raise ValueError(f"too few events: at least 2 are needed, and there are {len(x)}")
-        _columns.require(region.contains(x, y), both, f"lies outside the region {region!r}")
-        self.background = background_on(region, background)
-        _columns.require(
-            self.background.density(x, y) > 0, both, "lies where the background is zero"
+        inputs.require(region.contains(x, y), both, f"lies outside the region {region!r}")
+        null = background_on(region, background)
+        inputs.require(null.density(x, y) > 0, both, "lies where the background is zero")
+        index = events.index[keep] if isinstance(events, pd.DataFrame) else None
+        self.region, self.n_dropped = region, int((~keep).sum())
+        self.problem = SourceProblem(
+            (x, y), (first, second), null, widths, size, index, self.n_dropped
         )
-        self.index = events.index[keep] if isinstance(events, pd.DataFrame) else None
         super().__init__((x, y))
 
     @property
@@ -87,40 +89,13 @@ class DarkMatterMixture(TOHMModel):
         return ["eta"]
 
     def default_grid(self) -> Grid:
-        grid = self.region.grid(self.widths[0], (self.names[0], self.names[1]))
-        if len(self.widths) == 1:
+        widths = self.problem.widths
+        grid = self.region.grid(widths[0], self.problem.axes)
+        if len(widths) == 1:
             return grid
-        check_shape(shape := (*grid.shape, len(self.widths)))
+        check_shape(shape := (*grid.shape, len(widths)))
         mask = np.broadcast_to(grid.mask[..., None], shape)
-        return Grid({**grid.axes, "width": self.widths}, mask, grid.periodic)
+        return Grid({**grid.axes, "width": widths}, mask, grid.periodic)
 
     def _bind(self, grid: Grid) -> SourceSearch:
-        return SourceSearch(self, grid)
-
-    def _coordinates_of(self, events: Any) -> list[np.ndarray]:
-        """Read new events, by column name if they have the model's."""
-        if isinstance(events, pd.DataFrame) and set(self.names) <= set(events.columns):
-            events = events[list(self.names)]
-        return list(coordinates(events).values())
-
-
-def coordinates(events: Any) -> dict[str, np.ndarray]:
-    """The two columns of a table of events, by name."""
-    if isinstance(events, dict) or getattr(getattr(events, "dtype", None), "names", None):
-        names = list(events) if isinstance(events, dict) else events.dtype.names
-        columns = {str(name): events[name] for name in names}
-    elif isinstance(events, pd.DataFrame):
-        columns = {str(name): column for name, column in events.items()}
-    else:
-        array = np.asanyarray(events)
-        if array.ndim != 2 or array.shape[1] != 2:
-            raise ValueError(f"events must have the shape (n, 2), not {array.shape}")
-        columns = {"x": array[:, 0], "y": array[:, 1]}
-    if len(columns) > 2 and {"ra", "dec"} <= set(columns):
-        columns = {name: columns[name] for name in ("ra", "dec")}
-    if len(columns) != 2:
-        raise ValueError(
-            f"events must have exactly two columns, the coordinates, but it has {list(columns)}; "
-            "select them, as in events[['ra', 'dec']]"
-        )
-    return {name: _columns.numeric(column, name) for name, column in columns.items()}
+        return SourceSearch(replace(self.problem, data=self.data), grid)

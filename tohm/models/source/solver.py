@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tohm._jit import kernel
-from tohm.models.vecmath import exp, log
+from tohm.numerics.jit import kernel
+from tohm.numerics.vecmath import exp, log
 
 MAXIMISE, EVALUATE, SUM = range(3)
 _MAX_ODDS = 1e12

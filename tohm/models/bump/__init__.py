@@ -1,0 +1,1 @@
+"""A bump in a spectrum."""

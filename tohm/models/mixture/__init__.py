@@ -1,1 +1,0 @@
-"""Mixtures along one axis whose null has parameters: non-nested families and bump hunts."""

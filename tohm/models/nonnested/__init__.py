@@ -1,0 +1,1 @@
+"""One family of distributions against another."""

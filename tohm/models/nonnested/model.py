@@ -1,0 +1,112 @@
+"""Test one family of distributions against another that does not contain it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from tohm import inputs
+from tohm.geometry.grid import Grid
+from tohm.inputs.values import Values
+from tohm.models.base import TOHMModel
+from tohm.models.nonnested.families import as_family, family_name
+from tohm.models.nonnested.problem import NonNestedProblem
+from tohm.models.nonnested.search import NonNestedSearch
+from tohm.models.nonnested.starts import Library
+from tohm.models.nonnested.truncated import Truncated
+
+_FEWEST = 8
+
+
+class NonNestedMixture(TOHMModel):
+    r"""Test a family of distributions against a mixture with another family.
+
+    The density is :math:`(1 - \eta)\, f(y; \gamma) + \eta\, g(y; \theta)`. The test is of
+    :math:`\eta = 0` against :math:`\eta > 0`, with :math:`\gamma` refitted and the grid running
+    over :math:`\theta`. To choose between two families use `compare`, which tests both ways.
+
+    Parameters
+    ----------
+    endog : array_like
+        Independent observations.
+    null_family, alt_family : str or scipy.stats distribution
+        "gamma", "weibull" or "loglogistic" (``shape``, ``scale``); "lognormal" or "normal"
+        (``mu``, ``sigma``); "exponential" (``scale``); "pareto" (``shape``); or a continuous
+        ``scipy.stats`` family, whose parameters keep scipy's names. Freeze it to fix some, as in
+        ``stats.t(4)``. A family that contains the other is refused.
+    support : (low, high), optional
+        Truncate both families to this range. A Pareto's threshold is `low`, or the smallest
+        observation if `low` is not positive.
+    bounds : dict of str to (low, high), optional
+        Limits of the null's parameters, which must hold its own fit. The defaults follow the data,
+        and keep the null component from shrinking onto a few points, where the likelihood has no
+        maximum.
+    sim_size : int, optional
+        Observations in each null replicate; by default as many as the data have.
+    missing : {"raise", "drop"}
+        What to do with missing values.
+
+    Attributes
+    ----------
+    bounds : dict of str to (low, high)
+        The limits in force.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        null_family: Any,
+        alt_family: Any,
+        support: tuple[Any, Any] | None = None,
+        bounds: Mapping[str, tuple[Any, Any]] | None = None,
+        *,
+        sim_size: int | None = None,
+        missing: str = "raise",
+    ) -> None:
+        low, high = inputs.interval((None, None) if support is None else support, "support")
+        values = Values(endog, "y", (low, high), missing, _FEWEST)
+        y, name = values.sorted, values.name
+        if "pareto" in map(family_name, (null_family, alt_family)) and low <= 0:
+            inputs.require(y > 0, name, "is zero or negative, which a Pareto value cannot be,")
+            low = float(y[0])
+        self.support = (low, high)
+        size = None if sim_size is None else inputs.whole_number(sim_size, "sim_size", _FEWEST)
+        self.null_component, self.alt_component = null, alt = [
+            Truncated(as_family(family, self.support), y, self.support, name)
+            for family in (null_family, alt_family)
+        ]
+        if not alt.names:
+            raise ValueError(f"the alternative {alt.family.name} has no free parameter to search")
+        for inner, outer in ((null, alt), (alt, null)):
+            if len(inner.names) <= len(outer.names) and inner.lies_within(outer):
+                raise ValueError(
+                    f"the families are nested: every {inner.family.name} distribution is a "
+                    f"{outer.family.name} one, so their mixture cannot tell them apart. Use an "
+                    "ordinary likelihood ratio test"
+                )
+        for component in (null, alt):
+            if component.stalled:
+                raise ValueError(
+                    f"the {component.family.name} fit to {name!r} did not converge; the family may "
+                    "not be regular for these data"
+                )
+        if not isinstance(bounds or {}, Mapping) or not set(bounds or {}) <= set(null.names):
+            raise ValueError(
+                f"bounds must be a dict over the null's parameters {null.names}, not {bounds!r}"
+            )
+        self.bounds = null.bound(bounds or {})
+        library = Library(null, null.members(), null.cells.points, null.cells.mass)
+        self.problem = NonNestedProblem(values, null, alt, self.bounds, library, size)
+        super().__init__(y)
+
+    @property
+    def endog_names(self) -> str:
+        return self.problem.values.name
+
+    @property
+    def exog_names(self) -> list[str]:
+        return ["eta", *self.null_component.names]
+
+    def default_grid(self) -> Grid:
+        return self.alt_component.grid()
+
+    def _bind(self, grid: Grid) -> NonNestedSearch:
+        return NonNestedSearch(self.problem, grid)

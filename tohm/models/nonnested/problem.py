@@ -1,0 +1,19 @@
+"""A test of one family against another, read and checked."""
+
+from dataclasses import dataclass
+
+from tohm.inputs import Values
+from tohm.models.nonnested.starts import Library
+from tohm.models.nonnested.truncated import Truncated
+
+
+@dataclass(frozen=True, eq=False)
+class NonNestedProblem:
+    """The observations, each family fitted to them, and the bounds and starts of the null."""
+
+    values: Values
+    null: Truncated
+    alt: Truncated
+    bounds: dict[str, tuple[float, float]]
+    library: Library
+    sim_size: int | None

@@ -1,0 +1,115 @@
+"""The mixture of two families on a grid of the alternative's parameters."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tohm.exceptions import ApproximationWarning
+from tohm.geometry.grid import Grid
+from tohm.inference.protocol import Note
+from tohm.models.mixture_search import MixtureSearch
+from tohm.models.mixture_solver import Profile
+from tohm.models.nonnested.problem import NonNestedProblem
+from tohm.models.search import require_axes, searchable, size_details
+from tohm.results.records import Curves, Description, Estimates, Findings, Fitted
+from tohm.runtime.runner import Cost
+
+
+class NonNestedSearch(MixtureSearch):
+    """The signals are members of the alternative family."""
+
+    cost = Cost(heavy=True, holds_gil=True)
+
+    def __init__(self, problem: NonNestedProblem, grid: Grid) -> None:
+        self.problem, self.data = problem, problem.values.sorted
+        self.n = problem.sim_size or len(self.data)
+        self.component, self.alt = problem.null, problem.alt
+        self.cells = problem.null.cells
+        require_axes(grid, self.alt.names)
+        for name, positive in zip(self.alt.names, self.alt.positive):
+            if positive and grid.values[name][0] <= 0:
+                raise ValueError(f"grid axis {name!r} must be positive")
+        self.params = np.column_stack([grid.column(name) for name in self.alt.names])
+        defined = ~np.isnan(self.log_signal(self.data[[len(self.data) // 2]], slice(None))[:, 0])
+        self.grid = searchable(grid, defined, "no member has any mass in the support")
+        self.params, self.n_masked = self.params[defined], int((~defined).sum())
+
+    def log_signal(self, y: np.ndarray, points: Any) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self.alt.logpdf(y, self.params[points])
+
+    def starts(self, profile: Profile, signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        near, far = super().starts(profile, signal), self.problem.library.starts(profile, signal)
+        return np.append(near[0], far[0]), np.vstack([near[1], far[1]])
+
+    def tilt_shapes(self) -> np.ndarray:
+        # A large LRT also comes from a cluster that the null component shrinks onto.
+        with np.errstate(all="ignore"):
+            clusters = self.component.table(self.cells.points, self.problem.library.members)
+        return np.vstack([super().tilt_shapes(), clusters])
+
+    def _describe(self) -> Description:
+        problem, alt = self.problem, self.alt.family.name
+        null, (low, high) = problem.null.family.name, problem.null.support
+        ranges = [f"{name} in [{a:.4g}, {b:.4g}]" for name, (a, b) in problem.bounds.items()]
+        support = [("Support", f"{low:g} to {high:g}")] * bool(np.isfinite([low, high]).any())
+        details = *support, ("Bounds", ", ".join(ranges) or "none"), *size_details(problem.sim_size)
+        effect = f"eta > 0: a share eta is {alt}, with parameters somewhere on the grid"
+        return Description(f"eta = 0: {problem.values.name} is {null}", effect, "LRT", details)
+
+    def fit_at(self, point: int) -> Findings:
+        estimates, x = self.estimate(point, self.problem.values.n_dropped)
+        null, notes = self.component, list(self._ties(point, estimates))
+        if x[0] < 1 and (pinned := np.flatnonzero((x[1:] <= null.low) | (x[1:] >= null.high))).size:
+            names = ", ".join(null.names[k] for k in pinned)
+            text = (
+                f"At theta-hat the null's {names} is on its bound, so the statistic depends on it."
+            )
+            notes.append(Note(text))
+        if masked := self.n_masked:
+            notes.append(
+                Note(f"{masked} grid points are masked: they have no mass in the support.")
+            )
+        with np.errstate(all="ignore"):
+            ratio = self.ratios(self.alt.table(self.cells.points, self.alt.fitted[None]))[0]
+        if 4 * len(self.data) * (self.cells.mass @ (np.sqrt(ratio) - 1) ** 2) < 0.25:
+            text = (
+                "The two families overlap, or nearly so, at these data: their fits are almost the "
+                "same distribution, so the test has little power to tell them apart."
+            )
+            notes.append(Note(text))
+        density = partial(self.density, point, x)
+        predict = partial(self.problem.values.predict, density, self.problem.null.support)
+        fitted = Fitted(predict, {}, partial(self._picture, point, x))
+        return Findings(self._describe(), estimates, fitted, notes)
+
+    def _ties(self, point: int, estimates: Estimates) -> Iterator[Note]:
+        """A component can sit on a tied value, which no continuous replicate offers it."""
+        values, counts = np.unique(self.data, return_counts=True)
+        if counts.max() == 1:
+            return
+        # Spread each group evenly towards its nearer neighbour, staying inside the data's range.
+        gaps = np.diff(values)
+        half = np.minimum(np.append(gaps[0], gaps), np.append(gaps, gaps[-1])) / 2
+        low, high = np.maximum(values - half, values[0]), np.minimum(values + half, values[-1])
+        spread = [a + (b - a) * (np.arange(k) + 0.5) / k for a, b, k in zip(low, high, counts)]
+        untied = np.where(counts.repeat(counts) > 1, np.concatenate(spread), self.data)
+        before = 2 * (estimates.llf - estimates.llnull)
+        after = 2 * self._climb(self._profile(untied), [point])[1].value.max(initial=0)
+        if before - after > 1 + 0.05 * before:
+            yield Note(
+                f"The data are rounded or tied, and the statistic depends on that: it falls from "
+                f"{before:.3g} to {after:.3g} when the ties are spread out. Every method's p-value "
+                "is then too small. Use unrounded values, or add noise of the rounding's size.",
+                ApproximationWarning,
+            )
+
+    def _picture(self, point: int, x: np.ndarray) -> Curves:
+        y = self.data
+        heights, edges = np.histogram(y, int(np.clip(1.5 * np.sqrt(len(y)), 5, 80)), density=True)
+        line = np.linspace(y[0], y[-1], 400)
+        null = self.density(point, np.append(0, self.component.fitted), line)
+        labels = (self.problem.values.name, "density")
+        return Curves(None, heights, line, null, self.density(point, x, line), labels, edges)

@@ -1,0 +1,230 @@
+"""A family truncated to the support and fitted to the data: its bounds, grid and library."""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from tohm import inputs
+from tohm.geometry.grid import Grid
+from tohm.models.mixture_cells import Intervals
+from tohm.models.mixture_solver import Component, Profile
+from tohm.models.nonnested.families import Family
+
+_GAMMA_SHAPE_CAP = 50.0
+_GRID_RADIUS, _GRID_STEP = 1.25, 0.125  # in standard errors of a single observation
+_LIBRARY_SIZE = 300
+_FIXED_ENDS = (
+    "The ends of a scipy family's support are not fitted: give support=(low, high), or freeze the "
+    "family with its loc and scale"
+)
+
+
+class Truncated(Component):
+    """Working coordinates are logs of positive parameters, centred and scaled to the data."""
+
+    def __init__(
+        self, family: Family, y: np.ndarray, support: tuple[float, float], name: str
+    ) -> None:
+        self.family, self.names, self.support, self.y = family, family.names, support, y
+        self.positive = np.array(family.positive, bool)
+        fault = f"lies outside the support of the {family.name} family"
+        if family.log_axis:
+            edge = family.scipy_name == "expon"
+            inputs.require(y >= 0 if edge else y > 0, name, f"is zero or negative, so it {fault},")
+            if y.std() < 1e-3 * y.mean():
+                raise ValueError(
+                    f"{name!r} varies by under 0.1% of its size, so its {family.name} fit cannot "
+                    "be told from a normal one; subtract its baseline"
+                )
+        try:
+            with np.errstate(all="ignore"):
+                guess = np.array(family.guess(y), dtype=float)
+        except (ValueError, RuntimeError) as error:
+            raise ValueError(
+                f"the {family.name} family cannot be fitted to {name!r}: {error} {_FIXED_ENDS}"
+            ) from error
+        self.unit = np.ones(len(guess))
+        if family.slide is not None:
+            self.unit[family.slide] = min(np.log(y[y > 0]).std(), 1) if family.log_axis else y.std()
+        self.origin = np.where(self.positive, np.log(np.abs(guess) + 1e-300), guess)
+        ends = family.call("support", None, *guess)
+        inputs.require((y >= ends[0]) & (y <= ends[1]), name, fault, _FIXED_ENDS)
+        # An end that a shape parameter moves may be anywhere, so the truncation always applies.
+        generic = family.fast_logpdf is None
+        self.cuts = (
+            np.isfinite(support[0]) and (generic or support[0] > ends[0]),
+            np.isfinite(support[1]),
+        )
+        self.fitted, self.low, self.high = (np.full(len(guess), at) for at in (0.0, -12.0, 12.0))
+        self._fit()
+
+    def _fit(self) -> None:
+        profile = Profile(self, self.y, np.ones(len(self.y)))
+        self.fitted, self.stalled = profile.t, profile.stalled
+        levels = np.concatenate([[0], special.ndtr(np.linspace(-5.5, 5.5, 221)), [1]])
+        self.cells = Intervals(levels, self.quantile)
+
+    def natural(self, t: np.ndarray) -> np.ndarray:
+        values = self.origin + self.unit * t
+        return np.exp(values, out=values, where=self.positive)
+
+    def working(self, params: Any) -> np.ndarray:
+        """Invert `natural`."""
+        values = np.array(params, dtype=float)
+        with np.errstate(all="ignore"):
+            return (np.log(values, out=values, where=self.positive) - self.origin) / self.unit
+
+    def table(self, y: np.ndarray, t: np.ndarray) -> np.ndarray:
+        return self.logpdf(y, self.natural(t))
+
+    def logpdf(self, y: np.ndarray, params: np.ndarray) -> np.ndarray:
+        """The truncated log-density, for rows of the user's parameters."""
+        family, columns, mass = self.family, params.T[:, :, None], np.zeros((len(params), 1))
+        if self.cuts[1]:
+            mass = mass + family.logcdf(self.support[1], *columns)
+        if self.cuts[0]:
+            below = family.logcdf(self.support[0], *columns)
+            mass = mass + np.log(-np.expm1(below - mass))
+            if np.any(
+                below > -1e-3
+            ):  # far in the upper tail, only the survival function has digits
+                low, high = (family.call("logsf", end, *columns) for end in self.support)
+                mass = np.where(below > -1e-3, low + np.log(-np.expm1(high - low)), mass)
+        return family.logpdf(y, np.where(np.isfinite(mass), mass, np.nan), *columns)
+
+    def quantile(self, u: np.ndarray) -> np.ndarray:
+        """The quantile function of the fit."""
+        params, u = self.natural(self.fitted), np.clip(u, 1e-16, 1 - 1e-16)
+        if any(self.cuts):
+            low, high = self.family.call("sf", self.support, *params)
+            if low < 0.5:
+                return np.clip(
+                    self.family.call("isf", low + u * (high - low), *params), *self.support
+                )
+            u = 1 - low + u * (low - high)
+        y = np.clip(self.family.call("ppf", u, *params), *self.support)
+        return np.maximum(y, 1e-300) if self.family.log_axis else y
+
+    def bound(self, given: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
+        """Set the bounds of the mixture's null component, and return them.
+
+        By default it may be about a quarter as wide as its own fit, but no narrower, since the
+        likelihood has no maximum if it can shrink onto single observations.
+        """
+        fit, ends = self.natural(self.fitted), {}
+        for k, parameter in enumerate(self.names):
+            below, above = self.family.spans[k]
+            low, high = fit[k] / below, fit[k] * above
+            if not self.positive[k]:
+                # A shape that moves an end of the support soon makes the density unbounded there.
+                step = 3.0 * (np.arange(len(fit)) == k)
+                lower, upper = (
+                    self.family.call("support", None, *at) for at in (fit - step, fit + step)
+                )
+                moves_end = lower != upper
+                reach = 30 * self.unit[k] if k == self.family.slide else 0.25 if moves_end else 3.0
+                low, high = fit[k] - reach, fit[k] + reach
+            elif self.family.scipy_name == "gamma" and k == 0:
+                high = max(high, _GAMMA_SHAPE_CAP)
+            if parameter in given:
+                own = inputs.interval(given[parameter], f"the bounds of {parameter!r}")
+                floor = 0 if self.positive[k] else -np.inf
+                if self.positive[k] and (own[1] <= 0 or -np.inf < own[0] < 0):
+                    raise ValueError(f"the bounds of {parameter!r} must be positive, not {own}")
+                low, high = own[0] if own[0] > floor else low, own[1] if own[1] < np.inf else high
+            ends[parameter] = inputs.interval((low, high), f"the bounds of {parameter!r}")
+        self.low, self.high = self.working(np.reshape(list(ends.values()), (-1, 2)).T)
+        if (excluded := (self.fitted < self.low) | (self.fitted > self.high)).any():
+            k = int(np.argmax(excluded))
+            raise ValueError(
+                f"the bounds of {self.names[k]!r} exclude its own fit to the data, {fit[k]:.4g}, "
+                "so they alone would reject the null. To fix a parameter, freeze a scipy family"
+            )
+        return ends
+
+    def grid(self) -> Grid:
+        """An ellipse of members around the fit, in the metric of Fisher's information."""
+        scores = self.scores(self.cells.points)
+        information = (scores * self.cells.mass) @ scores.T + 0.02 * np.eye(len(scores))
+        step = _GRID_STEP * max(len(scores) - 1, 1) / np.sqrt(np.diag(information))
+        reach = np.minimum(_GRID_RADIUS * np.sqrt(np.diag(np.linalg.inv(information))), 2)
+        counts = np.clip(np.round(reach / step), 2, 60 if len(scores) < 3 else 10)
+        shifts = [min(h, r / 2) * np.arange(-k, k + 1) for h, r, k in zip(step, reach, counts)]
+        axes = {
+            name: self.natural(self.fitted + np.outer(shift, np.eye(len(scores))[k]))[:, k]
+            for k, (name, shift) in enumerate(zip(self.names, shifts))
+        }
+        lattice = np.stack(np.meshgrid(*shifts, indexing="ij"), axis=-1)
+        return Grid(
+            axes, ((lattice @ information) * lattice).sum(axis=-1) <= 1.01 * _GRID_RADIUS**2
+        )
+
+    def members(self) -> np.ndarray:
+        """Members of every allowed width, at positions all along the data."""
+        family, slide = self.family, self.family.slide
+        forms = [k for k in range(len(self.names)) if k != slide]
+        ladders = []
+        for k in forms:
+            span = self.high[k] - self.low[k]
+            count = min(
+                math.ceil(span / (0.3 if slide is not None else 0.2)), 24 // len(forms) ** 2
+            )
+            ladders.append(np.linspace(self.low[k], self.high[k], count + 1))
+        rows = np.tile(self.fitted, (math.prod(map(len, ladders)), 1))
+        rows[:, forms] = np.array(list(itertools.product(*ladders)))
+        if slide is None:
+            return rows
+        axis = np.log if family.log_axis else np.asarray
+        with np.errstate(all="ignore"):
+            quantiles = axis(
+                family.call("ppf", [0.16, 0.5, 0.84], *self.natural(rows).T[:, :, None])
+            )
+        valid = np.isfinite(quantiles).all(axis=1)
+        rows, (lower, median, upper) = rows[valid], quantiles[valid].T
+        extremes = np.append(
+            self.quantile(np.array([0.1, len(self.y) - 0.1]) / len(self.y)), self.y
+        )
+        positions = axis(extremes[extremes > 0] if family.log_axis else extremes)
+        first, last = positions.min(), positions.max()
+        counts = (last - first) / (0.25 * (upper - lower))
+        counts = np.ceil(counts * min(_LIBRARY_SIZE / counts.sum(), 1)).astype(int) + 2
+        members = np.repeat(rows, counts, axis=0)
+        targets = np.concatenate([np.linspace(first, last, count) for count in counts])
+        members[:, slide] += (targets - np.repeat(median, counts)) / self.unit[slide]
+        return np.unique(np.clip(members, self.low, self.high), axis=0)
+
+    def lies_within(self, other: "Truncated") -> bool:
+        """Whether `other`'s family holds this one: it can match the fit, and a second member."""
+        from scipy import optimize
+
+        y = self.quantile(np.linspace(0.02, 0.98, 15))
+
+        def gap(t: np.ndarray, target: np.ndarray) -> np.ndarray:
+            return np.clip(np.nan_to_num(other.table(y, t[None])[0] - target, nan=1e3), -1e3, 1e3)
+
+        def matches(target: np.ndarray, start: np.ndarray) -> bool:
+            if len(start):
+                moved = optimize.least_squares(
+                    lambda d: gap(start + d, target), 0 * start, max_nfev=80, gtol=1e-14
+                )
+                start = start + moved.x
+            return bool(np.abs(gap(start, target)).max() < 1e-4)
+
+        # A family usually holds a smaller one where a shape is 0 or 1, or at its own fit to it.
+        starts, sample = [other.fitted], self.quantile((np.arange(100) + 0.5) / 100)
+        with np.errstate(all="ignore"):
+            with contextlib.suppress(ValueError, RuntimeError):
+                starts.insert(0, other.working(other.family.guess(sample)))
+            for k in range(len(other.names) - 1):
+                special_member = np.where(
+                    np.arange(len(other.names)) == k, other.working(1.0 * other.positive), starts[0]
+                )
+                starts.append(special_member)
+            starts = [start for start in starts if np.isfinite(start).all()]
+            targets = self.table(y, self.fitted + np.array([[0.0], [0.3]]))
+            return all(any(matches(target, start) for start in starts) for target in targets)

@@ -1,0 +1,1 @@
+"""Compiled loops, sums in logs, optimisers and quadrature. Nothing here knows statistics."""

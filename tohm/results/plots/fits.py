@@ -1,0 +1,51 @@
+"""The data with the null and the selected fit."""
+
+import numpy as np
+from matplotlib import pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+
+from tohm.results.plots.style import BLUE, GREY, RED, canvas, finish
+from tohm.results.records import Curves, Fitted, Outcome, Sky
+
+
+def fit(res: Outcome, ax: Axes | None, profile: bool) -> Figure:
+    """Draw whichever picture the model supplies."""
+    picture = res.require((res.fitted or Fitted()).picture, "plot_fit")()
+    if isinstance(picture, Curves):
+        return _curves(picture, canvas(ax))
+    if profile:
+        return _curves(picture.profile, canvas(ax))
+    if ax is None:
+        ax, beside = plt.subplots(1, 2, figsize=(10, 4.4), layout="constrained")[1]
+        _curves(picture.profile, beside)
+    return _sky(picture, canvas(ax))
+
+
+def _curves(picture: Curves, ax: Axes) -> Figure:
+    if picture.edges is None:
+        many = len(picture.data_y) > 2000
+        style = {"s": 4 if many else 16, "alpha": 0.3 if many else 0.8, "rasterized": many}
+        ax.scatter(picture.data_x, picture.data_y, c=GREY, lw=0, label="data", **style)  # type: ignore[arg-type]
+    else:
+        ax.stairs(picture.data_y, picture.edges, fill=True, color="#cccccc", label="data")
+    ax.plot(picture.x, picture.null, color=BLUE, ls="--", label="null fit")
+    ax.plot(picture.x, picture.fit, color=RED, label=r"fit at $\hat\theta$")
+    if picture.marker is not None:
+        ax.axvline(picture.marker, color="black", lw=0.8, ls=":", label=r"$\hat\theta$")
+    if picture.log:
+        ax.set_yscale("log")
+        ax.set_ylim(bottom=picture.data_y[picture.data_y > 0].min() / 5)
+    return finish(ax, *picture.labels)
+
+
+def _sky(picture: Sky, ax: Axes) -> Figure:
+    bins = int(np.clip(np.sqrt(len(picture.x)) / 2, 20, 80))
+    image = ax.hist2d(picture.x, picture.y, bins, cmin=1, cmap="cividis", norm=PowerNorm(0.5))[3]
+    image.set_rasterized(True)
+    ax.figure.colorbar(image, ax=ax, label="events per bin")
+    ax.plot(
+        *picture.source, "o", ms=16, mfc="none", mec=RED, mew=2, label=r"source at $\hat\theta$"
+    )
+    return finish(ax, *picture.labels, below=True)

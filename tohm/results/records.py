@@ -1,0 +1,175 @@
+"""The records that a search hands over, and that summaries, plots and storage take."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from tohm.exceptions import ModelRequiredError
+from tohm.geometry.grid import Grid
+from tohm.inference.analysis import Analysis
+from tohm.inference.protocol import Note
+
+
+@dataclass(frozen=True)
+class Description:
+    """A test in words. `details` are further (label, text) rows for the summary."""
+
+    null: str
+    alternative: str
+    statistic: str
+    details: tuple[tuple[str, str], ...] = ()
+    #: (axis, value) pairs: the slices of the grid in which the model jumps with theta. The
+    #: value None stands for the whole axis.
+    jumps: tuple[tuple[str, float | None], ...] = ()
+    #: An axis whose coordinates are reported modulo 360.
+    longitude: str | None = None
+    model: str = "external scan"
+    endog: str = "field"
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """The fit at theta-hat. `df_resid` is None where intervals use the normal law."""
+
+    params: pd.Series
+    cov: np.ndarray
+    effects: tuple[str, ...]
+    llf: float
+    llnull: float
+    nobs: int
+    n_dropped: int = 0
+    df_resid: float | None = None
+    #: False when the field is a robust score, whose fall from its peak has no known law.
+    likelihood_field: bool = True
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors."""
+        return pd.Series(np.sqrt(np.diag(self.cov)), self.params.index)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided Wald p-values."""
+        df, tails = self.df_resid, -(self.params / self.bse).abs()
+        return 2 * (special.ndtr(tails) if df is None else special.stdtr(df, tails))
+
+    def conf_int(self, alpha: float) -> pd.DataFrame:
+        """Wald intervals."""
+        df, level = self.df_resid, 1 - alpha / 2
+        half = self.bse * (special.ndtri(level) if df is None else special.stdtrit(df, level))
+        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """Data along one axis, with fitted curves over `x`. With `edges`, the data are a histogram."""
+
+    data_x: Any
+    data_y: np.ndarray
+    x: Any
+    null: np.ndarray
+    fit: np.ndarray
+    labels: tuple[str, str]
+    edges: np.ndarray | None = None
+    log: bool = False
+    marker: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Sky:
+    """Events in two dimensions, with the fitted source and radial profiles around it."""
+
+    x: np.ndarray
+    y: np.ndarray
+    source: tuple[float, float]
+    labels: tuple[str, str]
+    profile: Curves
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """What the fit at theta-hat can do while its model is at hand. None means: not applicable."""
+
+    predict: Callable[..., Any] | None = None
+    residuals: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
+    picture: Callable[[], Curves | Sky] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """What a search reports of its fit at one grid point."""
+
+    description: Description
+    estimates: Estimates | None
+    fitted: Fitted
+    notes: Sequence[Note] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """All that a result holds. Of `model`, results call only the public methods."""
+
+    analysis: Analysis
+    description: Description
+    estimates: Estimates | None = None
+    fitted: Fitted | None = None
+    model: Any = None
+
+    @property
+    def field(self) -> np.ndarray:
+        """The observed field."""
+        if self.analysis.observed.field is None:
+            raise ValueError("this result holds no field: only its maximum was given")
+        return self.analysis.observed.field
+
+    @property
+    def grid(self) -> Grid:
+        """The points that were searched."""
+        if self.analysis.spec.grid is None:
+            raise ValueError("this result holds no grid: only the field's maximum was given")
+        return self.analysis.spec.grid
+
+    @property
+    def theta_hat(self) -> pd.Series:
+        """Where the maximum lies, if that is known."""
+        peak = self.analysis.observed.peak
+        return self.reported(self.grid.point(peak)) if peak else pd.Series(dtype=float)
+
+    def reported(self, points: Any) -> Any:
+        """One point, or a table of them, with a longitude brought into [0, 360)."""
+        if (name := self.description.longitude) is not None:
+            points[name] %= 360
+        return points
+
+    def require(self, part: Any, what: str) -> Any:
+        """Return a part of the fit, or say why the request `what` cannot have it."""
+        if part is None or isinstance(part, DetachedModel):
+            if self.fitted is None:
+                raise model_required(what)
+            raise AttributeError(f"{what} does not apply to a {self.description.model} fit")
+        return part
+
+
+class DetachedModel:
+    """Stands in for the model of a loaded result: it keeps the names and can do nothing else."""
+
+    def __init__(self, endog_names: str, exog_names: list[str]) -> None:
+        self.endog_names, self.exog_names = endog_names, exog_names
+
+    def __bool__(self) -> bool:
+        return False
+
+    def __getattr__(self, name: str) -> Any:
+        raise model_required(f"model.{name}")
+
+
+def model_required(what: str) -> ModelRequiredError:
+    """The error for a request that a result without a model cannot serve."""
+    return ModelRequiredError(
+        f"{what} needs the model and its data, which this result does not hold: it was loaded "
+        "from a file or made by global_pvalue"
+    )

@@ -1,0 +1,1 @@
+"""Random streams, executors, checkpoints and files. They run any job."""
