@@ -1,6 +1,7 @@
 import matplotlib
 import numpy as np
 import pytest
+import statsmodels.formula
 from hypothesis import settings
 
 import tohm
@@ -37,3 +38,12 @@ def atlas(shared):
 def down():
     """The paper's Example 3."""
     return plain.down_model().fit(plain.DOWN_GRID, rng=0)
+
+
+@pytest.fixture(params=["patsy", "formulaic"])
+def engine(request, monkeypatch):
+    """Each of statsmodels' formula engines."""
+    if hasattr(statsmodels.formula, "options"):
+        monkeypatch.setattr(statsmodels.formula.options, "formula_engine", request.param)
+    elif request.param != "patsy":
+        pytest.skip("statsmodels 0.14 has only patsy")

@@ -25,7 +25,7 @@ def test_an_axis_with_one_value_adds_no_dimension():
     [
         ({}, {}, "non-empty"),
         ({"x": []}, {}, "'x' is empty"),
-        ({"x": [2, 1]}, {}, "'x' must be sorted"),
+        ({"x": [2, 1, 3]}, {}, "'x' must be sorted"),
         ({"x": [1, 1]}, {}, "without repeats"),
         ({"x": [1, np.nan]}, {}, "NaN"),
         ({"x": [[1, 2], [3, 4]]}, {}, "one column"),

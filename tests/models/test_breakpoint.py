@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-import statsmodels.formula
 import statsmodels.formula.api as smf
 from scipy import optimize, stats
 
@@ -228,10 +227,7 @@ def test_from_results_of_a_grouped_binomial(down):
     assert (res.statistic, res.llnull) == pytest.approx((down.statistic, glm.llf))
 
 
-@pytest.mark.parametrize("engine", ["patsy", "formulaic"])
-def test_formulas_and_predictions(engine, table, monkeypatch):
-
-    monkeypatch.setattr(statsmodels.formula.options, "formula_engine", engine)
+def test_formulas_and_predictions(engine, table):
 
     def half(values):
         return values / 2
@@ -268,9 +264,7 @@ def test_a_transformed_column_is_not_mistaken_for_its_source(table):
     pd.testing.assert_series_equal(res.predict(table, offset=np.log(table.w)), res.fittedvalues)
 
 
-@pytest.mark.parametrize("engine", ["patsy", "formulaic"])
-def test_predictions_for_levels_and_single_rows(engine, table, monkeypatch):
-    monkeypatch.setattr(statsmodels.formula.options, "formula_engine", engine)
+def test_predictions_for_levels_and_single_rows(engine, table):
     table["g"] = pd.Categorical(table.g, list("abcd"))
     model = pickle.loads(pickle.dumps(tohm.BreakpointGLM.from_formula("y ~ x + g", table, x="x")))
     res = model.fit(n_sim=10, rng=0)

@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import optimize, stats
@@ -135,7 +136,7 @@ def test_the_atlas_diphoton_excess(atlas):
         (lambda: tohm.BumpHunt(EVENTS, lambda x, a: x**a, 2, (10, 100)), "start"),
         (lambda: tohm.BumpHunt(EVENTS, "uniform", 1e-9, (0, 100)).scan(), "limits.grid_points"),
         (lambda: tohm.BumpHunt.from_counts(COUNTS, EDGES[1:], "uniform", 2), "41 edges"),
-        (lambda: tohm.BumpHunt.from_counts(COUNTS, EDGES[::-1], "uniform", 2), "sorted"),
+        (lambda: tohm.BumpHunt.from_counts(COUNTS, np.roll(EDGES, 1), "uniform", 2), "sorted"),
         (lambda: tohm.BumpHunt.from_counts(-COUNTS, EDGES, "uniform", 2), "negative"),
         (lambda: tohm.BumpHunt.from_counts(COUNTS / 7, EDGES, "uniform", 2), "whole number"),
         (lambda: tohm.BumpHunt.from_counts(0 * COUNTS, EDGES, "uniform", 2), "too few"),
@@ -189,3 +190,42 @@ def test_a_narrow_peak_or_a_pole_in_the_background_is_integrated(law, rng):
     model = tohm.BumpHunt(x, lambda x: 0.0005 + 0.5 * law.pdf(x), 20, (0, 1000))
     expected = plain.share_lrt(stats.norm.pdf(x, 500, 20) / (0.0005 + 0.5 * law.pdf(x)))
     assert expected > 1 and model.scan({"location": [500]})[0] == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_function_gets_its_parameters_by_name(rng):
+    events = rng.normal(0, 1.3, 3000)
+    events = events[np.abs(events) < 3]
+
+    def field(background, start):
+        return tohm.BumpHunt(events, background, 0.3, (-3, 3), start=start).scan()
+
+    expected = field(lambda x, s: np.exp(-0.5 * (x / s) ** 2), [1])
+    for background, start in [
+        (stats.norm.pdf, {"scale": 1}),
+        (stats.norm, {"scale": 1}),
+        (lambda x, loc=0, scale=5: stats.norm.pdf(x, loc, scale), {"scale": 1}),
+        (lambda x, *, s: stats.norm.pdf(x, 0, s), pd.Series({"s": 1})),
+        (lambda x, s: stats.norm.pdf(x, 0, s), {"a label": 1}),
+    ]:
+        np.testing.assert_allclose(field(background, start), expected, atol=1e-5)
+    with pytest.raises(ValueError, match=r"start names \['sd'\]"):
+        field(lambda x, m, s: stats.norm.pdf(x, m, s), {"sd": 1, "m": 0})
+
+
+@pytest.mark.parametrize("degree", [2, 3, 4, 5])
+@pytest.mark.parametrize("binned", [True, False])
+def test_a_polynomial_in_raw_mass_fits_like_a_rescaled_one(degree, binned, rng):
+    mass = 105 + rng.exponential(35, 6000)
+    counts, edges = np.histogram(mass := mass[mass < 160], np.arange(105, 161))
+
+    def field(axis):
+        start = np.polyfit(axis(edges[1:] - 0.5), counts, degree)
+
+        def shape(m, *p):
+            return sum(a * axis(m) ** k for k, a in enumerate(p[::-1]))
+
+        if binned:
+            return tohm.BumpHunt.from_counts(counts, edges, shape, 2, start=start).scan()
+        return tohm.BumpHunt(mass[:1500], shape, 2, (105, 160), start=start).scan()
+
+    np.testing.assert_allclose(field(lambda m: m), field(lambda m: (m - 130) / 30), 2e-3, 2e-3)

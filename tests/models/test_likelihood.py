@@ -1,6 +1,8 @@
+import itertools
+
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import tohm
 from tests.user_models import Line, Wave
@@ -158,3 +160,58 @@ def test_the_score_and_the_tilts_allow_for_a_nuisance():
     )
     assert res.lkc[1] == pytest.approx(exact.lkc[1], rel=0.08)
     assert not any("trusted" in note for note in res.notes)
+
+
+class Two(tohm.TOHMModel):
+    """A second normal component. The null is a stationary point of its likelihood."""
+
+    start, null = {"w": 0.1, "mu": 0.0, "s": 1.0}, {"w": 0.0}
+    bounds = {"w": (0, 0.5), "s": (1e-3, None)}
+
+    def loglike(self, p, theta, y):
+        first, second = (np.exp(-0.5 * ((y - m) / p["s"]) ** 2) for m in (p["mu"], theta["m"]))
+        return np.log(((1 - p["w"]) * first + p["w"] * second) / p["s"])
+
+    def simulate(self, p, rng):
+        return rng.normal(p["mu"], p["s"], 100)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_likelihood_that_one_start_cannot_climb(seed):
+    y = np.random.default_rng(seed).normal(np.repeat([-1.0, 1.0], 50), 0.3)
+    model, places = Two(y), np.linspace(-2, 2, 9)
+
+    def best(m):
+        def loss(p):
+            return -np.maximum(model.loglike(dict(zip(model.start, p)), {"m": m}, y), -1e3).sum()
+
+        starts = itertools.product([0.05, 0.45], [-1, 0, 1], [0.3, 1])
+        bounds = [(0, 0.5), (-3, 3), (0.1, 3)]
+        return -min(optimize.minimize(loss, start, bounds=bounds).fun for start in starts)
+
+    with np.errstate(all="ignore"):
+        expected = [2 * (best(m) + 50 + 100 * np.log(y.std())) for m in places]
+    res = model.fit({"m": places}, n_sim=4, rng=0)
+    np.testing.assert_allclose(res.field, expected, atol=1e-3)
+    assert res.statistic > 80 and res.statistic == pytest.approx(2 * (res.llf - res.llnull))
+
+
+class Needle(Wave):
+    """The effect is felt only where another parameter is close to 37."""
+
+    start = {"amplitude": 0.0, "key": 0.0}
+
+    def mean(self, params, theta):
+        return np.exp(-((params["key"] - 37) ** 2)) * super().mean(params, theta)
+
+
+def test_a_search_that_stays_at_the_null_warns_and_takes_starts(rng):
+    y, grid = np.sin(0.3 * Wave.t) + rng.normal(size=100), {"frequency": [0.29, 0.3, 0.31]}
+    with pytest.warns(tohm.OptimizerWarning, match="No fit left the null"):
+        Needle(y).fit(grid, n_sim=4, rng=0)
+    model = Needle(y)
+    model.starts = [{"amplitude": 0.5, "key": 37}]
+    np.testing.assert_allclose(model.scan(grid), Wave(y).scan(grid), atol=1e-4)
+    model.starts = [{"kye": 37}]
+    with pytest.raises(ValueError, match="starts must be.*kye"):
+        model.scan(grid)

@@ -196,3 +196,31 @@ def test_a_null_whose_support_moves_with_its_shape():
     res = model.fit({"mu": [2.3, 2.4], "sigma": [0.1, 0.15]}, n_sim=20, rng=0)
     assert res.llnull == pytest.approx(stats.genextreme.logpdf(y, *stats.genextreme.fit(y)).sum())
     assert res.n_failed == 0
+
+
+@pytest.mark.parametrize("frozen", [stats.pareto(3, loc=-12, scale=12), stats.gamma(2, -1, 4)])
+def test_a_frozen_family_is_scipys(frozen, rng):
+    y = rng.gamma(3, 2, 100)
+    res = tohm.NonNestedMixture(y, frozen, "lognormal").fit(n_sim=5, rng=0)
+    assert res.llnull == pytest.approx(frozen.logpdf(y).sum())
+
+
+def test_a_comparison_without_notes_has_a_summary():
+    y = np.random.default_rng([3, 50, 0]).weibull(2, 50)
+    both = tohm.compare(y, "weibull", "lognormal", n_sim=20, rng=3)
+    assert "Notes" not in str(both.summary()) and "weibull against" in str(both.summary())
+
+
+@pytest.mark.parametrize(
+    "true",
+    [stats.pearson3(0.8, 100, 20), stats.pearson3(-0.6, 100, 20), stats.genextreme(0.3, 100, 20)],
+)
+def test_default_bounds_keep_a_density_with_a_moving_end_regular(true):
+    model = tohm.NonNestedMixture(true.rvs(60, random_state=0), true.dist, "lognormal")
+    grid = {"mu": np.linspace(4.3, 4.9, 4), "sigma": [0.1, 0.2, 0.3]}
+    assert model.simulate_null(grid, n_sim=10, rng=0).n_failed == 0
+
+
+def test_a_replicate_too_large_for_memory_is_refused():
+    with pytest.raises(ValueError, match="limits.observations"):
+        tohm.NonNestedMixture(Y, "gamma", "lognormal", sim_size=10**11)

@@ -3,6 +3,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import ndimage, stats
 
 import tohm
 from tests.fields import box_curvatures, smooth_fields
@@ -12,7 +13,7 @@ LAW, AXES = tohm.Gaussian(), {"u": np.linspace(0, 1, 30), "v": np.geomspace(1, 9
 NULLS = np.array(list(smooth_fields(100, (30, 20), 3, np.random.default_rng(0))))
 FIELD = 5 * np.outer(np.hanning(30), np.hanning(20))
 FIELD[:5, :5] = np.nan
-WHOLE = tohm.global_pvalue(FIELD, NULLS, LAW, AXES, [1, 2])
+WHOLE = tohm.global_pvalue(FIELD, NULLS, LAW, tohm.Grid(AXES, ~np.isnan(FIELD)), [1, 2])
 
 
 def long(field, seed):
@@ -109,3 +110,67 @@ def test_coordinates_may_span_many_decades_and_differ_by_rounding():
     table = tohm.Grid({"m": np.geomspace(1e-22, 1, 30), "v": range(20)}).to_frame()
     table = table.assign(z=NULLS[0].ravel(), v=table.v * 0.1 + 1e-17 * (table.m > 1e-9))
     np.testing.assert_array_equal(tohm.global_pvalue(table, NULLS, LAW, value="z").field, NULLS[0])
+
+
+@pytest.mark.parametrize("factor", [9, 3, 1.6])
+def test_null_fields_that_refute_the_law_give_only_a_limit(factor, rng):
+    scales = np.where(np.arange(300) < 20, factor, 1)
+    nulls = rng.chisquare(2, (201, 300)) * scales
+    nulls[0, 5] = 22 * factor
+    with pytest.warns(tohm.TailMismatchWarning, match="nothing is extrapolated"):
+        res = tohm.global_pvalue(nulls[0], nulls[1:], tohm.ChiSquare(2))
+    assert res.pvalue == pytest.approx(1 / 201) and "p < 0.00498" in str(res.summary())
+    assert res.pvalue > 1 - np.prod(1 - np.exp(-11 * factor / scales))
+    with pytest.raises(ValueError, match="refute the law"):
+        res.critical_value(1e-6)
+
+
+def test_ec_counts_that_refute_the_curve_give_only_a_limit():
+    counts = [tohm.euler_characteristic(2 * null, [0.5, 1, 1.5, 4]) for null in NULLS]
+    res = tohm.global_pvalue(8.0, law=LAW, thresholds=[0.5, 1, 1.5, 4], ec_counts=counts, ndim=2)
+    assert res.pvalue > 0.1 and "p < " in str(res.summary())
+
+
+def test_the_identity_permutation_is_left_out(rng):
+    def t(data):
+        return stats.ttest_1samp(data, 0).statistic
+
+    data, law = 4.5 * ndimage.gaussian_filter1d(rng.normal(size=(20, 101)), 6), tohm.StudentT(19)
+    data[:, 40:60] += 3
+    flips = [t(data * rng.choice([-1, 1], (20, 1))) for _ in range(199)]
+    without, res = (tohm.global_pvalue(t(data), f, law) for f in (flips, [t(data), *flips]))
+    assert res.pvalue == without.pvalue < 1e-7 and "identity permutation" in res.notes[0]
+    every, options = [*flips, t(data), -t(data)], {"alternative": "two-sided"}
+    assert tohm.global_pvalue(t(data), every, law, **options).pvalue < 1e-7
+    assert tohm.global_pvalue(t(data), every, law, method="mc", **options).pvalue == pytest.approx(
+        2 / 201
+    )
+
+
+def test_a_hole_in_the_observed_field_alone_is_located():
+    holed = 5 * np.outer(np.hanning(30), np.hanning(20))
+    holed[12:18, 8:12] = np.nan
+    with pytest.warns(tohm.OptimizerWarning, match="missing at axis0=12, axis1=8 and 23 more"):
+        tohm.global_pvalue(holed, NULLS, LAW)
+    masked = tohm.Grid(AXES, ~np.isnan(holed))
+    for res in (
+        tohm.global_pvalue(holed, NULLS + 0 * holed, LAW),
+        tohm.global_pvalue(holed, NULLS, LAW, masked),
+    ):
+        assert not any("missing" in note for note in res.notes)
+
+
+def test_a_value_from_round_off_is_located():
+    field = NULLS[0].copy()
+    field[3, 4] = 2e15
+    with pytest.raises(ValueError, match="2e\\+15 at axis0=3, axis1=4"):
+        tohm.global_pvalue(field, NULLS[1:], LAW)
+    field[3, 4] = 9e3
+    with pytest.warns(tohm.OptimizerWarning, match="axis0=3, axis1=4"):
+        tohm.global_pvalue(field, NULLS[1:], LAW)
+
+
+def test_a_table_that_is_no_lattice_is_refused(rng):
+    table = pd.DataFrame({"chr": np.repeat([1, 2, 3], 50), "pos": rng.random(150), "lrt": 1.0})
+    with pytest.raises(ValueError, match="do not form a lattice.*chromosomes"):
+        tohm.global_pvalue(table, [table] * 3, tohm.ChiSquare(1), value="lrt")

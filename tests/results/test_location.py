@@ -72,8 +72,36 @@ def test_a_step_takes_the_wider_cutoff():
 def test_a_set_without_meaning_says_so(nulls, rng):
     with pytest.warns(tohm.TOHMWarning, match="not significant"):
         tohm.global_pvalue(nulls[0], nulls[1:], tohm.Gaussian()).conf_region()
-    robust = tohm.BreakpointGLM(rng.normal(size=40), None, np.arange(40), cov_type="HC0").fit(
-        n_sim=20, rng=0
-    )
-    with pytest.raises(ValueError, match="needs a likelihood"):
-        robust.theta_conf_int()
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("errors", [{"cov_type": "HC0"}, {"cov_type": "cluster", "groups": "g"}])
+def test_a_robust_fit_locates_a_large_step_by_deviance(seed, errors, tmp_path):
+    x = np.linspace(0, 10, 200)
+    y = 0.5 * x + 3 * (x > 2) + np.random.default_rng(seed).normal(0, 0.3, 200)
+    data = {"x": x, "y": y, "g": np.arange(200) // 2}
+    res = tohm.BreakpointGLM.from_formula("y ~ x", data, x="x", shape="step", **errors).fit(rng=0)
+    assert res.theta_hat["theta"] == pytest.approx(2, abs=0.05)
+    assert res.params["xi"] == pytest.approx(3, abs=0.25)
+    assert res.statistic == np.abs(res.field).max()
+    low, high = res.theta_conf_int().loc["theta"]
+    assert 1.8 < low < 2 < high < 2.2
+    res.save(tmp_path / "fit")
+    assert tohm.load(tmp_path / "fit").theta_hat.equals(res.theta_hat)
+
+
+def test_a_robust_interval_follows_the_variance_that_matters(rng):
+    x = np.linspace(0, 10, 2000)
+
+    def widths(y):
+        models = (
+            tohm.BreakpointGLM(y, np.c_[x * 0 + 1, x], x, cov_type=k) for k in ("HC0", "nonrobust")
+        )
+        robust, plain = (
+            np.ptp(m.fit(n_sim=20, rng=0).theta_conf_int().loc["theta"]) for m in models
+        )
+        return robust / plain
+
+    mean, noise = 2 * np.maximum(x - 5, 0), rng.normal(size=2000)
+    assert widths(mean + noise) == pytest.approx(1, abs=0.1)
+    assert widths(mean + noise * np.where(np.abs(x - 5) < 0.7, 4, 0.5)) > 1.4

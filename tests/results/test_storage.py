@@ -1,5 +1,6 @@
 import json
 import pickle
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from statsmodels.iolib.summary2 import summary_col
 
 import tohm
+from tests.released import CASES
 
 STORED = Path(__file__).parent / "files"
 C = np.linspace(0, 40, 81)
@@ -84,9 +86,9 @@ def test_a_newer_or_incomplete_file_is_reported(down, tmp_path):
     np.savez(path, **{name: array for name, array in arrays.items() if name != "field"})
     with pytest.raises(ValueError, match="damaged"):
         tohm.load(path)
-    header = json.loads(arrays["header"].tobytes()) | {"version": 2}
+    header = json.loads(arrays["header"].tobytes()) | {"version": 3}
     np.savez(path, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
-    with pytest.raises(ValueError, match="version 2, newer"):
+    with pytest.raises(ValueError, match="version 3, newer"):
         tohm.load(path)
 
 
@@ -101,3 +103,44 @@ def test_a_failed_save_keeps_the_old_file(down, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         down.save(path)
     assert tohm.load(path).pvalue == down.pvalue and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.fixture(scope="module")
+def released(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("released")
+    zipfile.ZipFile(STORED / "searches-v1.zip").extractall(folder)
+    return folder
+
+
+@pytest.mark.filterwarnings("ignore::tohm.TOHMWarning")
+@pytest.mark.parametrize("name", CASES)
+def test_every_kind_of_released_run_resumes_and_merges(name, released):
+    model, options = CASES[name]()
+    old = tohm.load(released / f"{name}.simulation")
+    new = model.simulate_null(n_sim=20, rng=2, **options)
+    for parts in ([old, new], [new, old]):
+        merged = model.fit(options.get("grid"), null=tohm.merge(parts))
+        assert sorted(merged.null_maxima) == sorted([*old.maxima, *new.maxima])
+    resumed = model.fit(n_sim=20, checkpoint=released / f"{name}.checkpoint", **options)
+    assert resumed.null_maxima[:10].tolist() == old.maxima[:10].tolist() and resumed.n_sim == 20
+    if (path := released / f"{name}.importance").exists():
+        assert model.fit(n_sim=100, method="importance", checkpoint=path).null_maxima.size == 100
+    if (path := released / f"{name}.result").exists():
+        stored = tohm.load(path)
+        np.testing.assert_allclose(stored.field, resumed.field, atol=1e-7)
+        assert f"{stored.statistic:.6f}" in str(stored.summary())
+
+
+def test_a_released_robust_result_gives_no_interval(released):
+    with pytest.raises(ValueError, match="only a robust score"):
+        tohm.load(released / "clusters.result").theta_conf_int()
+
+
+def test_saving_keeps_a_files_mode_and_follows_a_link(down, tmp_path):
+    (target := tmp_path / "private").touch(0o600)
+    (link := tmp_path / "link").symlink_to(target)
+    down.save(link)
+    assert link.is_symlink() and target.stat().st_mode & 0o777 == 0o600
+    assert tohm.load(target).pvalue == down.pvalue
+    with pytest.raises(PermissionError, match="not a regular file"):
+        down.save(tmp_path)

@@ -220,3 +220,50 @@ def test_progress_is_quiet_unless_asked_for(capsys):
 def test_bad_options_are_named(options, error, message):
     with pytest.raises(error, match=message):
         plain.down_model().fit(**options)
+
+
+def test_an_adaptive_dask_cluster_with_no_workers_yet(serial):
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with (
+        LocalCluster(n_workers=0, processes=False, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        cluster.adapt(minimum=0, maximum=1, interval="100ms")
+        assert same(Wave(DATA).fit(GRID, n_sim=205, rng=7, executor=client), serial)
+
+
+class Scratch(Wave):
+    """Works in an array of its own, which is large enough for joblib to map it."""
+
+    def __init__(self, data):
+        super().__init__(data)
+        self.work = np.empty(200_000)
+
+    def loglike(self, params, theta, data):
+        self.work[:100] = data - self.mean(params, theta)
+        time.sleep(0)  # lets another thread in
+        return -0.5 * self.work[:100] ** 2
+
+
+def test_a_model_may_write_to_its_own_arrays():
+    expected = Wave(DATA).fit(GRID, n_sim=40, rng=7)
+    assert same(Scratch(DATA).fit(GRID, n_sim=40, rng=7, n_jobs=2), expected)
+    with cf.ThreadPoolExecutor(4) as pool:
+        assert same(Scratch(DATA).fit(GRID, n_sim=40, rng=7, executor=pool), expected)
+
+
+def test_simulations_merge_across_rounding_but_not_across_grids(rng):
+    y = rng.gamma(3, 2, 50)
+    models = [tohm.NonNestedMixture(y * (1 + k * 2.3e-16), "gamma", "lognormal") for k in range(5)]
+    parts = [model.simulate_null(n_sim=2, rng=k) for k, model in enumerate(models)]
+    assert len({part.identity["grid"] for part in parts}) > 1
+    assert tohm.merge(parts).n_sim == 10
+    grid = models[0].default_grid()
+    for other in (
+        tohm.Grid(grid.axes | {"mu": grid.axes["mu"] + 1e-7}, grid.mask),
+        tohm.Grid(grid.axes, grid.mask, periodic=["mu"]),
+    ):
+        with pytest.raises(ValueError, match="grid differ"):
+            tohm.merge([parts[0], models[0].simulate_null(other, n_sim=2, rng=9)])

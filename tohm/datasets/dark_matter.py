@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from tohm import inputs
+from tohm.geometry.limits import limits
 from tohm.geometry.regions import Disc, Region
 from tohm.models.source.background import Uniform
 from tohm.runtime.streams import Seed
@@ -40,9 +41,13 @@ def simulate_dark_matter(
     """
     sky, generator = Uniform(region or Disc((195, 28), 30)), np.random.default_rng(rng)
     n_signal = inputs.whole_number(n_signal, "n_signal", 0)
+    n_background = inputs.whole_number(n_background, "n_background", 0)
+    limits.check("observations", n_background + n_signal)
+    source = sky.region.point(source, "source")
+    psf = inputs.positive_number(psf, "psf", sky.region.unit)
     if n_signal and not sky.region.contains(*source):
         raise ValueError(f"the source {source} lies outside the region {sky.region!r}")
-    background = sky.draw(inputs.whole_number(n_background, "n_background", 0), generator)
-    signal = sky.draw_source(*source, inputs.positive_number(psf, "psf"), n_signal, generator)
+    background = sky.draw(n_background, generator)
+    signal = sky.draw_source(*source, psf, n_signal, generator)
     events = generator.permutation(np.hstack([background, signal]).T)
     return pd.DataFrame(events, columns=["ra", "dec"])

@@ -42,11 +42,11 @@ def euler_characteristic(
     array([1, 0, 2, 0])
     """
     inputs.choice(method, "method", ("lattice", "graph"))
+    cuts = inputs.array(thresholds, "thresholds", inputs.unit_of(field))
     field = as_field(field)
     lattice = grid_of(field, grid)
     if grid is not None and not lattice.mask.all():
         field = np.where(lattice.mask, field, np.nan)
-    cuts = np.asarray(thresholds, dtype=float)
     if np.isnan(cuts).any():
         raise ValueError("thresholds must not be NaN")
     ascending, position = np.unique(cuts.ravel(), return_inverse=True)

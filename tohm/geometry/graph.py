@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tohm import inputs
 from tohm.geometry.grid import Grid, GridLike, as_field, grid_of
 from tohm.geometry.limits import limits
 
@@ -38,10 +39,11 @@ def excursion_graph(field: Any, threshold: float, grid: GridLike | None = None) 
     """
     import networkx as nx
 
+    threshold = inputs.number(threshold, "threshold", inputs.unit_of(field))
     field = as_field(field)
     grid = grid_of(field, grid)
     if np.isnan(threshold):
-        raise ValueError("the threshold must not be NaN")
+        raise ValueError("the threshold must be one number, not NaN")
     inside = (field >= threshold) & grid.mask
     limits.check("graph_points", int(inside.sum()))
     graph = nx.Graph()

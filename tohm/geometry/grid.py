@@ -20,7 +20,8 @@ class Grid:
     Parameters
     ----------
     axes : mapping of str to array_like
-        Strictly increasing numbers or dates for each axis. The spacing may be uneven.
+        Numbers or dates for each axis, rising or falling. The spacing may be uneven. An axis with
+        a unit is converted to that of the model's data.
     mask : array_like of bool, optional
         True at the points that belong to the search. It has the grid's shape.
     periodic : sequence of str, optional
@@ -50,9 +51,7 @@ class Grid:
     ) -> None:
         if not isinstance(axes, Mapping) or not axes:
             raise ValueError("a grid needs a non-empty dict of axes, such as {'theta': [1, 2, 3]}")
-        given: dict[str, Any] = {
-            str(k): [v] if np.isscalar(v) or not np.iterable(v) else v for k, v in axes.items()
-        }
+        given = {str(k): v if _is_sized(v) else [v] for k, v in axes.items()}
         self.names = tuple(given)
         self.shape = tuple(len(values) for values in given.values())
         check_shape(self.shape)
@@ -61,13 +60,14 @@ class Grid:
         self.zones: dict[str, str] = {}
         #: For a latitude, the values at which the search closes on a pole, and so has no edge.
         self.poles: dict[str, tuple[float, ...]] = {}
+        #: The unit of each axis that has one.
+        self.units: dict[str, inputs.Unit] = {}
         for name, values in given.items():
-            if isinstance(values, list | tuple | range) and {*map(type, values)} <= {int, float}:
-                values = np.array(values, dtype=float)  # spares a trip through pandas
-            dates = inputs.as_dates(values) if np.ndim(values) == 1 else None
-            if dates is not None:
-                self.zones[name], values = inputs.zone_of(dates), inputs.to_days(dates)
-            self.values[name] = _checked_axis(values, name)
+            column = inputs.as_column(values, name)
+            axis, zone = inputs.numbers_or_days(column, name, column.unit)
+            self.values[name] = _checked_axis(axis, name)
+            self.zones |= {} if zone is None else {name: zone}
+            self.units |= {} if column.unit is None else {name: column.unit}
         self.periodic = (periodic,) if isinstance(periodic, str) else tuple(periodic)
         for name in self.periodic:
             if name not in self.names:
@@ -114,6 +114,10 @@ class Grid:
         """Express float coordinates along an axis as the user gave them: numbers or dates."""
         return inputs.from_days(values, self.zones[name]) if name in self.zones else values
 
+    def label(self, name: str) -> str:
+        """The name of an axis, with its unit if it has one."""
+        return f"{name} [{self.units[name]}]" if name in self.units else name
+
     def column(self, name: str) -> np.ndarray:
         """One float coordinate of every point in the mask, in C order."""
         shape = [-1 if other == name else 1 for other in self.names]
@@ -126,6 +130,12 @@ class Grid:
     def point(self, index: Sequence[int]) -> pd.Series:
         """The coordinates at an array index, by axis name."""
         return pd.Series({name: axis[i] for (name, axis), i in zip(self.axes.items(), index)})
+
+    def where(self, flags: np.ndarray) -> str:
+        """Say where the first of some flagged points of the mask is, and how many there are."""
+        first, more = self.point(np.argwhere(self.mask)[flags][0]), np.count_nonzero(flags) - 1
+        parts = (f"{k}={v:.8g}" if isinstance(v, float) else f"{k}={v}" for k, v in first.items())
+        return ", ".join(parts) + f" and {more} more grid points" * bool(more)
 
     def position(self, index: Sequence[int]) -> int:
         """The number of points in the mask, in C order, before the one at an array index."""
@@ -152,12 +162,28 @@ class Grid:
         """Replace some axes by new float values; a point takes its nearest old point's mask."""
         axes = {**self.values, **values}
         check_shape([len(axis) for axis in axes.values()])
-        nearest = [
-            np.rint(np.interp(axes[name], old, np.arange(len(old)))).astype(int)
-            for name, old in self.values.items()
-        ]
-        grid = Grid(axes, self.mask[np.ix_(*nearest)], periodic)
-        grid.zones, grid.poles = self.zones, self.poles
+        nearest = [self.nearest(name, axes[name]) for name in self.names]
+        return self.alike(axes, self.mask[np.ix_(*nearest)], periodic)
+
+    def alike(self, axes: Mapping[str, Any], mask: Any, periodic: Iterable[str] = ()) -> "Grid":
+        """A grid of other float values, with this one's time zones, units and poles."""
+        grid = Grid(axes, mask, periodic)
+        grid.zones, grid.units, grid.poles = self.zones, self.units, self.poles
+        return grid
+
+    def nearest(self, name: str, at: np.ndarray) -> np.ndarray:
+        """The index of the closest value along an axis."""
+        order = np.argsort(self.values[name])
+        return np.rint(np.interp(at, self.values[name][order], order)).astype(int)
+
+    def converted(self, units: Mapping[str, inputs.Unit]) -> "Grid":
+        """The same points in the given unit of each axis, which a bare axis has already."""
+        grid, convert = copy.copy(self), inputs.units.convert
+        grid.values = {
+            name: convert(axis, self.units.get(name), units.get(name), name)
+            for name, axis in self.values.items()
+        }
+        grid.units = {name: units[name] for name in self.names if units.get(name) is not None}
         return grid
 
     def resample(self, factor: float, fixed: Iterable[str] = ()) -> "Grid":
@@ -217,36 +243,38 @@ def grid_of(field: np.ndarray, grid: GridLike | None) -> Grid:
     return grid
 
 
-def as_field(field: Any) -> np.ndarray:
-    """View a field as floats, with NaN at the masked entries of a masked array."""
-    check_shape(np.shape(field))
-    if isinstance(field, np.ma.MaskedArray):
-        return np.ma.filled(field.astype(float), np.nan)
-    return np.asarray(field, dtype=float)
+def as_field(field: Any, unit: inputs.Unit = None) -> np.ndarray:
+    """View a field as floats, with NaN where it is masked. Without `unit` it keeps its own."""
+    if hasattr(field, "shape"):
+        check_shape(field.shape)
+    return inputs.array(field, "the field", unit or inputs.unit_of(field))
 
 
-def _checked_axis(values: Any, name: str) -> np.ndarray:
-    axis = inputs.numeric(values, name)
+def _is_sized(values: Any) -> bool:
+    text = isinstance(values, str)
+    return hasattr(values, "__len__") and not text and getattr(values, "shape", 1) != ()
+
+
+def _checked_axis(axis: np.ndarray, name: str) -> np.ndarray:
     if len(axis) == 0:
         raise ValueError(f"grid axis {name!r} is empty")
     if not np.isfinite(axis).all():
-        raise ValueError(f"grid axis {name!r} holds NaN or infinite values")
-    if (axis[1:] <= axis[:-1]).any():
-        raise ValueError(
-            f"grid axis {name!r} must be sorted in strictly increasing order, without repeats"
-        )
+        raise ValueError(f"grid axis {name!r} holds NaN, masked or infinite values")
+    if not ((axis[1:] > axis[:-1]).all() or (axis[1:] < axis[:-1]).all()):
+        raise ValueError(f"grid axis {name!r} must be sorted, rising or falling, without repeats")
     axis.flags.writeable = False
     return axis
 
 
 def _checked_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
-    mask = np.ones(shape, bool) if mask is None else np.array(mask)
+    if type(mask) is not np.ndarray or mask.dtype != bool:
+        mask = np.ones(shape, bool) if mask is None else inputs.array(mask, "mask")
     if mask.shape != shape:
         raise ValueError(f"the mask has shape {mask.shape}, but the axes give {shape}")
     if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
         raise ValueError("the mask must be boolean, True at the points to search")
     if not mask.any():
         raise ValueError("the grid is empty: its mask leaves no point to search")
-    mask = mask.astype(bool, copy=False)
+    mask = mask.astype(bool)
     mask.flags.writeable = False
     return mask

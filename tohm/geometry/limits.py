@@ -17,12 +17,15 @@ class Limits:
         Vertices in an excursion graph.
     replicates : int
         Null replicates or importance draws in one call.
+    observations : int
+        Events in one simulated data set.
     """
 
     grid_points: int = 10_000_000
     dimensions: int = 6
     graph_points: int = 20_000
     replicates: int = 2_000_000
+    observations: int = 100_000_000
 
     def check(self, name: str, requested: float) -> None:
         """Raise a ValueError if `requested` is past the limit called `name`."""

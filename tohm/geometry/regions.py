@@ -23,15 +23,49 @@ class Region(ABC):
 
     #: The radius of the sphere that the region lies on, in its own units; infinite if flat.
     sphere: float = math.inf
+    #: The unit of its coordinates, and the astropy frame of a centre on the sky, if they are known.
+    unit: inputs.Unit = None
+    frame: Any = None
 
     @property
     @abstractmethod
     def area(self) -> float:
         """The area, in squared coordinate units."""
 
+    def contains(self, x: Any, y: Any = None) -> np.ndarray:
+        """Whether each point lies in the region, boundary included. A missing one does not.
+
+        Parameters
+        ----------
+        x, y : array_like
+            The coordinates; or, as `x` alone, a SkyCoord or a table of events.
+
+        Returns
+        -------
+        ndarray of bool
+        """
+        if y is None:
+            x, y = inputs.positions(x, math.isfinite(self.sphere), self.frame)
+        unit = self.unit or inputs.unit_of(x) or inputs.unit_of(y)
+        return self._holds(inputs.array(x, "x", unit), inputs.array(y, "y", unit))
+
     @abstractmethod
-    def contains(self, x: Any, y: Any) -> np.ndarray:
-        """Whether each point lies in the region, boundary included."""
+    def _holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """`contains`, for bare numbers."""
+
+    @abstractmethod
+    def converted(self, unit: inputs.Unit) -> "Region":
+        """The same region in another unit. One without a unit is taken to be in it already."""
+
+    def point(self, at: Any, name: str) -> tuple[float, float]:
+        """Read one position in the region's coordinates."""
+        if inputs.is_coordinate(at):
+            columns = inputs.positions(at, math.isfinite(self.sphere), self.frame)
+            at = np.concatenate([inputs.numeric(c, name, self.unit) for c in columns])
+        pair = inputs.finite(at, name, self.unit)
+        if len(pair) != 2:
+            raise ValueError(f"{name} must be a pair of coordinates, not {at!r}")
+        return float(pair[0]), float(pair[1])
 
     @abstractmethod
     def from_unit(self, u: np.ndarray, v: np.ndarray) -> Pair:
@@ -77,13 +111,14 @@ class Region(ABC):
         -------
         Grid
         """
-        spans = self._spans(inputs.positive_number(step, "step"))
+        spans = self._spans(inputs.positive_number(step, "step", self.unit))
         counts = [max(math.floor(half / step + 1e-9), 0) for _, half, step in spans]
         check_shape([2 * count + 1 for count in counts])
         x, y = (mid + step * np.arange(-k, k + 1) for (mid, _, step), k in zip(spans, counts))
         if math.isfinite(self.sphere):  # a row on a pole must be exactly there
             y = np.where(np.abs(y) > 90 - 1e-9, np.copysign(90, y), y)
-        return self.adopt(Grid(dict(zip(names, (x, y))), self.contains(x[:, None], y)), names)
+        grid = Grid(dict(zip(names, (x, y))), self.contains(x[:, None], y))
+        return self.adopt(grid.converted(dict.fromkeys(names, self.unit)), names)
 
     def adopt(self, grid: Grid, names: Sequence[str]) -> Grid:
         """Give a grid over the coordinates `names` the seams of the region's surface."""
@@ -100,7 +135,8 @@ class Box(Region):
     """
 
     def __init__(self, x: tuple[float, float], y: tuple[float, float]) -> None:
-        self.x, self.y = inputs.interval(x, "x"), inputs.interval(y, "y")
+        self.unit = inputs.unit_of(x) or inputs.unit_of(y)
+        self.x, self.y = inputs.interval(x, "x", self.unit), inputs.interval(y, "y", self.unit)
         if not math.isfinite(self.area):
             raise ValueError("a Box needs finite limits")
 
@@ -111,7 +147,13 @@ class Box(Region):
     def area(self) -> float:
         return (self.x[1] - self.x[0]) * (self.y[1] - self.y[0])
 
-    def contains(self, x: Any, y: Any) -> np.ndarray:
+    def converted(self, unit: inputs.Unit) -> "Box":
+        x, y = inputs.units.convert(np.array([self.x, self.y]), self.unit, unit, "region")
+        box = Box(x, y)
+        box.unit = unit
+        return box
+
+    def _holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         def within(values: Any, low: float, high: float) -> np.ndarray:
             slack = _ROUNDING * (high - low)
             return (np.asarray(values) >= low - slack) & (np.asarray(values) <= high + slack)
@@ -145,11 +187,12 @@ class Disc(Region):
     """
 
     def __init__(self, center: tuple[float, float], radius: float) -> None:
-        centre = inputs.finite(center, "center")
-        if len(centre) != 2:
-            raise ValueError(f"center must be a pair of coordinates, not {center!r}")
-        self.center = (float(centre[0]), float(centre[1]))
-        self.radius = inputs.positive_number(radius, "radius")
+        if inputs.is_coordinate(center):
+            self.frame = inputs.frame_of(center)
+        elif self.unit is None:
+            self.unit = inputs.unit_of(center) or inputs.unit_of(radius)
+        self.center = self.point(center, "center")
+        self.radius = inputs.positive_number(radius, "radius", self.unit)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.center}, {self.radius})"
@@ -158,13 +201,20 @@ class Disc(Region):
     def area(self) -> float:
         return math.pi * self.radius**2
 
+    def converted(self, unit: inputs.Unit) -> "Disc":
+        sizes = np.array([*self.center, self.radius])
+        x, y, radius = inputs.units.convert(sizes, self.unit, unit, "region")
+        disc = type(self)((x, y), radius)
+        disc.unit, disc.frame = unit, self.frame
+        return disc
+
     def distance(self, x: Any, y: Any) -> np.ndarray:
         """The distance of each point from the centre."""
         return np.sqrt(
             (np.asarray(x) - self.center[0]) ** 2 + (np.asarray(y) - self.center[1]) ** 2
         )
 
-    def contains(self, x: Any, y: Any) -> np.ndarray:
+    def _holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self.distance(x, y) <= self.radius * (1 + _ROUNDING)
 
     def from_unit(self, u: np.ndarray, v: np.ndarray) -> Pair:
@@ -190,17 +240,19 @@ class Disc(Region):
 class SkyDisc(Disc):
     """A cap on the celestial sphere, in degrees, with great-circle distances.
 
-    It may cross longitude 0 or hold a pole. Longitudes are taken modulo 360.
+    It may cross longitude 0 or hold a pole. Longitudes are taken modulo 360. Angles with a
+    unit are converted, and bare numbers are degrees.
 
     Parameters
     ----------
-    center : pair of float
-        Longitude and latitude of the centre, such as right ascension and declination.
+    center : pair of float, or SkyCoord
+        Longitude and latitude of the centre, such as right ascension and declination. Events that
+        are sky coordinates are brought into the frame of a SkyCoord.
     radius : float
         The angular radius, at most 180.
     """
 
-    sphere = DEGREES_PER_RADIAN
+    sphere, unit = DEGREES_PER_RADIAN, inputs.DEGREES
 
     def __init__(self, center: tuple[float, float], radius: float) -> None:
         super().__init__(center, radius)
@@ -223,7 +275,7 @@ class SkyDisc(Disc):
         east, north, up = self.embed(x, y)
         return np.degrees(np.arctan2(np.hypot(east, north), up))
 
-    def contains(self, x: Any, y: Any) -> np.ndarray:
+    def _holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return (self.distance(x, y) <= self.radius + 360 * _ROUNDING) & (np.abs(y) <= 90)
 
     def move(self, x: Any, y: Any, distance: np.ndarray, bearing: np.ndarray) -> Pair:
@@ -261,7 +313,7 @@ class SkyDisc(Disc):
         return total * self.sphere**2
 
     def adopt(self, grid: Grid, names: Sequence[str]) -> Grid:
-        lon = grid.values[names[0]]
+        lon = np.sort(grid.values[names[0]])
         if len(lon) < 3 or not 0 < lon[0] + 360 - lon[-1] < 1.001 * np.diff(lon).max():
             return grid
         closed = grid.regrid({}, dict.fromkeys([*grid.periodic, names[0]]))

@@ -48,8 +48,9 @@ class Analysis:
             return log
         # The sampler knows one point of the tail; the EC curve lends its shape to the rest.
         known = self.tail.log_pvalue
-        shift = known - self.rule(np.array([self.statistic]))[0][0]
-        return np.where(c >= self.statistic, log + shift, np.maximum(log, known))
+        shape = self.rule.analytic(np.append(c, self.statistic))[0]
+        beyond = known + (0 if self.rule.refuted else np.minimum(shape[:-1] - shape[-1], 0))
+        return np.where(c >= self.statistic, beyond, np.maximum(log, known))
 
     def critical_value(self, alpha: float) -> float:
         """The least statistic whose global p-value is at most `alpha`."""
@@ -58,7 +59,8 @@ class Analysis:
         if self.log_pvalue_at(np.sinh([high]))[0] > target:
             raise ValueError(
                 f"{self.tail.n_sim} replicates cannot give a p-value as small as {alpha:g}; that "
-                f"needs at least {math.ceil(1 / alpha) - 1}, or another method"
+                f"needs at least {math.ceil(1 / alpha) - 1}"
+                + (", as they refute the law" if self.rule.refuted else ", or another method")
             )
         for _ in range(9):
             mesh = np.linspace(low, high, 65)
@@ -90,6 +92,15 @@ class Analysis:
         return math.exp(min(self.tail.log_pvalue - self.spec.log_local(self.statistic), 700))
 
 
+def rule_for(spec: FieldSpec, curvatures: Curvatures, null: NullSimulation) -> TailRule:
+    """The p-value rule that some replicates support."""
+    top = null.thresholds[-1:]
+    clusters = float(top[0]), (np.abs(null.at(top)).sum() + 1) / (null.n_sim + 1)
+    return TailRule(
+        spec, curvatures, null.maxima, diagnostics.refuted(null, spec, curvatures), clusters
+    )
+
+
 def analyse(
     spec: FieldSpec,
     observed: Observed,
@@ -101,7 +112,7 @@ def analyse(
 ) -> Analysis:
     """Estimate the curvatures, take the p-value by `method`, and run the diagnostics."""
     curvatures = estimate_curvatures(null, spec, thresholds)
-    rule, c = TailRule(spec, curvatures, null.maxima), np.array([observed.statistic])
+    rule, c = rule_for(spec, curvatures, null), np.array([observed.statistic])
     if method == "mc":
         assert null.maxima is not None
         log, error, how = *tails.monte_carlo(null.maxima, c), np.array(["mc"])

@@ -56,7 +56,7 @@ def ec_pvalue(c: Any, lkc: Any, law: Law) -> Any:
     >>> print(f"{ec_pvalue(131.69, [1, -244.053, 644.244], ChiBarSquare()):.2e}")
     1.09e-26
     """
-    lkc, c = inputs.finite(lkc, "lkc"), np.asarray(c, dtype=float)
+    lkc, c = inputs.finite(lkc, "lkc"), inputs.array(c, "c")
     if len(lkc) == 0 or not np.isfinite(c).all():
         raise ValueError("ec_pvalue needs finite thresholds and at least the curvature L0")
     logs, signs = log_densities(checked_law(law), len(lkc) - 1, c.ravel())
@@ -81,7 +81,7 @@ def checked_thresholds(thresholds: Any, spec: FieldSpec) -> np.ndarray | None:
     """Check that a user's thresholds can determine the curvatures."""
     if thresholds is None:
         return None
-    cuts = inputs.finite(np.atleast_1d(thresholds), "thresholds")
+    cuts = inputs.finite(thresholds, "thresholds")
     if len(np.unique(cuts)) < len(cuts):
         raise ValueError(f"thresholds must be distinct, not {cuts.tolist()}")
     if len(cuts) < max(spec.ndim, 1):

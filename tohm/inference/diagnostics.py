@@ -10,10 +10,12 @@ import numpy as np
 from scipy import special
 
 from tohm import exceptions
+from tohm.geometry.grid import Grid
 from tohm.inference.curvatures import Curvatures, informative, misfit
+from tohm.inference.laws import Law
 from tohm.inference.null import NullSimulation, reference_threshold
 from tohm.inference.protocol import FieldSpec, Note, Scan
-from tohm.inference.tail import CONTRADICTION, TailRule, exceedances
+from tohm.inference.tail import CONTRADICTION, GROSS, TailRule, exceedances, expected_ec
 
 #: Below this correlation between neighbouring points, peaks fall between them.
 LEAST_CORRELATION = 0.6
@@ -47,6 +49,13 @@ def of_replicates(
             exceptions.ECMisfitWarning,
         )
     yield from _against_maxima(rule)
+    if rule.refuted:
+        yield Note(
+            "The null fields are far heavier in the tail than the law and the EC curve allow, so "
+            "nothing is extrapolated: the p-value is what they show by themselves. Check the law, "
+            "or take more of them.",
+            exceptions.TailMismatchWarning,
+        )
 
 
 def _resolution(null: NullSimulation, spec: FieldSpec) -> Iterator[Note]:
@@ -76,21 +85,40 @@ def _resolution(null: NullSimulation, spec: FieldSpec) -> Iterator[Note]:
         )
 
 
-def _marginal_law(null: NullSimulation, spec: FieldSpec) -> Iterator[Note]:
-    def off(rate: np.ndarray, claimed: np.ndarray, error: np.ndarray) -> np.ndarray:
-        far = (rate > TOLERANCE * claimed) | (rate < claimed / TOLERANCE)
-        return far & (np.abs(rate - claimed) > 4 * error)
-
-    rungs = informative(null, spec)
+def _rates(null: NullSimulation, spec: FieldSpec, rungs: np.ndarray) -> tuple[np.ndarray, ...]:
+    """How often one point reaches each rung, how often the law claims, and the rate's error."""
     claimed = np.exp(spec.law.logsf(rungs))
     rates = null.at(rungs, "points") / (spec.size * spec.sides)
     rate, n = rates.mean(axis=0), len(rates)
     # A share of a field has at most the variance of a 0/1 value, which few replicates must assume.
     variance = rates.var(axis=0, ddof=1) * np.maximum(claimed / np.maximum(rate, 1e-30), 1) ** 2
-    variance = np.where(
-        (rate > 0) & (n >= 20), np.minimum(variance, claimed + rate), claimed + rate
+    most = claimed + rate
+    return (
+        rate,
+        claimed,
+        np.sqrt(np.where((rate > 0) & (n >= 20), np.minimum(variance, most), most) / n),
     )
-    faults = np.flatnonzero(off(rate, claimed, np.sqrt(variance / n)))
+
+
+def refuted(null: NullSimulation, spec: FieldSpec, curvatures: Curvatures) -> bool:
+    """Whether null fields reach a threshold `GROSS` times too often for the law or the EC curve."""
+    rungs = informative(null, spec) if "points" in null.arrays else null.thresholds[-1:]
+    if "points" in null.arrays:
+        rate, claimed, error = _rates(null, spec, rungs)
+        return bool(((rate > GROSS * claimed) & (rate > claimed + 4 * error)).any())
+    counts, curve = null.at(rungs)[:, 0], expected_ec(spec, curvatures.lkc, curvatures.cov, rungs)
+    excess = counts.mean() - 4 * np.sqrt(counts.var(ddof=1) / len(counts))
+    return bool(excess > 0 and counts.mean() > GROSS * curve.value[0] and excess > curve.value[0])
+
+
+def _marginal_law(null: NullSimulation, spec: FieldSpec) -> Iterator[Note]:
+    def off(rate: np.ndarray, claimed: np.ndarray, error: np.ndarray) -> np.ndarray:
+        far = (rate > TOLERANCE * claimed) | (rate < claimed / TOLERANCE)
+        return far & (np.abs(rate - claimed) > 4 * error)
+
+    rungs, n = informative(null, spec), null.n_sim - null.n_failed
+    rate, claimed, error = _rates(null, spec, rungs)
+    faults = np.flatnonzero(off(rate, claimed, error))
     # Faults in opposite directions cancel over the grid, so single points are checked too.
     reference = reference_threshold(spec.law)
     each, expected = null.arrays["total_hits"] / n, np.exp(spec.log_local(reference))
@@ -114,7 +142,8 @@ def _marginal_law(null: NullSimulation, spec: FieldSpec) -> Iterator[Note]:
 def _against_maxima(rule: TailRule) -> Iterator[Note]:
     n = len(rule.ranked)
     if rule.contradicted is not None:
-        c, verdict = rule.contradicted, "too small, so it was scaled up to meet them"
+        c, verdict = rule.contradicted, "too small, so it was stretched to meet them"
+        verdict = "too small" if rule.refuted else verdict
     elif n >= 20:
         c, verdict = rule.ranked[rule.bulk - 1], "too large, so it understates the significance"
     else:
@@ -144,12 +173,13 @@ def of_failures(null: NullSimulation) -> Iterator[Note]:
         )
 
 
-def of_scan(scan: Scan) -> Iterator[Note]:
+def of_scan(scan: Scan, grid: Grid) -> Iterator[Note]:
     """Report the grid points at which the observed fit was not an ordinary one."""
-    if lost := int(np.isnan(scan.values).sum()):
+    yield from scan.notes
+    if (lost := np.isnan(scan.values)).any():
         yield Note(
-            f"The fit failed at {lost} grid points, which are left out of the search. Check the "
-            "likelihood and its starting values there.",
+            f"The fit failed at {np.count_nonzero(lost)} grid points, which are left out of the "
+            f"search: {grid.where(lost)}. Check the likelihood and its starting values there.",
             exceptions.OptimizerWarning,
         )
     if scan.stalled:
@@ -164,6 +194,20 @@ def of_scan(scan: Scan) -> Iterator[Note]:
             "the field holds the limiting likelihood ratio. Trim the grid, or use method='mc'.",
             exceptions.SeparationWarning,
         )
+
+
+def of_round_off(values: np.ndarray, grid: Grid, law: Law) -> Iterator[Note]:
+    """Refuse a user's field with values that only a division by round-off gives; doubt outliers."""
+    size, power = np.nan_to_num(np.abs(values), posinf=0), 1 if law.symmetric else 2
+    cause = "as when a variance that should be zero is rounding. Leave such points out of the grid"
+    ranked = np.sort(np.append(size[size > (usual := law.at_sigma(3.0))], usual))
+    if len(gaps := np.flatnonzero(ranked[1:] > 300.0**power * ranked[:-1])):
+        far = size >= ranked[gaps[-1] + 1]
+        text = f"The field is {size[far][0]:.3g} at {grid.where(far)}, out of all proportion to "
+        text += f"the rest ({ranked[gaps[-1]]:.3g} at most), {cause}."
+        if size.max() > 1e6**power:
+            raise ValueError(text)
+        yield Note(text, exceptions.OptimizerWarning)
 
 
 def of_edge(spec: FieldSpec, index: tuple[int, ...], pvalue: float) -> Iterator[Note]:

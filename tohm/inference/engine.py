@@ -1,9 +1,9 @@
 """Drive a search: scan the data, simulate the null, and sample the tail."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from tohm.inference.null import NullSimulation, Reducer, checked_values
 from tohm.inference.protocol import FieldSpec, Limit, Note, Observed, Scan, Search
 from tohm.inference.tail import TailProbability
 from tohm.runtime.archive import Arrays
-from tohm.runtime.identity import identify, require_same
+from tohm.runtime.identity import identify, is_version_1, require_same
 from tohm.runtime.runner import Job, Resources, Runner, checked_n_sim, running
 
 MC_REPLICATES = 999
@@ -45,21 +45,32 @@ class NullJob:
 
 
 class Engine:
-    """Runs the simulations of one search. Points where the observed fit fails are left out."""
+    """Runs the simulations of one search. Points where the observed fit fails are left out.
 
-    def __init__(self, search: Search, resources: Resources) -> None:
-        self.search, self.resources = search, resources
+    `released` gives the searches by which files of format version 1 knew this one.
+    """
+
+    def __init__(
+        self,
+        search: Search,
+        resources: Resources,
+        released: Callable[[bool], Iterable[Search]] = lambda needed: (),
+    ) -> None:
+        self.search, self.resources, self.released = search, resources, released
         self.scan = search.scan(search.data)
         self.keep = ~np.isnan(self.scan.values)
         if not self.keep.any():
             raise ValueError("the fit failed at every grid point; check the model and the grid")
-        if np.isinf(self.scan.values).any():
-            raise ValueError("the statistic is infinite: the alternative fits the data exactly")
+        if (infinite := np.isinf(self.scan.values)).any():
+            raise ValueError(
+                f"the statistic is infinite at {search.grid.where(infinite)}: the alternative fits "
+                "the data exactly, or a variance is zero"
+            )
         grid = search.grid.restrict(self.keep)
         self.spec = FieldSpec.on(
             grid, search.law, search.alternative, search.discrete, search.sparse
         )
-        self.observed = Observed.of(self.spec, search.grid.fill(self.scan.values))
+        self.observed = Observed.of(self.spec, search.grid.fill(self.scan.values), search.profile())
         #: How many replicates make a default fit both precise and quick.
         self.default_n_sim = (4000 if search.sparse else 1000) if search.cost.quick else 200
 
@@ -75,19 +86,30 @@ class Engine:
     def _importance_job(self, c: float) -> ImportanceJob:
         return ImportanceJob(self.search, self.spec, self.keep, self.search.tilts(c), c)
 
-    def _identity(self, simulate: str, **settings: Any) -> dict[str, Any]:
+    def _identity(self, simulate: str, stored: Any = None, **settings: Any) -> dict[str, Any]:
+        """Describe the run, so that it can be told from the one described by `stored`."""
+        needed = stored is not None and is_version_1(stored)
+        twins = (Engine(twin, self.resources) for twin in self.released(needed))
+        aliases = [twin._content(simulate) for twin in twins]
+        law = f"{self.search.law!r} {self.search.alternative}"
+        return (
+            self._content(simulate)
+            | {"aliases": aliases, "law": law, "simulate": simulate}
+            | settings
+        )
+
+    def _content(self, simulate: str) -> dict[str, Any]:
         job, probe = self._null_job(simulate, None), np.zeros(1)
         for seed in range(5):  # the first replicate that does not fail
             with contextlib.suppress(Exception):
                 probe = job.field(np.random.default_rng(seed))
                 break
-        search, probes = self.search, [self.scan.values, probe]
-        law = f"{search.law!r} {search.alternative}"
-        return identify(search.data, search.grid, probes, law=law, simulate=simulate, **settings)
+        return identify(self.search.data, self.search.grid, [self.scan.values, probe])
 
     def _running(
-        self, jobs: dict[str, Job], identity: Callable[[], dict]
+        self, jobs: dict[str, Job], simulate: str, settings: dict[str, Any]
     ) -> contextlib.AbstractContextManager[Runner]:
+        identity = partial(self._identity, simulate, **settings)
         return running(jobs, self.resources, identity, self.search.cost)
 
     def simulate_null(self, n_sim: int | None, thresholds: Any, simulate: str) -> NullSimulation:
@@ -96,7 +118,7 @@ class Engine:
         job = self._null_job(simulate, checked_thresholds(thresholds, self.spec))
         identity, cuts = self._identity(simulate), job.reducer.thresholds
         settings = {"method": "simulate_null", "n_sim": n, "thresholds": cuts.tolist()}
-        with self._running({"null": job}, lambda: identity | settings) as runner:
+        with self._running({"null": job}, simulate, settings) as runner:
             return NullSimulation(
                 cuts, runner.collect("null", n), simulate, (runner.seed,), identity
             )
@@ -104,11 +126,11 @@ class Engine:
     def null_tail(self, c: float, n_sim: int | None) -> tuple[TailProbability, list[Note]]:
         """Sample the null probability that the statistic reaches `c`."""
         n_sim = checked_n_sim(n_sim)
-        if np.ndim(c) or not np.isfinite(c):
+        if not np.isfinite(cut := inputs.number(c, "c")):
             raise ValueError(f"the threshold c must be one finite number, not {c!r}")
-        jobs: dict[str, Job] = {"importance": self._importance_job(float(c))}
-        settings = {"method": "null_tail", "n_sim": n_sim, "c": float(c)}
-        with self._running(jobs, lambda: self._identity("parametric", **settings)) as runner:
+        jobs: dict[str, Job] = {"importance": self._importance_job(cut)}
+        settings = {"method": "null_tail", "n_sim": n_sim, "c": cut}
+        with self._running(jobs, "parametric", settings) as runner:
             return sample_tail(runner, n_sim)
 
     def fit(
@@ -135,12 +157,12 @@ class Engine:
         if method == "importance":
             jobs["importance"] = self._importance_job(self.observed.statistic)
             n = min(self.default_n_sim, PILOT_REPLICATES, n_sim or PILOT_REPLICATES)
-        notes = [*notes, *diagnostics.of_scan(self.scan)]
+        notes = [*notes, *diagnostics.of_scan(self.scan, self.search.grid)]
         if job.limit is not None:
             notes += diagnostics.of_score(job.limit.departure)
         settings = {"method": method, "n_sim": n_sim, "thresholds": job.reducer.thresholds.tolist()}
         sampled = None
-        with self._running(jobs, lambda: self._identity(simulate, **settings)) as runner:
+        with self._running(jobs, simulate, settings) as runner:
             if null is None:
                 arrays = runner.collect("null", n)
                 null = NullSimulation(job.reducer.thresholds, arrays, simulate, (runner.seed,))
@@ -154,5 +176,7 @@ class Engine:
             raise TypeError("null must come from model.simulate_null, tohm.load or tohm.merge")
         if n_sim is not None and method != "importance":
             raise ValueError("give n_sim or null, not both: null already holds the replicates")
-        require_same(null.identity, self._identity(null.simulate), "the null simulation")
+        require_same(
+            null.identity, self._identity(null.simulate, null.identity), "the null simulation"
+        )
         return null.simulate

@@ -39,18 +39,18 @@ class Law(ABC):
         -------
         float or ndarray
         """
-        c = np.asarray(c, dtype=float)
+        c = inputs.array(c, "c")
         log, sign = self.log_ec_density(inputs.whole_number(d, "the order d", 0), c.ravel())
         return (sign * np.exp(log)).reshape(c.shape)[()]
 
     def logsf(self, c: Any) -> Any:
         """The log of the probability that the field reaches `c` at one point."""
-        c = np.asarray(c, dtype=float)
+        c = inputs.array(c, "c")
         return self.log_ec_density(0, c.ravel())[0].reshape(c.shape)[()]
 
     def at_sigma(self, z: Any) -> Any:
         """The threshold whose one-sided local significance is `z` sigma."""
-        target = special.log_ndtr(-np.asarray(z, dtype=float))
+        target = special.log_ndtr(-inputs.array(z, "z"))
         low, high = np.full(target.shape, -40.0), np.full(target.shape, 160.0)
         for _ in range(56):
             middle = (low + high) / 2

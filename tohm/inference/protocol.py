@@ -16,12 +16,14 @@ class Scan:
     """The field of one data set: a value for each point in the grid's mask.
 
     A value is NaN where the fit gave nothing. `stalled` counts the points whose optimiser did
-    not converge, and `separated` those whose value is a limit.
+    not converge, and `separated` those whose value is a limit. `notes` matter only for the
+    observed data.
     """
 
     values: np.ndarray
     stalled: int = 0
     separated: int = 0
+    notes: tuple["Note", ...] = ()
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,13 @@ class Search(ABC):
         """Whether the data are known to be too sparse for the law."""
         return False
 
+    def profile(self, grid: Grid | None = None) -> np.ndarray | None:
+        """If the field is no likelihood ratio, the signed root of one that locates the effect.
+
+        It has the shape of this search's grid, or of another `grid` of the same problem.
+        """
+        return None
+
     @abstractmethod
     def scan(self, data: Any) -> Scan:
         """Refit the null to `data`, and compute the statistic at every point."""
@@ -148,18 +157,23 @@ class FieldSpec:
 
 @dataclass(frozen=True, eq=False)
 class Observed:
-    """The statistic and, unless that alone is known, its field and the array index of its peak."""
+    """The statistic and, unless that alone is known, its field.
+
+    The effect lies at the array index `peak`, the maximum of `profile`. That is the field itself,
+    unless the search has a `Search.profile`.
+    """
 
     statistic: float
     field: np.ndarray | None = None
+    profile: np.ndarray | None = None
     peak: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, spec: FieldSpec, field: np.ndarray) -> "Observed":
+    def of(cls, spec: FieldSpec, field: np.ndarray, profile: Any = None) -> "Observed":
         """Find the maximum of a field."""
-        oriented = spec.orient(field)
-        peak = tuple(map(int, np.unravel_index(np.nanargmax(oriented), field.shape)))
-        return cls(float(oriented[peak]), field, peak)
+        profile = field if profile is None else profile
+        peak = np.unravel_index(np.nanargmax(spec.orient(profile)), field.shape)
+        return cls(float(np.nanmax(spec.orient(field))), field, profile, tuple(map(int, peak)))
 
 
 def signs_of(alternative: str) -> tuple[int, ...]:

@@ -19,6 +19,8 @@ SPARSE_COUNT = 20
 _LEAST_ESS = 30
 #: The chance below which the simulated maxima are taken to contradict the EC estimate.
 CONTRADICTION = 1e-4
+#: Replicates that are this many times too often extreme leave no ground for extrapolating.
+GROSS = 2.5
 
 
 @dataclass(frozen=True)
@@ -134,13 +136,22 @@ class TailRule:
     - the estimate with every curvature raised to at least its standard error, where the fitted
       curve is unusable: a top curvature that is not positive, or a value under the local p-value;
     - raised by the share of replicates that failed, since any of them might have reached c;
-    - scaled up to meet the simulated maxima, if they show it to be too small;
+    - stretched along c to meet the simulated maxima, if they show it to be somewhat too small;
+    - what the replicates show by themselves, at every c, if they have `refuted` it;
     - the rate of the simulated maxima up to `switch`: far from the tail, where they show the
       estimate to be too small, or as far as they are plenty if the data are sparse.
     """
 
-    def __init__(self, spec: FieldSpec, curvatures: Curvatures, maxima: np.ndarray | None) -> None:
-        self.spec, self.maxima = spec, maxima
+    def __init__(
+        self,
+        spec: FieldSpec,
+        curvatures: Curvatures,
+        maxima: np.ndarray | None,
+        refuted: bool = False,
+        clusters: tuple[float, float] = (np.inf, 1.0),
+    ) -> None:
+        """`clusters` is a threshold and the mean EC there, which bound p if there are no maxima."""
+        self.spec, self.maxima, self.refuted, self.clusters = spec, maxima, refuted, clusters
         self.lkc, self.cov = curvatures.lkc, curvatures.cov
         #: The maxima of the successful replicates, largest first.
         self.ranked = np.empty(0) if maxima is None else -np.sort(-maxima[np.isfinite(maxima)])
@@ -166,8 +177,13 @@ class TailRule:
 
         #: The highest simulated maximum that shows the estimate to be too small, if any does.
         self.contradicted = self._contradiction()
-        if self.contradicted is not None:
-            self.switch = max(self.switch, self.contradicted)
+        self.stretch = 1.0
+        if self.contradicted is not None and maxima is not None:
+            self.switch, at = max(self.switch, self.contradicted), np.array([self.contradicted])
+            rate = monte_carlo(maxima, at)[0]
+            self.refuted |= bool(rate[0] > self.analytic(at)[0][0] + math.log(GROSS))
+            factors = np.geomspace(1, 1e-3, 2001)
+            self.stretch = factors[np.argmax(self.analytic(at * factors)[0] >= rate)]
         if spec.sparse and plenty:
             self.switch = max(self.switch, self.ranked[SPARSE_COUNT - 1])
 
@@ -199,12 +215,19 @@ class TailRule:
 
     def __call__(self, c: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The log p-value, its relative error and its method, at each threshold."""
-        log, error, method = self.analytic(c)
+        log, error, method = self.analytic(c * self.stretch)
+        if self.refuted and self.maxima is None:
+            log = np.where(c < self.clusters[0], 0.0, math.log(min(self.clusters[1], 1)))
+            return log, np.zeros(len(c)), np.full(len(c), "mc-bound")
+        if self.refuted and self.maxima is not None:
+            # Past the last maximum the limit is approached along the stretched estimate.
+            rate, error = monte_carlo(self.maxima, c)
+            log = np.minimum(log, monte_carlo(self.maxima, self.ranked[:1])[0])
+            log = np.maximum(np.maximum(log, rate), self.spec.log_local(c))
+            return log, error, np.where(log > rate, "mc-bound", "mc")
         if self.maxima is None or self.switch == -np.inf:
             return log, error, method
-        if self.contradicted is not None:  # the estimate is scaled up to meet the simulated rate
-            at = np.array([self.contradicted])
-            log = log + max(monte_carlo(self.maxima, at)[0][0] - self.analytic(at)[0][0], 0)
+        if self.contradicted is not None:
             method = np.full(len(c), "ec-bound")
         # Past the switch the rate at the switch still bounds p, which keeps the whole monotone.
         bulk = tie_floor(c) <= self.switch

@@ -1,18 +1,25 @@
 """Dates as days since 1970, and back."""
 
+import contextlib
+import datetime
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tohm.inputs.columns import as_dates, as_series, numeric
+from tohm.inputs.columns import as_column, as_dates, numeric
+from tohm.inputs.units import Unit
 
 _DAY_IN_MICROSECONDS = 86_400e6
 
 
 def to_days(dates: pd.DatetimeIndex) -> np.ndarray:
     """Days since 1970-01-01 (UTC if the dates have a time zone); NaN for a missing date."""
-    return np.where(dates.isna(), np.nan, dates.as_unit("us").asi8 / _DAY_IN_MICROSECONDS)
+    days = np.where(dates.isna(), np.nan, dates.as_unit("us").asi8 / _DAY_IN_MICROSECONDS)
+    if dates.unit == "ns" and dates.nanosecond.max() > 0 and len(np.unique(days)) < dates.nunique():
+        raise ValueError("some dates are under a microsecond apart; pass them as elapsed numbers")
+    return days
 
 
 def from_days(days: np.ndarray, zone: str) -> pd.DatetimeIndex:
@@ -23,13 +30,24 @@ def from_days(days: np.ndarray, zone: str) -> pd.DatetimeIndex:
 
 
 def zone_of(dates: pd.DatetimeIndex) -> str:
-    """Name the time zone of `dates` as `from_days` takes it."""
-    return "" if dates.tz is None else str(dates.tz)
+    """Name the time zone of `dates` as `from_days` takes it, and as a file can hold it.
+
+    A zone with no name in the tz database becomes the offset of the first date.
+    """
+    if dates.tz is None:
+        return ""
+    dates = dates.dropna()
+    path = re.search(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", repr(dates.tz))  # dateutil's
+    for name in (path[1] if path else str(dates.tz), "UTC"):
+        with contextlib.suppress(LookupError, ValueError, OSError):
+            if dates.tz_convert(name).tz_localize(None).equals(dates.tz_localize(None)):
+                return name
+    return str(datetime.timezone(dates[0].utcoffset()))
 
 
-def numbers_or_days(values: Any, name: str) -> tuple[np.ndarray, str | None]:
-    """A column as floats and, if it holds dates, their time zone ("" for none)."""
-    dates = as_dates(as_series(values, name))
+def numbers_or_days(values: Any, name: str, unit: Unit = None) -> tuple[np.ndarray, str | None]:
+    """A column as floats in `unit` and, if it holds dates, their time zone ("" for none)."""
+    dates = as_dates(column := as_column(values, name))
     if dates is None:
-        return numeric(values, name), None
+        return numeric(column, name, unit), None
     return to_days(dates), zone_of(dates)

@@ -1,7 +1,8 @@
 """The base class of all models, which users subclass for their own likelihood."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,10 @@ class TOHMModel:
     ----------
     start : dict of str to float
         Every parameter other than theta, with its starting value.
+    starts : sequence of dict, optional
+        Further starting points, each with some of the parameters. All are climbed at every grid
+        point, in the data and in each replicate. Others, from the bounds and the fit of the null,
+        are tried without being asked.
     null : dict of str to float
         The tested parameters, with their values under the null.
     bounds : dict of str to (low, high), optional
@@ -71,6 +76,7 @@ class TOHMModel:
     """
 
     start: Mapping[str, float] = {}
+    starts: Sequence[Mapping[str, float]] = ()
     null: Mapping[str, float] = {}
     bounds: Mapping[str, tuple[Any, Any]] = {}
     law: Law | None = None
@@ -187,6 +193,20 @@ class TOHMModel:
     def _search(self, grid: GridLike | None) -> ModelSearch:
         return self._bind(self.default_grid() if grid is None else as_grid(grid))
 
+    def _released(self, grid: Grid, needed: bool) -> Iterator[ModelSearch]:
+        """Searches by which format version 1 knew this one. Dear ones come only if `needed`."""
+        return iter(())
+
+    def _engine(self, search: ModelSearch, resources: Resources) -> Engine:
+        return Engine(search, resources, partial(self._released, search.grid))
+
+    def _profile(self, search: ModelSearch, grid: Grid) -> np.ndarray:
+        """The field that locates the effect, on another grid."""
+        if (profile := search.profile(grid)) is not None:
+            return profile
+        other = self._bind(grid)
+        return other.grid.fill(other.scan(other.data).values)
+
     def scan(self, grid: GridLike | None = None) -> np.ndarray:
         """Compute the observed field alone.
 
@@ -202,7 +222,7 @@ class TOHMModel:
         """
         search = self._search(grid)
         scan = search.scan(search.data)
-        raise_warnings(diagnostics.of_scan(scan))
+        raise_warnings(diagnostics.of_scan(scan, search.grid))
         return search.grid.fill(scan.values)
 
     def fit(
@@ -240,7 +260,8 @@ class TOHMModel:
         simulate : {"parametric", "gaussian"}
             Draw data from the fitted null and refit, or draw the limiting score field.
         rng : int or Generator, optional
-            The seed. It alone decides the result, whatever `n_jobs` and `executor` are.
+            The seed. With one version of NumPy it alone decides the result, whatever `n_jobs` and
+            `executor` are.
         n_jobs : int, optional
             Parallel workers; -1 is one for each core. By default a built-in model uses up to 8
             cores if its scans are long enough to gain, and your own model uses one.
@@ -259,12 +280,13 @@ class TOHMModel:
         """
         resources = Resources(rng, n_jobs, progress, executor, checkpoint)
         search = self._search(grid)
-        engine = Engine(search, resources)
+        engine = self._engine(search, resources)
         found = search.fit_at(search.grid.position(engine.observed.peak))
         analysis = engine.fit(method, n_sim, thresholds, simulate, null, found.notes)
         raise_warnings(analysis.notes)
         words = replace(found.description, model=type(self).__name__, endog=self.endog_names)
-        return TOHMResults(Outcome(analysis, words, found.estimates, found.fitted, self))
+        fitted = replace(found.fitted, profile=partial(self._profile, search))
+        return TOHMResults(Outcome(analysis, words, found.estimates, fitted, self))
 
     def null_tail(
         self,
@@ -297,7 +319,7 @@ class TOHMModel:
             With ``pvalue``, ``log_pvalue``, ``pvalue_se`` and ``ess``.
         """
         resources = Resources(rng, n_jobs, progress, executor, checkpoint)
-        tail, notes = Engine(self._search(grid), resources).null_tail(c, n_sim)
+        tail, notes = self._engine(self._search(grid), resources).null_tail(c, n_sim)
         raise_warnings(notes)
         return tail
 
@@ -327,4 +349,6 @@ class TOHMModel:
             For ``fit(null=...)``.
         """
         resources = Resources(rng, n_jobs, progress, executor, checkpoint)
-        return Engine(self._search(grid), resources).simulate_null(n_sim, thresholds, simulate)
+        return self._engine(self._search(grid), resources).simulate_null(
+            n_sim, thresholds, simulate
+        )

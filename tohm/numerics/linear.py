@@ -1,4 +1,4 @@
-"""Orthonormal bases of weighted columns."""
+"""Orthonormal bases of weighted columns, and the solutions of linear constraints."""
 
 import numpy as np
 
@@ -28,3 +28,15 @@ def orthonormal(
         cause = f"collinear with {others}" if others else "constant or zero, and so collinear"
         raise ValueError(f"the covariate {names[k]!r} is {cause}; drop it")
     return np.ascontiguousarray(q.T / root), shift @ np.linalg.inv(r)
+
+
+def solutions(matrix: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One solution of ``matrix @ x = values``, and columns that span the differences of all."""
+    from scipy import linalg
+
+    _, _, pivots = linalg.qr(matrix, pivoting=True)
+    bound, free = np.split(pivots, [np.linalg.matrix_rank(matrix)])
+    solved = np.linalg.lstsq(matrix[:, bound], np.column_stack([values, -matrix[:, free]]))[0]
+    anchor, span = np.zeros(len(pivots)), np.eye(len(pivots))[:, free]
+    anchor[bound], span[bound] = solved[:, 0], solved[:, 1:]
+    return anchor, span

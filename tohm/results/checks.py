@@ -23,7 +23,7 @@ def assess(
     analysis = res.analysis
     method = method or ("importance" if analysis.method == "importance" else "mc")
     inputs.choice(method, "method", ("mc", "importance"))
-    cuts = None if c is None else inputs.finite(np.atleast_1d(c), "c")
+    cuts = None if c is None else inputs.finite(c, "c")
     options = {"n_sim": n_sim, "rng": np.random.default_rng(rng), "n_jobs": n_jobs}
     if method == "importance":
         model = res.require(res.model, "assess(method='importance')")
@@ -82,7 +82,7 @@ def sensitivity(
     checked = [checked_thresholds(cuts, own.spec) for cuts in sets]
     if not checked:
         raise ValueError("thresholds must hold at least one set of thresholds")
-    every = np.unique(np.concatenate([np.atleast_1d(cuts) for cuts in sets]))
+    every = np.unique(np.concatenate([inputs.finite(cuts, "thresholds") for cuts in sets]))
     if resolutions is None:
         resolutions = (0.5, 1, 2) if res.model else (1,)
     rows = []

@@ -77,7 +77,7 @@ def _as_csv(cell: str) -> str:
 
 def wrapped(rows: Sequence[tuple[str, str]], width: int = WIDTH) -> list[list[str]]:
     """Break the text of (label, text) rows over lines, so that they fit the width."""
-    room = max(width - 2 - max(len(label) for label, _ in rows), 30)
+    room = max(width - 2 - max((len(label) for label, _ in rows), default=0), 30)
     lines = []
     for label, text in rows:
         parts = textwrap.wrap(text, room, break_long_words=False, break_on_hyphens=False) or [""]

@@ -1,7 +1,6 @@
 """Where the effect lies: local maxima, and confidence sets by profile likelihood."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from tohm.geometry.grid import Grid
 from tohm.inference.laws import sigma_of
 from tohm.inference.protocol import FieldSpec, Note, Observed
 from tohm.results.formatting import format_theta
-from tohm.results.records import Outcome
+from tohm.results.records import Fitted, Outcome
 
 _ZOOMS = 4
 _ZOOM_POINTS = 1500  # in each finer grid
@@ -30,7 +29,7 @@ def peaks(res: Outcome, alpha: float) -> pd.DataFrame:
     """Tabulate the positive local maxima, one for each plateau."""
     from scipy import ndimage
 
-    if not 0 < alpha <= 1:
+    if not 0 < inputs.number(alpha, "alpha") <= 1:
         raise ValueError(f"alpha must lie in (0, 1], not {alpha!r}")
     analysis, grid = res.analysis, res.grid
     modes = ["wrap" if wraps else "nearest" for wraps in grid.wraps]
@@ -74,8 +73,8 @@ def _caveats(res: Outcome, alpha: float) -> list[Note]:
     inputs.probability(alpha, "alpha")
     if res.estimates is not None and not res.estimates.likelihood_field:
         raise ValueError(
-            "a confidence set for theta needs a likelihood, and a robust score field is not one; "
-            "fit with cov_type='nonrobust' to locate the break"
+            "a confidence set for theta needs a likelihood, and this file holds only a robust "
+            "score, whose peak may be far from the break; fit the model again"
         )
     if (pvalue := res.analysis.tail.pvalue) <= alpha:
         return []
@@ -106,7 +105,7 @@ def _too_coarse(names: list[str]) -> list[Note]:
 def conf_region(res: Outcome, alpha: float) -> tuple[np.ndarray, list[Note]]:
     """The grid points whose profile likelihood is within the joint cutoff of the peak."""
     notes, axes = _caveats(res, alpha), _continuous(res)
-    region = _deficit(res.analysis.spec, res.field) <= _cutoff(res, res.grid, len(axes), alpha)
+    region = _deficit(res.analysis.spec, res.profile) <= _cutoff(res, res.grid, len(axes), alpha)
     coarse = [res.grid.names[k] for k in axes if np.count_nonzero(~_profile(~region, k)) < 3]
     return region, notes + _too_coarse([] if res.description.jumps else coarse)
 
@@ -118,11 +117,12 @@ def theta_conf_int(res: Outcome, alpha: float) -> tuple[pd.DataFrame, list[Note]
     whole, start = grid, Observed.of(spec, field).peak
     cutoff = float(_cutoff(res, grid, 1, alpha).max())
     jumps = cutoff > special.chdtri(1, alpha)
+    rescan = (res.fitted or Fitted()).profile
     for zoom in range(_ZOOMS + 1):
         deficit = _deficit(spec, field)
         inside = {k: np.flatnonzero(_profile(deficit, k) <= cutoff) for k in axes}
         resolved = all(np.ptp(points) >= _RESOLVED for points in inside.values())
-        if not res.model or not axes or zoom == _ZOOMS or (resolved and (zoom or len(axes) > 1)):
+        if rescan is None or not axes or zoom == _ZOOMS or (resolved and (zoom or len(axes) > 1)):
             break
         # Along a ridge the profile of a coarse grid is too narrow, so the window is generous.
         finer = {}
@@ -133,8 +133,7 @@ def theta_conf_int(res: Outcome, alpha: float) -> tuple[pd.DataFrame, list[Note]
             count = min(round(_ZOOM_POINTS ** (1 / len(axes))), 200)
             finer[grid.names[k]] = np.union1d(np.linspace(window[0], window[-1], count), window)
         grid = whole.regrid(finer)
-        with warnings.catch_warnings(action="ignore", category=TOHMWarning):
-            field = res.model.scan(grid)
+        field = rescan(grid)
     ends = {name: values[[0, -1]] for name, values in grid.values.items()}
     for k in axes:
         name = grid.names[k]
@@ -165,20 +164,20 @@ def theta_conf_int(res: Outcome, alpha: float) -> tuple[pd.DataFrame, list[Note]
 
 
 def _centred(res: Outcome, axes: list[int]) -> tuple[Grid, np.ndarray]:
-    """Hold the other axes at the peak, and cut periodic axes open on its far side."""
-    grid, field = res.grid, res.field
+    """Make the axes rise, hold the others at the peak, and cut periodic ones opposite to it."""
+    grid, field = res.grid, res.profile
     index, values = res.analysis.observed.peak, {}
     for k, name in enumerate(grid.names):
-        old, take = grid.values[name], np.array([index[k]])
-        period = 0.0
+        old, at = grid.values[name], index[k]
+        if old[0] > old[-1]:
+            old, at, field = old[::-1], len(old) - 1 - at, np.flip(field, k)
+        take, period = np.array([at]), 0.0
         if k in axes:
-            take = np.arange(len(old)) + (index[k] - len(old) // 2) * grid.wraps[k]
+            take = np.arange(len(old)) + (at - len(old) // 2) * grid.wraps[k]
             period = (old[-1] - old[0]) * len(old) / (len(old) - 1)
         values[name] = old[take % len(old)] + period * (take // len(old))
         field = field.take(take % len(old), axis=k)
-    centred = Grid(values, ~np.isnan(field))
-    centred.zones, centred.poles = grid.zones, grid.poles
-    return centred, field
+    return grid.alike(values, ~np.isnan(field)), field
 
 
 def _crossings(values: np.ndarray, profile: np.ndarray, cutoff: float, jumps: bool) -> np.ndarray:

@@ -43,7 +43,7 @@ class Estimates:
     nobs: int
     n_dropped: int = 0
     df_resid: float | None = None
-    #: False when the field is a robust score, whose fall from its peak has no known law.
+    #: False for a robust score stored in format version 1, without a profile that locates theta.
     likelihood_field: bool = True
 
     @property
@@ -54,7 +54,7 @@ class Estimates:
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided Wald p-values."""
-        df, tails = self.df_resid, -(self.params / self.bse).abs()
+        df, tails = self.df_resid, -(self.params / self.bse.where(self.bse > 0)).abs()
         return 2 * (special.ndtr(tails) if df is None else special.stdtr(df, tails))
 
     def conf_int(self, alpha: float) -> pd.DataFrame:
@@ -97,6 +97,8 @@ class Fitted:
     predict: Callable[..., Any] | None = None
     residuals: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
     picture: Callable[[], Curves | Sky] | None = None
+    #: The field that locates the effect, on any grid.
+    profile: Callable[[Grid], np.ndarray] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +140,12 @@ class Outcome:
         """Where the maximum lies, if that is known."""
         peak = self.analysis.observed.peak
         return self.reported(self.grid.point(peak)) if peak else pd.Series(dtype=float)
+
+    @property
+    def profile(self) -> np.ndarray:
+        """The field that locates the effect."""
+        profile = self.analysis.observed.profile
+        return self.field if profile is None else profile
 
     def reported(self, points: Any) -> Any:
         """One point, or a table of them, with a longitude brought into [0, 360)."""

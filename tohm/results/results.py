@@ -209,7 +209,7 @@ class TOHMResults(Coefficients, Plots):
         float or ndarray
             Values in [0, 1] that never rise with `c`.
         """
-        c = np.asarray(c, dtype=float)
+        c = inputs.array(c, "c")
         if np.isnan(c).any():
             raise ValueError("c must not be NaN")
         log = self._analysis.log_pvalue_at(np.clip(c.ravel(), -1e30, 1e30))

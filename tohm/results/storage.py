@@ -8,11 +8,11 @@ import pandas as pd
 from tohm import exceptions
 from tohm.geometry.grid import Grid
 from tohm.inference import laws
-from tohm.inference.analysis import Analysis
+from tohm.inference.analysis import Analysis, rule_for
 from tohm.inference.curvatures import Curvatures
 from tohm.inference.null import NullSimulation, decode_null, encode_null
 from tohm.inference.protocol import FieldSpec, Note, Observed
-from tohm.inference.tail import TailProbability, TailRule
+from tohm.inference.tail import TailProbability
 from tohm.results.records import Description, DetachedModel, Estimates, Outcome
 from tohm.runtime import archive
 from tohm.runtime.archive import Arrays, PathLike
@@ -56,10 +56,13 @@ def save(res: Outcome, path: PathLike) -> None:
     arrays |= dict(lkc=curvatures.lkc, lkc_cov=curvatures.cov, thresholds=curvatures.thresholds)
     if (grid := spec.grid) is not None:
         header["grid"] = {k: getattr(grid, k) for k in ("names", "periodic", "zones", "poles")}
+        header["grid"]["units"] = {name: str(unit) for name, unit in grid.units.items()}
         arrays |= {f"axes/{k}": values for k, values in enumerate(grid.values.values())}
         arrays["mask"] = grid.mask
     if analysis.observed.field is not None:
         arrays["field"] = analysis.observed.field
+    if analysis.observed.profile is not analysis.observed.field:
+        arrays["profile"] = res.profile
     if estimates is not None:
         names = list(estimates.params.index)
         header["estimates"] = {"names": names, **_plain(estimates, "params", "cov")}
@@ -74,13 +77,14 @@ def _decode(header: dict[str, Any], arrays: Arrays) -> Outcome:
         axes = {name: arrays[f"axes/{k}"] for k, name in enumerate(header["grid"]["names"])}
         grid = Grid(axes, arrays["mask"], header["grid"]["periodic"])
         grid.zones, grid.poles = header["grid"]["zones"], header["grid"]["poles"]
+        grid.units = header["grid"].get("units", {})
     law = _LAWS[header["law"].pop("name")](**header["law"])
     spec = FieldSpec(law=law, grid=grid, **header["spec"])
     observed = Observed(header["statistic"])
     if grid and header["has_field"]:
-        observed = Observed.of(spec, arrays["field"].reshape(grid.shape))
+        observed = Observed.of(spec, arrays["field"].reshape(grid.shape), arrays.get("profile"))
     lkc = Curvatures(arrays["lkc"], arrays["lkc_cov"], arrays["thresholds"], header["determined"])
-    rule, tail = TailRule(spec, lkc, null.maxima), TailProbability(**header["tail"])
+    rule, tail = rule_for(spec, lkc, null), TailProbability(**header["tail"])
     notes = tuple(Note(text, kind and getattr(exceptions, kind)) for text, kind in header["notes"])
     analysis = Analysis(spec, observed, null, lkc, rule, header["method"], tail, notes)
     description = Description(**header["description"])

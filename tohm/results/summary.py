@@ -20,8 +20,8 @@ _METHODS = {
     "mc": "the Monte Carlo rate of the null maxima",
     "importance": "importance sampling",
     "bonferroni": "the Bonferroni bound, as the EC estimate is above it or unusable",
-    "ec-bound": "a safe bound on the EC estimate; see the notes",
-    "mc-bound": "the Monte Carlo rate at a lower threshold, as the EC estimate is above it",
+    "ec-bound": "the EC estimate, raised for a fault in it; see the notes",
+    "mc-bound": "the Monte Carlo rate at a lower threshold, which bounds it",
 }
 
 
@@ -31,8 +31,9 @@ def _beyond_maxima(analysis: Analysis) -> bool:
 
 
 def relation(analysis: Analysis) -> str:
-    """ "<" if direct simulation saw no exceedance, and "=" otherwise."""
-    return "<" if analysis.tail.method == "mc" and _beyond_maxima(analysis) else "="
+    """Whether the p-value is only a limit that the replicates set: "<", or else "="."""
+    method = analysis.tail.method
+    return "<" if method == "mc-bound" or (method == "mc" and _beyond_maxima(analysis)) else "="
 
 
 def pvalue_text(analysis: Analysis) -> str:
@@ -58,12 +59,17 @@ def _heading(res: Outcome) -> list[tuple[str, str]]:
         rows.append(("Data:", f"{words.endog}, {estimates.nobs} observations{tail}"))
     rows += [(f"{label}:", text) for label, text in words.details]
     if spec.grid is not None:
-        axes = " x ".join(f"{name} ({n})" for name, n in zip(spec.grid.names, spec.grid.shape))
+        names = map(spec.grid.label, spec.grid.names)
+        axes = " x ".join(f"{name} ({n})" for name, n in zip(names, spec.grid.shape))
         rows.append(("Grid:", f"{axes}, {spec.grid.size} points"))
     if len(res.theta_hat):
         rows.append(("theta-hat:", format_theta(res.theta_hat)))
     form = {"two-sided": "max |{}|", "greater": "max {}", "less": "max -({})"}[spec.alternative]
     rows.append(("Statistic:", f"{res.analysis.statistic:.6f} = {form.format(words.statistic)}"))
+    if res.analysis.observed.profile is not res.analysis.observed.field:
+        rows.append(
+            ("Located by:", "the deviance, as a robust score may peak away from the effect")
+        )
     rows.append(("Local law:", str(spec.law)))
     if estimates is not None:
         rows.append(("Log-lik.:", f"fit {estimates.llf:.3f}, null {estimates.llnull:.3f}"))
@@ -117,7 +123,7 @@ def _coefficients(estimates: Estimates, pvalue: str, alpha: float) -> list[list[
     table = zip(params.index, params, bse, params / bse, estimates.pvalues)
     for (name, value, error, t, p), ends in zip(table, estimates.conf_int(alpha).to_numpy()):
         cells = [f"{error:.4g}", f"{t:.2f}", format_pvalue(p), *(f"{end:.4g}" for end in ends)]
-        if np.isnan(error):
+        if not error > 0:
             cells = [""] * len(cells)
         if name in estimates.effects:
             cells[2] = pvalue.removeprefix("p ")
@@ -141,10 +147,9 @@ def summarize(res: Outcome, alpha: float) -> "Summary":
     blocks = [(wrapped(_heading(res)), False), (_significance(res.analysis), True)]
     blocks.append((wrapped(_calibration(res.analysis, alpha)), False))
     notes = note_texts(res.analysis)
-    if relation(res.analysis) == "<":
-        notes.append(
-            "No null maximum reached the statistic. Use method='importance' to go further."
-        )
+    if res.analysis.tail.method == "mc" and _beyond_maxima(res.analysis):
+        further = "more of them" if res.estimates is None else "method='importance'"
+        notes.append(f"No null maximum reached the statistic. Use {further} to go further.")
     elif res.analysis.method == "ec" and _beyond_maxima(res.analysis):
         notes.append(
             "The statistic lies beyond every null maximum, so the p-value is an extrapolation."

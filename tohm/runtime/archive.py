@@ -2,25 +2,32 @@
 
 import json
 import os
+import stat
 import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
-VERSION = 1
+VERSION = 2
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Arrays: TypeAlias = dict[str, np.ndarray]
 
 
 def write(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Arrays) -> None:
-    """Write a file atomically: a reader finds the old file or the new one, never a part."""
-    path = Path(path)
+    """Write a file atomically: a reader finds the old file or the new one, never a part.
+
+    A symbolic link is followed, and a file that is replaced keeps its permissions and owner.
+    """
+    path = Path(os.path.realpath(path))
+    old = path.stat() if path.exists() else None
+    if old and not (path.is_file() and os.access(path, os.W_OK)):
+        raise PermissionError(f"cannot write {path}: it is read-only, or not a regular file")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
     text = json.dumps({"format": "tohm", "version": VERSION, "kind": kind, **header})
@@ -28,6 +35,10 @@ def write(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Arrays) 
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.part")
     try:
         with open(partial, "xb") as file:
+            if old:  # before there is anything to read
+                with suppress(OSError, AttributeError):
+                    os.chown(partial, old.st_uid, old.st_gid)
+                partial.chmod(stat.S_IMODE(old.st_mode))
             np.savez_compressed(file, **entries)
             file.flush()
             os.fsync(file.fileno())

@@ -1,6 +1,7 @@
 """Keep finished replicates, in memory and on disk, so that a run can resume."""
 
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -51,17 +52,20 @@ class Tally:
 class Checkpoint:
     """A file that holds a run's identity, its seed and its tallies.
 
-    A `seed` of None takes the stored one, so that a run without `rng` resumes too.
+    A `seed` of None takes the stored one, so that a run without `rng` resumes too. `identify`
+    describes the run, given the stored description if there is one.
     """
 
-    def __init__(self, path: PathLike, identity: dict[str, Any], seed: str | None) -> None:
-        self.path, self.identity, self.seed = Path(path), identity, seed
+    def __init__(self, path: PathLike, identify: Callable[[Any], dict], seed: str | None) -> None:
+        self.path, self.seed = Path(path), seed
         self.tallies: dict[str, Tally] = {}
         self._due = 0.0
         if self.path.exists():
-            self._resume()
+            self._resume(identify)
+        else:
+            self.identity = identify(None)
 
-    def _resume(self) -> None:
+    def _resume(self, identify: Callable[[Any], dict]) -> None:
         header, arrays = archive.read(self.path)
         if header["kind"] != "checkpoint":
             raise ValueError(f"{self.path} is not a checkpoint; it holds a saved {header['kind']}")
@@ -70,7 +74,7 @@ class Checkpoint:
             for stage in header["stages"]:
                 self.tallies[stage] = Tally()
                 self.tallies[stage].add(archive.unnest(stage, arrays))
-        self.seed = self.seed or stored["rng"]
+        self.seed, self.identity = self.seed or stored["rng"], identify(stored)
         require_same(stored, {**self.identity, "rng": self.seed}, f"the checkpoint {self.path}")
 
     def save(self, *, now: bool = False) -> None:

@@ -8,6 +8,7 @@ import collections
 import concurrent.futures as cf
 import itertools
 import tempfile
+import threading
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -26,6 +27,7 @@ _WINDOW = 128
 _RETRIES = 3
 #: On a worker: the work that has arrived, by key. It keeps the latest few runs.
 _received: dict[str, Work] = {}
+_receiving = threading.Lock()
 
 
 class Local:
@@ -40,7 +42,8 @@ class Local:
             yield from itertools.starmap(self.work, tasks)
             return
         prefer = "threads" if self.threads else "processes"
-        parallel = joblib.Parallel(self.n_jobs, prefer=prefer, return_as="generator")
+        # joblib shares large arrays through files; copy-on-write lets a model still write to them.
+        parallel = joblib.Parallel(self.n_jobs, prefer=prefer, return_as="generator", mmap_mode="c")
         yield from parallel(joblib.delayed(self.work)(*task) for task in tasks)
 
     def close(self) -> None:
@@ -87,15 +90,15 @@ class Pool(Local):
 
 def _run_remote(key: str, source: Path | bytes, task: Task) -> Any:
     """Run a task on a worker. Return None if the work is neither cached nor within reach."""
-    work = _received.get(key)
-    if work is None:
-        if isinstance(source, Path):
-            if not source.exists():
-                return None
-            source = source.read_bytes()
-        work = _received[key] = cloudpickle.loads(source)
-        for stale in list(_received)[:-2]:
-            _received.pop(stale, None)
+    with _receiving:
+        if (work := _received.get(key)) is None:
+            if isinstance(source, Path):
+                if not source.exists():
+                    return None
+                source = source.read_bytes()
+            work = _received[key] = cloudpickle.loads(source)
+            for stale in list(_received)[:-2]:
+                del _received[stale]
     return work(*task)
 
 
@@ -123,7 +126,10 @@ class Processes(Pool):
 
 
 class Dask(Pool):
-    """A Dask client. The work is scattered once, and again only if every copy is lost."""
+    """A Dask client. The work is the result of a task of its own, which the others depend on.
+
+    Scattering it instead would wait for a worker, and an adaptive cluster adds none for that.
+    """
 
     def __init__(self, work: Work, client: Any) -> None:
         from distributed import KilledWorker
@@ -132,13 +138,14 @@ class Dask(Pool):
         self.lost = (KilledWorker, cf.CancelledError)
         self.window = max(_WINDOW, 4 * sum(client.nthreads().values()))
         self.key, self.payload = uuid.uuid4().hex, cloudpickle.dumps(work)
-        self.scattered: Any = None
+        self.shipped: Any = None
 
     def submit(self, task: Task) -> Any:
-        if self.scattered is None or self.scattered.status != "finished":
-            self.executor.wait_for_workers(1)
-            self.scattered = self.executor.scatter(self.payload, broadcast=True, hash=False)
-        return self.executor.submit(_run_remote, self.key, self.scattered, task, pure=False)
+        if self.shipped is None or self.shipped.status not in ("pending", "finished"):
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                self.shipped = self.executor.submit(bytes, self.payload, pure=False)
+        return self.executor.submit(_run_remote, self.key, self.shipped, task, pure=False)
 
     def result(self, task: Task, future: Any) -> Any:
         for _ in range(_RETRIES):
@@ -149,7 +156,7 @@ class Dask(Pool):
         return future.result()
 
     def close(self) -> None:
-        self.scattered = None
+        self.shipped = None
 
 
 def backend_for(work: Work, executor: Any, n_jobs: int, threads: bool) -> Local:

@@ -37,6 +37,8 @@ class Cost:
     quick: bool = False
     #: Whether it holds the GIL so much that processes gain more, once they have started.
     holds_gil: bool = False
+    #: Whether it runs a user's code, whose state threads must not share at once.
+    exclusive: bool = False
 
 
 @dataclass(frozen=True)
@@ -113,20 +115,22 @@ class Runner:
 
 @contextlib.contextmanager
 def running(
-    jobs: Mapping[str, Job], resources: Resources, identity: Callable[[], dict], cost: Cost
+    jobs: Mapping[str, Job], resources: Resources, identity: Callable[[Any], dict], cost: Cost
 ) -> Iterator[Runner]:
     """Open a runner for some jobs. `identity` is called only if there is a checkpoint."""
     seed = seed_of(resources.rng)
     checkpoint = None
     if resources.checkpoint is not None:
         given = None if resources.rng is None else seed
-        checkpoint = Checkpoint(resources.checkpoint, identity(), given)
+        checkpoint = Checkpoint(resources.checkpoint, identity, given)
         seed = checkpoint.seed = checkpoint.seed or seed
         checkpoint.save(now=True)  # an unwritable path fails before the work, not after it
     n_jobs = resources.n_jobs or (min(joblib.cpu_count(), _MOST_THREADS) if cost.heavy else 1)
     threads = resources.n_jobs is None or (cost.heavy and not cost.holds_gil)
     work = partial(_run_block, jobs, int(seed))
-    backend = backend_for(work, resources.executor, n_jobs, threads)
+    backend = backend_for(
+        inputs.OneAtATime(work) if cost.exclusive else work, resources.executor, n_jobs, threads
+    )
     tallies = checkpoint.tallies if checkpoint else {}
     try:
         yield Runner(seed, backend, tallies, checkpoint, resources.progress)

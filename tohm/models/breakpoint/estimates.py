@@ -11,8 +11,8 @@ from tohm import inputs
 from tohm.inference.protocol import Note
 from tohm.models.breakpoint import solver
 from tohm.models.breakpoint.columns import blocks
+from tohm.models.breakpoint.prediction import new_rows
 from tohm.models.breakpoint.problem import BreakProblem
-from tohm.models.breakpoint.reading import covariates, total_offset
 from tohm.models.breakpoint.solver import Columns
 from tohm.models.counts import overdispersion
 from tohm.results.records import Curves, Estimates, Fitted
@@ -34,21 +34,19 @@ class BreakFit:
         self.mean, self.slope = self.family.mean(eta + moved[0] @ self.design)
         self.df = null.df - 1
         # From coefficients on the orthonormal design to those on the user's columns and xi.
-        size = len(rows.basis)
-        self.to_params = np.zeros((size + 1, size + 1))
-        self.to_params[:size, :size] = rows.to_params
-        self.to_params[:, size] = (
-            np.append(-rows.to_params @ columns.projection[0], 1) / columns.norm[0]
-        )
+        self.to_params = np.pad(rows.to_params, (0, 1))
+        self.to_params[:, -1] = np.append(-rows.to_params @ columns.projection[0], 1)
+        self.to_params[:, -1] /= columns.norm[0]
         start = np.append(null.project(eta - rows.offset), 0)
-        self.null_params, self.params = self.to_params @ start, self.to_params @ (start + moved[0])
+        self.null_params = np.append(rows.anchor, 0) + self.to_params @ start
+        self.params = self.null_params + self.to_params @ moved[0]
         self.variance = self.family.variance(self.mean)
         self.pearson = rows.weights * (rows.y - self.mean) ** 2 / self.variance
 
     def _covariance(self) -> np.ndarray:
         rows, null = self.null.rows, self.null
         if self.separated:
-            return np.full(self.to_params.shape, np.nan)
+            return np.full((len(self.params),) * 2, np.nan)
         weights = rows.weights * self.slope**2 / self.variance
         if self.problem.cov_type == "nonrobust":
             scale = self.pearson.sum() / self.df if null.estimates_scale else null.scale
@@ -62,22 +60,53 @@ class BreakFit:
             scores, factor = self.design * work[solver.SCORE], 1.0
             if rows.groups is not None:
                 scores = np.array([np.bincount(rows.groups, score) for score in scores])
-                factor = scores.shape[1] / (scores.shape[1] - 1) * (len(weights) - 1) / self.df
+                factor = scores.shape[1] / (scores.shape[1] - 1) * (rows.nobs - 1) / self.df
+            else:
+                scores = scores / np.sqrt(rows.repeats)
             cov = factor * bread @ scores @ scores.T @ bread
         return self.to_params @ cov @ self.to_params.T
+
+    def spread_of_theta(self) -> float:
+        """The factor by which the data's own variance inflates falls in deviance around theta.
+
+        Moving a smooth break moves the fit along its derivative, whose score has a sandwich and a
+        model variance. Moving a step involves only the rows beside it; the noisier side counts.
+        """
+        rows = self.null.rows
+        root = np.sqrt(rows.weights * self.slope**2 / self.variance)
+        pearson = np.sign(self.slope * (rows.y - self.mean)) * np.sqrt(self.pearson)
+        at, side = np.searchsorted(rows.x, self.theta), int(1.5 * np.sqrt(len(root))) + 5
+        if self.alpha == 0:
+            places = np.arange(len(root))
+            moves = [root * (np.abs(places - at + 0.5 + k * side / 2) < side / 2) for k in (1, -1)]
+        else:
+            beyond, move = rows.x > self.theta, np.zeros(len(root))
+            move[beyond] = root[beyond] * (rows.x[beyond] - self.theta) ** (self.alpha - 1)
+            design = (self.design * root).T
+            moves = [move - design @ np.linalg.lstsq(design, move)[0]]
+        ratios = []
+        for move in (move for move in moves if move.any()):
+            terms = move * pearson
+            terms = (
+                terms / np.sqrt(rows.repeats)
+                if rows.groups is None
+                else np.bincount(rows.groups, terms)
+            )
+            ratios.append(terms @ terms / (move @ move))
+        return max(*ratios, 1e-300) * rows.nobs / max(self.df - 1, 1)
 
     def _loglike(self, mean: np.ndarray) -> float:
         rows, null = self.null.rows, self.null
         scale = null.scale_at((rows.weights * self.family.unit_deviance(rows.y, mean)).sum())
-        return self.family.loglike(rows.y, mean, rows.weights, rows.trials, scale)
+        each = self.family.loglike(rows.y, mean, rows.weights / rows.repeats, rows.trials, scale)
+        return float(each @ rows.repeats)
 
     def estimates(self) -> Estimates:
         """The coefficients as statsmodels would give them with the break's column added."""
         null, table = self.null, self.table
-        likelihood = self.problem.cov_type == "nonrobust"
-        exact = self.family.linear and null.estimates_scale and likelihood
+        exact = self.family.linear and null.estimates_scale and self.problem.cov_type == "nonrobust"
         params, cov = pd.Series(self.params, [*table.names, "xi"]), self._covariance()
-        sizes = null.rows.nobs, table.n_dropped, self.df if exact else None, likelihood
+        sizes = null.rows.nobs, table.n_dropped, self.df if exact else None
         llf, llnull = self._loglike(self.mean), self._loglike(null.mean)
         return Estimates(params, cov, ("xi",), llf, llnull, *sizes)
 
@@ -104,75 +133,21 @@ class BreakFit:
         hinge = np.where(x < self.theta, 0, np.abs(x - self.theta) ** self.alpha + 0 * x)
         return self.family.mean(params[:-1] @ exog + params[-1] * hinge + offset)[0]
 
-    def _own_mean(self, params: np.ndarray) -> np.ndarray:
-        table = self.table
-        return self._mean_at(params, table.exog, table.x, table.offset)
-
-    def _labelled(self, values: np.ndarray) -> Any:
-        index = self.table.index
-        return values if index is None else pd.Series(values, index)
-
-    def predict(self, data: Any, *, x: Any = None, offset: Any = None, exposure: Any = None) -> Any:
+    def predict(self, data: Any, **columns: Any) -> Any:
         """The mean at new rows, or at the model's own."""
-        problem, table = self.problem, self.table
-        given = {"x": x, "offset": offset, "exposure": exposure}
-        if data is None and all(values is None for values in given.values()):
-            return self._labelled(self._own_mean(self.params))
-        if data is None and x is not None and problem.sources["x"] is not None:
-            data = {problem.sources["x"]: x}
-        elif (
-            isinstance(data, pd.Series)
-            and len(data)
-            and all(isinstance(k, str) for k in data.index)
-        ):
-            data = data.to_dict() if set(data.index) & {*table.names, table.x_name} else data
-        if isinstance(data, dict) and not any(map(np.ndim, data.values())):
-            data = {name: [value] for name, value in data.items()}
-        frame = pd.DataFrame(data) if isinstance(data, pd.DataFrame | dict) else None
-        for role, name in problem.sources.items():
-            if given[role] is None and frame is not None and name in frame.columns:
-                given[role] = frame[name]
-        if frame is not None and problem.formula is not None:
-            data = problem.formula.design(frame)
-        elif frame is not None:
-            data = frame.rename(columns=str)
-            data = data.assign(**{name: 1.0 for name in {"const", "Intercept"} - set(data.columns)})
-            if absent := [name for name in table.names if name not in data.columns]:
-                raise ValueError(f"the new data lack the columns {absent}")
-            data = data[table.names]
-        exog = np.array(list(covariates(data, np.size(x)).values()))
-        if len(exog) != len(table.names):
-            raise ValueError(f"the new data have {len(exog)} columns, not those of {table.names}")
-        if (
-            table.zone is not None
-            and given["x"] is not None
-            and inputs.as_dates(given["x"] if np.ndim(given["x"]) else [given["x"]]) is None
-        ):
-            raise ValueError(f"{table.x_name!r} held dates, so it must in the new data too")
-        for row, new in zip(table.exog, exog):
-            if given["x"] is None and np.array_equal(row, table.x):
-                given["x"] = new
-        if lacking := [role for role in problem.sources if given[role] is None]:
-            raise ValueError(f"predict needs {', '.join(lacking)} for the new rows, as keywords")
-        n = exog.shape[1]
-        given = {k: v if np.ndim(v) else np.full(n, v) for k, v in given.items() if v is not None}
-        columns = {role: inputs.numbers_or_days(values, role)[0] for role, values in given.items()}
-        if any(len(column) != n for column in columns.values()):
-            raise ValueError(f"{', '.join(columns)} must each have one value for each new row")
-        known = total_offset(columns.get("offset"), columns.get("exposure"), n)
-        mean = self._mean_at(self.params, exog, columns["x"], known)
-        return mean if frame is None else pd.Series(mean, frame.index)
+        new = new_rows(self.problem, data, **columns)
+        return new.labelled(self._mean_at(self.params, new.exog, new.x, new.offset))
 
     def _residuals(self, kind: str) -> Any:
-        table, mean = self.table, self._own_mean(self.params)
+        table, own = self.table, new_rows(self.problem, None)
+        mean = self._mean_at(self.params, own.exog, own.x, own.offset)
         residual = table.y - mean
         if kind == "pearson":
             residual = residual * np.sqrt(table.weights / self.family.variance(mean))
         elif kind == "deviance":
-            residual = np.sign(residual) * np.sqrt(
-                table.weights * self.family.unit_deviance(table.y, mean)
-            )
-        return self._labelled(residual)
+            deviance = table.weights * self.family.unit_deviance(table.y, mean)
+            residual = np.sign(residual) * np.sqrt(deviance)
+        return own.labelled(residual)
 
     def _picture(self) -> Curves:
         table = self.table

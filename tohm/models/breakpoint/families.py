@@ -95,8 +95,8 @@ class Family:
 
     def loglike(
         self, y: np.ndarray, mean: np.ndarray, w: np.ndarray, trials: np.ndarray, scale: float
-    ) -> float:
-        """The log-likelihood, with statsmodels' constants. `w` includes the binomial `trials`."""
+    ) -> np.ndarray:
+        """Each row's log-likelihood, with statsmodels' constants. `w` includes the `trials`."""
         k, family = w / scale, self.form.family
 
         def stirling(count: Any) -> Any:
@@ -114,7 +114,7 @@ class Family:
         else:
             size = 1 / self.form.v2
             saturated = w * (stirling(y) + stirling(size) - stirling(size + y) - np.log1p(y / size))
-        return float((saturated - k * self.unit_deviance(y, mean) / 2).sum())
+        return saturated / (1 if self.has_scale else scale) - k * self.unit_deviance(y, mean) / 2
 
     def profile(self, deviance: np.ndarray, w: tuple[np.ndarray, np.ndarray]) -> tuple[Any, Any]:
         """The most likely scale at each deviance, and the log-likelihood there up to a constant.
@@ -133,8 +133,7 @@ class Family:
         scale = deviance / n
         for _ in range(50):
             k = weights / scale[:, None]
-            gap = np.where(k > 1e4, 1 / (2 * k) + 1 / (12 * k * k), np.log(k) - special.digamma(k))
-            factor = deviance / (2 * (gap * weights * counts).sum(axis=1))
+            factor = deviance / (2 * (_digamma_gap(k) * weights * counts).sum(axis=1))
             scale = scale * factor
             if not np.abs(factor - 1).max() > 1e-9:
                 break
@@ -159,19 +158,48 @@ class Family:
             y *= np.sqrt(scale / w)
             y += mean
             return y
-        if family == BINOMIAL:
-            return rng.binomial(np.rint(w).astype(np.int64), np.minimum(mean, 1)) / np.rint(w)
         if family == GAMMA:
             return np.maximum(rng.gamma(w / scale, scale / w), 1e-250) * mean
+        w = w / scale  # a known dispersion is as many times fewer trials, or less exposure
+        if family == BINOMIAL:
+            trials = np.floor(w + 1e-6)
+            y = rng.binomial(trials.astype(np.int64), np.minimum(mean, 1)) / trials
+            return y if scale == 1 else mean + (y - mean) * np.sqrt(np.minimum(trials / w, 1))
         if family != POISSON:
             mean = mean * rng.gamma(w / self.form.v2, self.form.v2 / w)
         return rng.poisson(w * mean) / w
+
+    def draw_scatter(
+        self, w: np.ndarray, repeats: np.ndarray, scale: float, rng: np.random.Generator
+    ) -> float:
+        """Simulate the deviance of the repeats of each row about their own mean, in total.
+
+        It is independent of those means. For the Gaussian family it is chi-square, and for the
+        Gamma family it is drawn from the gamma law with its exact mean and variance.
+        """
+        mean = (repeats - 1).sum()
+        variance = 2 * mean
+        if self.form.family == GAMMA:
+            k, total = w / scale, w / scale * repeats
+            mean = 2 * (total * (_digamma_gap(k) - _digamma_gap(total))).sum()
+            variance = 4 * (repeats * _trigamma_gap(k) - _trigamma_gap(total)).sum()
+        return scale * rng.gamma(mean**2 / variance, variance / mean)
 
     def natural(self, mean: np.ndarray) -> np.ndarray:
         """The natural parameter at a mean."""
         if self.has_scale:
             return mean if self.form.family == GAUSSIAN else -1 / mean
         return np.log(mean / np.maximum(1 + self.form.v2 * mean, 1e-17))
+
+
+def _digamma_gap(k: np.ndarray) -> np.ndarray:
+    """log(k) - digamma(k), by its series where the terms would cancel."""
+    return np.where(k > 1e4, 1 / (2 * k) + 1 / (12 * k * k), np.log(k) - special.digamma(k))
+
+
+def _trigamma_gap(k: np.ndarray) -> np.ndarray:
+    """k**2 trigamma(k) - k, likewise."""
+    return np.where(k > 1e4, 0.5 + 1 / (6 * k), k * k * special.polygamma(1, k) - k)
 
 
 def _gamma_peak(k: np.ndarray) -> np.ndarray:

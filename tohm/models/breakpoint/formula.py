@@ -1,7 +1,8 @@
-"""Build a design matrix from a formula, under patsy or formulaic."""
+"""Build a design matrix from a formula, as statsmodels does, under patsy or formulaic."""
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import cloudpickle
@@ -14,42 +15,67 @@ _QUOTED = re.compile(r"""Q\(\s*(["'])(.*?)\1\s*\)|`(.*?)`""")
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _CATEGORICAL = re.compile(r"""(?<![\w.])C\(\s*(Q\(.*?\)|`.*?`|\w+)""")
 _NUMBER_LIKE = re.compile(r"\s*[-+$€£]?\s*[\d.,' ]*\d[\d.,]*\s*%?\s*$|\s*\d+[-/]\d+[-/]\d+")
+_EVERY_COLUMN = re.compile(r"[~+(]\s*\.\s*($|[-+)])")
+_AS_DATES = "_as_dates_"  # marks the copy of a column that keeps its dates, for ``day.dt.month``
 
 
 def _names(text: str) -> set[str]:
     """The names that a piece of a formula mentions."""
     quoted = {match[2] or match[3] for match in _QUOTED.finditer(text)}
-    return quoted | set(_NAME.findall(_QUOTED.sub(" ", text)))
+    bare = _QUOTED.sub(" ", text)
+    return quoted | set(_NAME.findall(bare)) | set(re.findall(r"\w+(?:\.\w+)+", bare))
 
 
-def _clean(column: pd.Series, name: str, must_be_number: bool) -> Any:
+def _clean(column: inputs.Column, unit: inputs.Unit, must_be_number: bool) -> Any:
     """Make numbers of whatever holds numbers or dates, so that it never becomes dummies."""
-    categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    if not must_be_number and inputs.as_dates(column) is None:
-        if categorical or column.dtype == bool:
-            return column
-        if column.dtype.kind not in "fiub":
-            text = pd.Series(column.dropna().unique()).astype(str)
+    series, name = column.series, column.name
+    if not must_be_number and inputs.as_dates(series) is None:
+        if isinstance(series.dtype, pd.CategoricalDtype) or series.dtype == bool:
+            return series.array
+        if series.dtype.kind not in "fiub":
+            text = pd.Series(series.dropna().unique()).astype(str)
             looks = text.str.match(_NUMBER_LIKE) | pd.to_numeric(text, errors="coerce").notna()
             if looks.mean() < 0.5:
-                return column.astype(object).where(column.notna(), None)
+                return _labels(series)
             try:
-                return inputs.numeric(column, name)
+                return inputs.numeric(column, name, unit)
             except ValueError as error:
                 raise ValueError(f"{error}. If it is a factor, write C({name})") from None
-    return inputs.numbers_or_days(column, name)[0]
+    return inputs.numbers_or_days(column, name, unit)[0]
+
+
+def _labels(series: pd.Series) -> Any:
+    """A factor's values in a form that both engines take."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return series.array
+    if isinstance(series.dtype, np.dtype) and series.dtype != object:
+        return series.to_numpy()
+    return series.astype(object).where(series.notna(), None).to_numpy()
 
 
 class Formula:
     """A formula with the data it was first evaluated on, from which it can build new rows."""
 
-    def __init__(self, formula: str, data: pd.DataFrame, scope: Mapping[str, Any], x: Any) -> None:
+    def __init__(self, formula: str, data: inputs.Table, scope: Mapping[str, Any], x: Any) -> None:
         if not isinstance(formula, str) or "~" not in formula:
             raise ValueError(f"the formula must be text such as 'y ~ x', not {formula!r}")
-        self.formula, self.x = formula, x if isinstance(x, str) else None
-        self.scope = {"np": np} | {name: scope[name] for name in _names(formula) & set(scope)}
-        self.scope = {name: value for name, value in self.scope.items() if name not in data.columns}
-        self.data = self._cleaned(data, formula)
+        self.formula, self.x, self.text = formula, x if isinstance(x, str) else None, formula
+        named = _names(formula) | set(data if _EVERY_COLUMN.search(formula) else ())
+        columns = {name: data[name] for name in data if name in named}
+        self.scope: dict[str, Any] = {"np": np}
+        for name in (named & set(scope)) - set(data):
+            if _is_column(scope[name], data.length):
+                columns[name] = data.column(
+                    replace(inputs.as_column(scope[name], name), name=name), name
+                )
+            else:
+                self.scope[name] = scope[name]
+        self.units = {name: column.unit for name, column in columns.items()}
+        self.dates = [k for k, column in columns.items() if inputs.as_dates(column) is not None]
+        for name in self.dates:
+            used = rf"(?<![\w.]){re.escape(name)}(?=\.dt\b)"
+            self.text = re.sub(used, name + _AS_DATES, self.text)
+        self.data = self._cleaned(columns, data)
 
     def __getstate__(self) -> bytes:
         return cloudpickle.dumps(self.__dict__)  # the scope holds modules and local functions
@@ -57,72 +83,119 @@ class Formula:
     def __setstate__(self, state: bytes) -> None:
         self.__dict__.update(cloudpickle.loads(state))
 
-    def _cleaned(self, data: pd.DataFrame, text: str) -> pd.DataFrame:
-        plain = _names(_CATEGORICAL.sub("(", text))
-        numeric = _names(self.formula.partition("~")[0]) | {self.x}
-        columns = {}
-        for name in (name for name in data.columns if name in _names(text)):
-            column = data[name].reset_index(drop=True)
-            if name in plain:
-                column = _clean(column, name, name in numeric)
-            elif not isinstance(column.dtype, np.dtype | pd.CategoricalDtype):
-                column = column.astype(object).where(column.notna(), None)
-            columns[name] = pd.Series(column, dtype=getattr(column, "dtype", None))
-        return pd.DataFrame(columns, index=pd.RangeIndex(len(data)))
-
-    def complete(self, missing: str) -> np.ndarray:
-        """Flag the rows that have every column of the formula."""
-        columns = [(str(name), column.to_numpy()) for name, column in self.data.items()]
-        return inputs.complete_rows(columns or [("data", np.zeros(len(self.data)))], missing)
+    def _cleaned(self, columns: Mapping[str, inputs.Column], data: inputs.Table) -> pd.DataFrame:
+        factors = _names(self.formula) - _names(_CATEGORICAL.sub("(", self.formula))
+        numeric, frame = {self.formula.partition("~")[0].strip(), self.x}, {}
+        for name, column in columns.items():
+            if (dates := inputs.as_dates(column)) is not None and name + _AS_DATES in self.text:
+                frame[name + _AS_DATES] = dates.array
+            if (name in self.dates) != (dates is not None):
+                raise ValueError(f"{name!r} must hold dates in both the fit and the new data")
+            factor = name in factors and column.unit is None
+            frame[name] = (
+                _labels(column.series)
+                if factor
+                else _clean(column, self.units[name], name in numeric)
+            )
+        unique = data.index is not None and data.index.is_unique and data.index.nlevels == 1
+        index = data.index if unique else pd.RangeIndex(data.length)
+        series = {
+            k: pd.Series(v, index, object if v.dtype == object else None) for k, v in frame.items()
+        }
+        return pd.DataFrame(series, index)
 
     def _evaluate(self) -> tuple[pd.DataFrame, pd.DataFrame, Any]:
-        from statsmodels.formula import handle_formula_data
+        import statsmodels.formula
 
-        try:
-            with np.errstate(all="ignore"):
-                (endog, exog), _, spec = handle_formula_data(
-                    self.data, None, self.formula, self.scope
-                )
-        except Exception as error:  # each engine has its own errors
-            raise ValueError(f"cannot evaluate the formula {self.formula!r}: {error}") from error
-        return endog, exog, spec
+        scope: Any = self.scope
+        if not hasattr(statsmodels.formula, "options"):  # statsmodels 0.14 knows only patsy
+            import patsy
 
-    def matrices(self, keep: np.ndarray, missing: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The response and the design of the rows in `keep`, with NaN in all other rows."""
-        everything, self.data = self.data.index, self.data[keep]
+            scope = patsy.EvalEnvironment([scope])
         for name, column in self.data.items():
             if isinstance(column.dtype, pd.CategoricalDtype):
-                self.data = self.data.assign(**{str(name): column.cat.remove_unused_categories()})
-        endog, exog, _ = self._evaluate()
-        if missing == "raise":
-            defined = everything.isin(exog.index)
-            inputs.require(defined, self.formula, "gives NaN", "Pass missing='drop' to go on")
-        return pd.DataFrame(endog).reindex(everything), pd.DataFrame(exog).reindex(everything)
+                self.data[name] = column.cat.remove_unused_categories()
+        try:
+            with np.errstate(all="ignore"):
+                evaluate = statsmodels.formula.handle_formula_data
+                (endog, exog), _, spec = evaluate(self.data, None, self.text, scope)
+        except Exception as error:  # each engine has its own errors
+            raise ValueError(f"cannot evaluate the formula {self.formula!r}: {error}") from error
+        return self._all_rows(endog, self.data), self._all_rows(exog, self.data), spec
 
-    def design(self, data: pd.DataFrame) -> pd.DataFrame:
+    @staticmethod
+    def _all_rows(matrix: Any, data: pd.DataFrame) -> pd.DataFrame:
+        found = pd.DataFrame(matrix).rename(columns=lambda name: name.replace(_AS_DATES, ""))
+        return found.reindex(data.index).reset_index(drop=True)
+
+    def matrices(self, missing: str, others: np.ndarray) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The response and the design, with NaN in the rows that the formula leaves undefined.
+
+        It is evaluated on all the rows, so that a lag is never another row's. `others` flags those
+        that have their other columns, such as x and the weights.
+        """
+        endog, exog, _ = self._evaluate()
+        kept = (endog.notna().all(axis=1) & exog.notna().all(axis=1)).to_numpy()
+        if missing == "raise" and not kept.all():
+            for name, column in self.data.items():
+                if column[~kept].isna().any():
+                    inputs.complete_rows([(str(name), column.to_numpy())], missing)
+            inputs.require(kept, self.formula, "gives NaN", "Pass missing='drop' to go on")
+        kept = kept & others
+        if not kept.all() and np.linalg.matrix_rank(exog[kept].to_numpy(float)) < exog.shape[1]:
+            # A level that only dropped rows have would leave an empty or collinear column.
+            for name, column in self.data.items():
+                if column.dtype.kind == "O" or re.search(
+                    rf"C\(\s*{re.escape(str(name))}\b", self.text
+                ):
+                    self.data[name] = column.where(column.isin(column[kept]))
+            endog, exog, _ = self._evaluate()
+        return _response(endog), exog
+
+    def design(self, data: inputs.Table) -> pd.DataFrame:
         """The design of new rows, with the levels and transforms of the first data."""
-        right = self.formula.partition("~")[2]
-        if absent := sorted(_names(right) & set(self.data.columns) - set(data.columns)):
+        left, _, right = self.formula.partition("~")
+        needed = set(self.units) - (_names(left) - _names(right))
+        if absent := sorted(needed - set(data)):
             raise ValueError(f"the new data lack the columns {absent}")
         # The engines' own records of a formula cannot be pickled, so it is evaluated again.
-        spec, data = self._evaluate()[2], self._cleaned(data, right)
-        for name, new in data.items():
+        spec, frame = self._evaluate()[2], self._cleaned({k: data[k] for k in needed}, data)
+        for name, new in frame.items():
             old = self.data[name]
             if isinstance(old.dtype, pd.CategoricalDtype) or old.dtype == object:
-                unseen = new.notna() & ~new.isin(old)
-                inputs.require(
-                    ~unseen.to_numpy(), str(name), "has a level that the fit did not see"
-                )
-                data[name] = new.astype(object).astype(old.dtype)
+                unseen = (new.notna() & ~new.isin(old)).to_numpy()
+                inputs.require(~unseen, str(name), "has a level that the fit did not see")
+                frame[name] = new.astype(object).astype(old.dtype)
         try:
             if hasattr(spec, "get_model_matrix"):
-                design = spec.get_model_matrix(data, context=self.scope)
+                design = spec.get_model_matrix(frame, context=self.scope)
             else:
                 import patsy
 
-                design = patsy.build_design_matrices([spec], data, return_type="dataframe")[0]
+                design = patsy.build_design_matrices([spec], frame, return_type="dataframe")[0]
         except Exception as error:
             raise ValueError(
                 f"cannot evaluate {right.strip()!r} on the new data: {error}"
             ) from error
-        return pd.DataFrame(design).reindex(data.index)
+        return self._all_rows(design, frame)
+
+
+def _is_column(value: Any, length: int) -> bool:
+    """Whether a variable of the caller's is a column of data, and not a function or some knots."""
+    return not isinstance(value, type) and getattr(value, "shape", None) == (length,)
+
+
+def _response(endog: pd.DataFrame) -> pd.DataFrame:
+    """A truth value is the response itself, though an engine may code it as two dummies."""
+    levels = [re.fullmatch(r"(.*)\[(?:T\.)?(.*)\]", str(name)) for name in endog.columns]
+    if len(levels) < 2 or not all(levels) or len({level[1] for level in levels if level}) > 1:
+        return endog
+    name, found = levels[0][1], [level[2] for level in levels if level]  # type: ignore[index]
+    if found in (["False", "True"], ["0", "1"], ["0.0", "1.0"]):
+        return endog.iloc[:, 1].to_frame(name)
+    if endog.dropna().isin([0, 1]).all(axis=None) and (endog.dropna().sum(axis=1) == 1).all():
+        raise ValueError(
+            f"the response {name!r} is a factor with the levels {found}; say which one counts, "
+            f"as in I(y == {found[-1]!r})"
+        )
+    return endog

@@ -1,6 +1,7 @@
 """The large-sample limit of a break-point regression's field, and its first correction."""
 
 import numpy as np
+from scipy import special
 
 from tohm.inference.protocol import Limit
 from tohm.models.breakpoint import solver
@@ -54,18 +55,22 @@ class BreakLimit(Limit):
 
     def __init__(self, null: NullFit, fisher: FisherColumns) -> None:
         self.null, self.fisher, self.root = null, fisher, np.sqrt(fisher.weights)
-        self.size = len(self.root)
+        self.size = len(self.root) + null.scatters  # one more stands for the scatter of repeats
         skew, kurtosis = null.family.shape(null.mean, null.rows.weights / null.scale)
         shares = (block * self.root for block in blocks(fisher.columns))
         third, fourth = zip(*((a**3 @ skew, a**4 @ kurtosis) for a in shares))
         self.departure = departure(np.concatenate(third), np.concatenate(fourth))
 
     def scores(self, noise: np.ndarray) -> np.ndarray:
-        return self.fisher.scores(self.root * noise)
+        return self.fisher.scores(self.root * noise[: len(self.root)])
 
     def statistic(self, scores: np.ndarray, noise: np.ndarray) -> np.ndarray:
         if not self.null.estimates_scale:
             return scores
+        nobs, (noise, extra) = self.null.rows.nobs, self.null.split(noise)
+        scatter = (
+            special.chdtri(nobs - len(noise), special.ndtr(extra)) if self.null.scatters else 0
+        )
         explained = np.einsum("kn,n->k", self.fisher.columns.basis, self.root * noise)
-        total = (noise**2).sum() - (explained**2).sum()
-        return np.copysign(np.sqrt(-len(noise) * np.log1p(-(scores**2) / total)), scores)
+        total = (noise**2).sum() - (explained**2).sum() + scatter
+        return np.copysign(np.sqrt(-nobs * np.log1p(-(scores**2) / total)), scores)

@@ -1,8 +1,9 @@
 """Test a regression for a break at an unknown point."""
 
+import copy
 import sys
 from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -11,20 +12,23 @@ import pandas as pd
 
 from tohm import inputs
 from tohm.geometry.grid import Grid
+from tohm.geometry.limits import limits
 from tohm.inference.laws import Gaussian, checked_law
 from tohm.models.base import TOHMModel
 from tohm.models.breakpoint.families import LOGISTIC, as_family
 from tohm.models.breakpoint.formula import Formula
+from tohm.models.breakpoint.grid import default_grid
 from tohm.models.breakpoint.nullfit import NullFit
 from tohm.models.breakpoint.problem import BreakProblem
 from tohm.models.breakpoint.reading import column_sources, read_table
 from tohm.models.breakpoint.robust import RobustSearch
-from tohm.models.breakpoint.rows import sorted_rows
+from tohm.models.breakpoint.rows import sorted_rows, written_out
 from tohm.models.breakpoint.search import BreakSearch
+from tohm.models.breakpoint.solver import GAUSSIAN
 
 _SHAPES = {"step": 0.0, "kink": 1.0, "quadratic": 2.0}
 _COLUMN_OPTIONS = ("trials", "offset", "exposure", "weights", "freq_weights", "groups")
-_KINK_POINTS, _STEP_POINTS = 50, 200
+_FEW_REPEATS = 200_000
 
 
 def _callers_names() -> Mapping[str, Any]:
@@ -63,7 +67,8 @@ class BreakpointGLM(TOHMModel):
     freq_weights : array_like, optional
         How many times each row occurs.
     scale : float, optional
-        A known dispersion for the Gaussian or Gamma family; by default it is estimated.
+        A known dispersion. By default it is estimated for the Gaussian and Gamma families, and
+        is 1 for the others.
     alternative : {"two-sided", "greater", "less"}
         The sign of xi under the alternative.
     shape : {"kink", "step", "quadratic"} or a sequence of them
@@ -114,21 +119,24 @@ class BreakpointGLM(TOHMModel):
             raise ValueError("cov_type='cluster' and groups go together: give both or neither")
         shapes = [shape] if isinstance(shape, str) or not np.iterable(shape) else list(shape)
         alphas = sorted({_SHAPES[inputs.choice(s, "shape", tuple(_SHAPES))] for s in shapes})
-        if not 0 <= trim < 0.5:
+        if not 0 <= (trim := inputs.number(trim, "trim")) < 0.5:
             raise ValueError(f"trim must lie in [0, 0.5), not {trim!r}")
-        if scale is not None and not self.family.has_scale:
-            raise ValueError(f"a {self.family.name} model has no scale; try cov_type='HC0'")
         self.trim, robust = trim, cov_type != "nonrobust"
         extras = dict(
             zip(_COLUMN_OPTIONS, (trials, offset, exposure, weights, freq_weights, groups))
         )
-        table = read_table(endog, exog, x, extras, self.family, missing, counted=not robust)
+        counted = not robust and scale is None
+        table = read_table(endog, exog, x, extras, self.family, missing, counted)
         if "xi" in table.names:
             raise ValueError("the name 'xi' is taken by the break's coefficient; rename the column")
-        rows = sorted_rows(table, expand=self.family.has_scale or robust)
-        known = None if scale is None else inputs.positive_number(scale, "scale")
-        null = NullFit(self.family, rows, known, table.y_name)
-        sources = column_sources({"x": x, "offset": offset, "exposure": exposure}, exog)
+        rows = sorted_rows(table, spare=2 + (self.family.has_scale or robust))
+        if scale is not None:
+            unit = table.units["endog"] if self.family.form.family == GAUSSIAN else None
+            squared = None if unit is None or isinstance(unit, str) else unit**2
+            scale = inputs.positive_number(scale, "scale", squared)
+        null = NullFit(self.family, rows, scale, table.y_name)
+        given = {"x": x, "offset": offset, "exposure": exposure}
+        sources = column_sources(given, inputs.as_table(exog))
         self.problem = BreakProblem(table, null, cov_type, alphas, alternative, sources)
         super().__init__(rows.y)
 
@@ -141,8 +149,8 @@ class BreakpointGLM(TOHMModel):
         formula : str
             Such as ``"cases ~ age"``. Dates, and text columns that hold numbers, enter as numbers;
             write ``C(name)`` for a factor.
-        data : DataFrame or dict
-            The columns.
+        data : table or dict
+            The columns: of pandas, polars, Arrow or astropy, or a structured array.
         x : str or array_like
             The variable along which to search.
         **options
@@ -152,17 +160,24 @@ class BreakpointGLM(TOHMModel):
         -------
         BreakpointGLM
         """
-        data, scope = pd.DataFrame(data), _callers_names()
-        columns = {"x": x} | {k: options.pop(k) for k in _COLUMN_OPTIONS if k in options}
-        for role, values in columns.items():
-            if isinstance(values, str):
-                if values not in data.columns:
-                    raise ValueError(f"{role}={values!r} is not a column of the data")
-                columns[role] = data[values]
-        parsed, missing = Formula(formula, data, scope, x), options.get("missing", "raise")
-        endog, exog = parsed.matrices(parsed.complete(missing), missing)
-        model = cls(endog.set_axis(data.index), exog.set_axis(data.index), **columns, **options)
-        sources = column_sources(columns, data)
+        table = inputs.as_table(data)
+        table = inputs.as_table(pd.DataFrame(data)) if table is None else table
+        assert table is not None
+        given = {"x": x} | {k: options.pop(k) for k in _COLUMN_OPTIONS if k in options}
+        columns = {k: table.column(v, k) for k, v in given.items() if v is not None}
+        present = np.ones(table.length, bool)
+        for column in columns.values():
+            if isinstance(column, inputs.Column) and len(column) == table.length:
+                present &= column.series.notna().to_numpy()
+        parsed = Formula(formula, table, _callers_names(), x)
+        matrices = parsed.matrices(options.get("missing", "raise"), present)
+        index = pd.RangeIndex(table.length) if table.index is None else table.index
+        endog, exog = (inputs.Table(list(m.items()), index, parsed.units) for m in matrices)
+        for role, column in columns.items():  # they are on the table's rows already
+            if isinstance(column, inputs.Column):
+                columns[role] = replace(column, labelled=False)
+        model = cls(endog, exog, **columns, **options)
+        sources = column_sources(columns, table)
         model.problem = replace(model.problem, formula=parsed, sources=sources)
         return model
 
@@ -173,8 +188,10 @@ class BreakpointGLM(TOHMModel):
         Parameters
         ----------
         results : statsmodels results
-            Of OLS, WLS, GLM, Logit, Probit or Poisson. The family, offset, exposure, weights and a
-            robust `cov_type` carry over.
+            Of OLS, WLS, GLM, Logit, Probit or Poisson. The family, offset, exposure, weights,
+            linear constraints, a fixed scale and a robust `cov_type` carry over. Results that
+            are not the maximum-likelihood fit of their model, such as regularised ones, are
+            refused.
         x : str or array_like
             A column of the model's data or design, or values for the rows that it kept or was
             given.
@@ -185,14 +202,20 @@ class BreakpointGLM(TOHMModel):
         -------
         BreakpointGLM
         """
-        from tohm.models.breakpoint.from_results import FittedNull
+        from tohm.models.breakpoint.adapter import FittedNull
 
         null = FittedNull(results)
         columns = {"x": x} | {
             k: options.pop(k) for k in _COLUMN_OPTIONS if options.get(k) is not None
         }
         kept = {role: null.column(values, role) for role, values in columns.items()}
-        model = BreakpointGLM(**(null.arguments() | options | kept))
+        plain = null.arguments()
+        # The results' own null, along any x, and not yet asking for whole counts.
+        own = BreakpointGLM(**plain, x=np.arange(len(null.labels)), cov_type="HC0")
+        null.verify(own.problem.null)
+        stated = options.get("cov_type", "cluster") != "cluster" or "scale" in options
+        errors = {} if stated else null.errors(own.family.has_scale)
+        model = BreakpointGLM(**(plain | errors | options | kept))
         problem, parsed = model.problem, null.formula(x, _callers_names())
         table = replace(problem.table, n_dropped=problem.table.n_dropped + len(null.dropped))
         sources = problem.sources | column_sources(columns, null.frame)
@@ -208,30 +231,22 @@ class BreakpointGLM(TOHMModel):
         return [*self.problem.table.names, "xi"]
 
     def default_grid(self) -> Grid:
-        x, count = (
-            self.problem.null.rows.x,
-            _STEP_POINTS if 0 in self.problem.alphas else _KINK_POINTS,
-        )
-        levels = np.unique(x)
-        if (
-            0 in self.problem.alphas
-        ):  # a step fits alike anywhere between two values, so take the middle
-            at = np.quantile(x, np.linspace(self.trim, 1 - self.trim, count), method="higher")
-            above = np.unique(np.maximum(np.searchsorted(levels, at), 1))
-            theta = levels[above - 1] + np.diff(levels)[above - 1] / 2
-        else:  # quantiles of the distinct values, so that ties do not thin the grid
-            ends = np.quantile(x, [self.trim, 1 - self.trim])
-            ranks = np.arange(len(levels))
-            first, last = np.clip(np.interp(ends, levels, ranks), 0.5, len(levels) - 1.5)
-            theta = np.interp(np.linspace(first, last, count), ranks, levels)
-        theta = np.unique(theta)
-        if self.problem.table.zone is not None:
-            theta = inputs.from_days(theta, self.problem.table.zone).unique()
-        return Grid({"theta": theta, "alpha": self.problem.alphas})
+        return default_grid(self.problem, self.trim)
 
     def _bind(self, grid: Grid) -> BreakSearch:
         problem = replace(self.problem, alternative=self.alternative)
         return (BreakSearch if self.cov_type == "nonrobust" else RobustSearch)(problem, grid)
+
+    def _released(self, grid: Grid, needed: bool) -> Iterator[BreakSearch]:
+        null = self.problem.null
+        repeated = null.rows.nobs > len(null.rows.y)
+        wrote_out = repeated and (self.family.has_scale or self.cov_type != "nonrobust")
+        if wrote_out and null.rows.nobs <= (limits.observations if needed else _FEW_REPEATS):
+            scale = None if null.estimates_scale else null.scale
+            twin = copy.copy(self)
+            whole = NullFit(self.family, written_out(null.rows), scale, null.name)
+            twin.problem = replace(self.problem, null=whole)
+            yield twin._bind(grid)
 
 
 class BreakpointLogit(BreakpointGLM):

@@ -1,55 +1,60 @@
 """Read a regression's columns as people have them."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tohm import inputs
+from tohm.inputs import Column
 from tohm.models.breakpoint.families import Family
 from tohm.models.breakpoint.rows import Table
-from tohm.models.breakpoint.solver import BINOMIAL, GAMMA, GAUSSIAN
+from tohm.models.breakpoint.solver import BINOMIAL
 
 
-def covariates(exog: Any, n: int) -> dict[str, np.ndarray]:
+@dataclass(frozen=True)
+class Constrained:
+    """Covariates whose coefficients obey ``matrix @ params = values``."""
+
+    exog: Any
+    matrix: np.ndarray
+    values: np.ndarray
+
+
+def covariates(exog: Any, n: int) -> inputs.Table:
     """The columns of a design matrix by name, as statsmodels names them. None is an intercept."""
     if exog is None:
-        return {"const": np.ones(n)}
-    if isinstance(exog, pd.Series | pd.Index):
-        exog = pd.DataFrame({inputs.label(exog, "x1"): exog})
-    if isinstance(exog, Mapping):
-        exog = pd.DataFrame({name: list(column) for name, column in exog.items()})
-    if isinstance(exog, pd.DataFrame):
-        if len(set(map(str, exog.columns))) < exog.shape[1]:
-            raise ValueError(f"exog repeats a column name: {list(exog.columns)}")
-        return {
-            str(name): inputs.numbers_or_days(column, str(name))[0] for name, column in exog.items()
-        }
-    array = exog if isinstance(exog, np.ndarray) else np.asarray(exog, dtype=object)
+        return inputs.Table([("const", np.ones(n))])
+    if (table := inputs.as_table(exog)) is not None:
+        return table
+    if inputs.ndim(exog) == 1 and (inputs.label(exog, "") or isinstance(exog, pd.Series)):
+        return inputs.Table([(inputs.label(exog, "x1"), exog)], inputs.index_of(exog))
+    array, unit = inputs.unwrap(exog, "exog")
     if array.ndim not in (1, 2):
         raise ValueError(f"exog must have one or two dimensions; its shape is {array.shape}")
     columns: dict[str, np.ndarray] = {}
-    for values in (array[:, None] if array.ndim == 1 else array).T:
+    for values in np.asarray(array).reshape(len(array), -1).T:
         name = f"x{len(columns) + ('const' not in columns)}"
-        column = inputs.numbers_or_days(values, name)[0]
-        columns["const" if (column == 1).all() and "const" not in columns else name] = column
-    return columns
+        ones = (inputs.numbers_or_days(values, name)[0] == 1).all()
+        columns["const" if ones and "const" not in columns else name] = values
+    return inputs.Table(list(columns.items()), units=dict.fromkeys(columns, unit))
 
 
-def column_sources(given: Mapping[str, Any], data: Any) -> dict[str, Any]:
+def column_sources(given: Mapping[str, Any], data: inputs.Table | None) -> dict[str, Any]:
     """For x, and an offset or exposure if there is one: its column in new data, or None.
 
     A Series keeps its name through arithmetic, so a name counts only if the values are the same.
     """
     sources = {}
     for role in ("x", "offset", "exposure"):
-        values = given.get(role)
-        if isinstance(values, pd.Series) and isinstance(data, pd.DataFrame):
-            same = values.name in data.columns and values.equals(data[values.name])
-            sources[role] = values.name if same else None
-        elif values is not None:
-            sources[role] = values if isinstance(values, str) else None
+        if (values := given.get(role)) is not None:
+            name = values if isinstance(values, str) else inputs.label(values, "")
+            same = isinstance(values, str) or (
+                data is not None and name in data and inputs.same_values(values, data[name])
+            )
+            sources[role] = name if same else None
     return sources
 
 
@@ -59,18 +64,38 @@ def total_offset(offset: np.ndarray | None, exposure: np.ndarray | None, n: int)
     return total if exposure is None else total + np.log(exposure)
 
 
-def _common_index(held: Mapping[str, Any]) -> pd.Index | None:
-    """The labels of the rows. Columns pair by position, so shuffled labels are a trap."""
-    labelled = {k: v.index for k, v in held.items() if isinstance(v, pd.Series | pd.DataFrame)}
-    first = next(iter(labelled.values()), None)
-    for name, index in labelled.items():
-        assert first is not None
-        if not index.equals(first) and index.is_unique and index.isin(first).all():
-            raise ValueError(
-                f"{name!r} has the same index labels as {next(iter(labelled))!r} in another order, "
-                "so it is unclear which rows belong together. Reindex it, or pass .to_numpy()"
-            )
-    return first
+def _response(endog: Any, family: Family) -> tuple[Column, Column | None]:
+    """The response, and the failures if it is a pair of successes and failures."""
+    table = inputs.as_table(endog)
+    if table is None and inputs.ndim(endog) == 2:
+        table = covariates(endog, 0)
+        table = (
+            inputs.Table(list(zip(("y", "failures"), table.values()))) if len(table) == 2 else None
+        )
+    if family.form.family == BINOMIAL and table is not None and len(table) == 2:
+        successes, failures = table.values()
+        return successes, failures
+    return inputs.one_column(endog, "y"), None
+
+
+def _paired(columns: dict[Any, Column], design: inputs.Table) -> pd.Index | None:
+    """Put all columns on the same rows, in place, and return the labels of those rows."""
+    first = [column for key, column in columns.items() if key in ("endog", "x")]
+    index = inputs.index_of(first[0], design, *columns.values())
+    for key, column in columns.items():
+        own = design.index is not None and design.index.equals(index) and key != "endog"
+        if index is not None and len(column) == len(index):
+            columns[key] = inputs.on_rows(column, index, design.get(column.name) if own else None)
+    return index
+
+
+def _floats(role: Any, column: Column, unit: inputs.Unit) -> np.ndarray:
+    if role == "groups":
+        labels = inputs.as_series(column, role)
+        return np.where(labels.isna(), np.nan, pd.factorize(labels.astype(str), sort=True)[0])
+    if role in ("x", "time") or isinstance(role, tuple):
+        return inputs.numbers_or_days(column, column.name, unit)[0]
+    return inputs.numeric(column, column.name, unit)
 
 
 def read_table(
@@ -83,35 +108,61 @@ def read_table(
     counted: bool,
 ) -> Table:
     """Convert and check every column. `counted` demands whole counts, as simulation needs."""
-    if isinstance(x, str):
-        if not isinstance(exog, pd.DataFrame) or x not in exog.columns:
-            raise ValueError(f"x={x!r} is not a column of exog; pass its values instead")
-        x = exog[x]
-    extras = {role: values for role, values in extras.items() if values is not None}
-    y_name, x_name, paired = inputs.label(endog, "y"), inputs.label(x, "x"), None
-    held = {"endog": endog, "exog": exog, "x": x, **extras}
-    if family.form.family == BINOMIAL and np.ndim(endog) == 2 and np.shape(endog)[1] == 2:
-        if "trials" in extras:
-            raise ValueError("give trials, or a response of (successes, failures), not both")
-        pair = pd.DataFrame(endog)
-        y_name = str(pair.columns[0]) if isinstance(endog, pd.DataFrame) else "y"
-        endog, paired = pair.iloc[:, 0], inputs.numeric(pair.iloc[:, 1], "failures")
-    y = inputs.numeric(endog, y_name)
-    design, (position, zone) = covariates(exog, len(y)), inputs.numbers_or_days(x, x_name)
-    if paired is not None:
-        extras["trials"] = y + paired
-    given, labels = {}, {role: inputs.label(values, role) for role, values in extras.items()}
-    for role, values in extras.items():
-        if role == "groups":
-            codes = pd.factorize(inputs.as_series(values, role).astype(str), sort=True)[0]
-            values = np.where(pd.isna(inputs.as_series(values, role)), np.nan, codes)
-        values = np.full(len(y), values) if np.ndim(values) == 0 else values
-        given[role] = inputs.numeric(values, labels[role])
-    named = [(y_name, y), (x_name, position), *design.items()]
-    named += [(labels[role], column) for role, column in given.items()]
-    keep = inputs.complete_rows(named, missing)
-    index = _common_index(held)
-    y, given = y[keep], {role: column[keep] for role, column in given.items()}
+    constraint, exog = (exog, exog.exog) if isinstance(exog, Constrained) else (None, exog)
+    response, failures = _response(endog, family)
+    design = covariates(exog, len(response))
+    if isinstance(x, str) and (exog is None or design.find(x) is None):
+        raise ValueError(f"x={x!r} is not a column of exog; pass its values instead")
+    x = design.column(x, "x") if isinstance(x, str) else inputs.one_column(x, "x")
+    columns: dict[Any, Column] = {"endog": response, "x": x}
+    columns |= {("exog", name): design[name] for name in design}
+    for role, values in (*extras.items(), ("failures", failures)):
+        if isinstance(values, str):
+            columns[role] = design.column(values, role)
+        elif values is not None:
+            columns[role] = inputs.repeated(values, role, len(response))
+    if "failures" in columns and "trials" in columns:
+        raise ValueError("give trials, or a response of (successes, failures), not both")
+    index = _paired(columns, design)
+    # An offset is in the unit of the linear predictor, and counts have none.
+    units = {
+        k: c.unit for k, c in columns.items() if k not in ("trials", "freq_weights", "failures")
+    }
+    units["endog"] = response.unit if family.has_scale else None
+    units["offset"] = units["endog"] if family.link_name == "identity" else None
+    floats = {key: _floats(key, column, units.get(key)) for key, column in columns.items()}
+    keep = inputs.complete_rows([(columns[k].name, v) for k, v in floats.items()], missing)
+    given = floats if keep.all() else {key: values[keep] for key, values in floats.items()}
+    labels = {"trials": "trials"} | {key: column.name for key, column in columns.items()}
+    if "failures" in given:
+        given["trials"] = given["endog"] + given["failures"]
+    y, weights, trials, repeats = _weighted(given, labels, family, counted)
+    dates = inputs.as_dates(columns["x"])
+    return Table(
+        y=y,
+        exog=np.array([given["exog", name] for name in design]).reshape(len(design), len(y)),
+        x=given["x"],
+        offset=total_offset(given.get("offset"), given.get("exposure"), len(y)),
+        weights=weights,
+        trials=trials,
+        repeats=repeats,
+        groups=given["groups"].astype(int) if "groups" in given else None,
+        index=None if index is None else index[keep],
+        y_name=response.name,
+        x_name=x.name,
+        names=list(design),
+        zone=None if dates is None else inputs.zone_of(dates),
+        units=units,
+        n_dropped=int((~keep).sum()),
+        constraint=None if constraint is None else (constraint.matrix, constraint.values),
+    )
+
+
+def _weighted(
+    given: Mapping[Any, np.ndarray], labels: Mapping[Any, str], family: Family, counted: bool
+) -> tuple[np.ndarray, ...]:
+    """Check the response against its family. Return it, its weights, trials and repeats."""
+    y, name, binomial = given["endog"], labels["endog"], family.form.family == BINOMIAL
     for role in {"trials", "weights", "freq_weights"} & set(given):
         inputs.require(given[role] >= 0, labels[role], "is negative")
     for role in {"trials", "freq_weights"} & set(given):
@@ -121,31 +172,24 @@ def read_table(
             raise ValueError("exposure needs the log link; use offset with another link")
         inputs.require(given["exposure"] > 0, labels["exposure"], "is not positive")
     ones = np.ones(len(y))
-    weights, repeats = (
-        given.get("weights", ones),
-        np.rint(given.get("freq_weights", ones)).astype(int),
-    )
+    weights, trials = given.get("weights", ones), given.get("trials", ones)
+    repeats = np.rint(given["freq_weights"]) if "freq_weights" in given else ones
     used = weights * repeats > 0
-    family.check(np.where(used, y, 1), y_name)
-    if family.form.family == BINOMIAL:
-        trials = given.get("trials", ones)
+    family.check(np.where(used, y, 1), name)
+    if binomial:
         fault = f"is above its trials {labels['trials']!r}" if "trials" in given else "is above 1"
         advice = "" if "trials" in given else "For counts of cases, give trials"
-        inputs.require((y <= trials) | ~used, y_name, fault, advice)
+        inputs.require((y <= trials) | ~used, name, fault, advice)
         y, weights = y / np.maximum(trials, 1), weights * trials
     elif "trials" in given:
         raise ValueError("trials needs the Binomial family")
-    if counted and family.form.family not in (GAUSSIAN, GAMMA):
-        counts = _whole(y * weights) | (_whole(y) & (family.form.family != BINOMIAL))
-        counts &= _whole(weights) | (family.form.family != BINOMIAL)
+    if counted and not family.has_scale:
+        counts = (
+            _whole(y * weights) & _whole(weights) if binomial else _whole(y * weights) | _whole(y)
+        )
         advice = "Give counts with their trials or exposure, or use cov_type='HC0'"
-        inputs.require(counts | ~used, y_name, "(with its weights) is not a whole count", advice)
-    exog = np.array([column[keep] for column in design.values()]).reshape(len(design), len(y))
-    offset = total_offset(given.get("offset"), given.get("exposure"), len(y))
-    groups = given["groups"].astype(int) if "groups" in given else None
-    index, dropped = None if index is None else index[keep], int((~keep).sum())
-    columns = y, exog, position[keep], offset, weights, given.get("trials", ones)
-    return Table(*columns, repeats, groups, index, y_name, x_name, list(design), zone, dropped)
+        inputs.require(counts | ~used, name, "(with its weights) is not a whole count", advice)
+    return y, weights, trials, repeats
 
 
 def _whole(values: np.ndarray) -> np.ndarray:

@@ -1,11 +1,12 @@
 """A regression's rows: in the user's order, and sorted by x for the solver."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tohm.numerics.linear import orthonormal
+from tohm.numerics.linear import orthonormal, solutions
 
 
 @dataclass(frozen=True)
@@ -25,14 +26,18 @@ class Table:
     x_name: str
     names: list[str]
     zone: str | None
+    #: By role, and by ("exog", name) for the covariates.
+    units: dict[Any, Any]
     n_dropped: int
+    #: A matrix and the values that its product with the coefficients must have.
+    constraint: tuple[np.ndarray, np.ndarray] | None
 
 
 @dataclass(frozen=True)
 class Rows:
     """The rows that carry weight, sorted, with an orthonormal basis of the covariates.
 
-    Coefficients on the basis times `to_params` are those of the user's columns.
+    The coefficients of the user's columns are `anchor` plus `to_params` times those on the basis.
     """
 
     y: np.ndarray
@@ -44,13 +49,16 @@ class Rows:
     groups: np.ndarray | None
     basis: np.ndarray
     to_params: np.ndarray
+    anchor: np.ndarray
     nobs: int
+    #: The position of each row in the table.
+    order: np.ndarray
 
 
-def sorted_rows(table: Table, expand: bool) -> Rows:
+def sorted_rows(table: Table, spare: int) -> Rows:
     """Sort by x and then by all else, so that one seed gives one result in any row order.
 
-    Frequency weights become repeated rows if `expand`, and else ordinary weights.
+    There must be `spare` more rows than covariates.
     """
     rows = np.flatnonzero(table.weights * table.repeats > 0)
     rows = rows[np.argsort(table.x[rows], kind="stable")]
@@ -58,23 +66,34 @@ def sorted_rows(table: Table, expand: bool) -> Rows:
         keys = [table.y, table.repeats, table.weights, table.offset, *table.exog, table.x]
         keys = [key[rows] for key in (table.groups, *keys) if key is not None]
         rows = rows[np.lexsort([key for key in keys if np.ptp(key)] or keys[-1:])]
-    nobs, weights = int(table.repeats[rows].sum()), table.weights * table.repeats
-    if expand:
-        rows, weights = np.repeat(rows, table.repeats[rows]), table.weights
-    needed = len(table.names) + 2 + expand
-    if len(rows) < needed:
+    y, x, offset, trials = (v[rows] for v in (table.y, table.x, table.offset, table.trials))
+    repeats, exog, names = table.repeats[rows], table.exog[:, rows], table.names
+    weights, nobs = table.weights[rows] * repeats, int(repeats.sum())
+    anchor, free = np.zeros(len(names)), np.eye(len(names))
+    if table.constraint is not None:
+        anchor, free = solutions(*table.constraint)
+        names = [names[k] for k in np.abs(free).argmax(axis=0)]
+        offset, exog = offset + anchor @ exog, free.T @ exog
+    if nobs < len(names) + spare or len(rows) < len(names) + 2:
         raise ValueError(
-            f"too few rows: {len(table.names)} covariates and a break need at least {needed}, "
-            f"and there are {len(rows)}"
+            f"too few rows: {len(names)} covariates and a break need at least "
+            f"{len(names) + spare}, and there are {len(rows)}"
         )
-    if np.ptp(table.x[rows]) == 0:
+    if x[0] == x[-1]:
         raise ValueError(f"{table.x_name!r} is constant, so there is nowhere to put a break")
-    if np.ptp(table.y[rows]) == 0 and (np.ptp(table.offset[rows]) == 0 or not table.y[rows].any()):
+    if np.ptp(y) == 0 and (np.ptp(offset) == 0 or not y.any()):
         raise ValueError(f"the response {table.y_name!r} is constant, so there is nothing to fit")
-    basis, to_params = orthonormal(table.exog[:, rows], weights[rows], table.names)
+    basis, to_params = orthonormal(exog, weights, names)
     groups = None if table.groups is None else np.unique(table.groups[rows], return_inverse=True)[1]
-    y, x, offset, trials = (
-        column[rows] for column in (table.y, table.x, table.offset, table.trials)
-    )
-    repeats = np.ones(len(rows)) if expand else table.repeats[rows]
-    return Rows(y, x, offset, weights[rows], trials, repeats, groups, basis, to_params, nobs)
+    columns = y, x, offset, weights, trials, repeats, groups
+    return Rows(*columns, basis, free @ to_params, anchor, nobs, rows)
+
+
+def written_out(rows: Rows) -> Rows:
+    """The same rows, each as many times as its frequency weight says."""
+    each = np.repeat(np.arange(len(rows.y)), rows.repeats.astype(int))
+    columns = {k: getattr(rows, k)[each] for k in ("y", "x", "offset", "trials", "order")}
+    groups = None if rows.groups is None else rows.groups[each]
+    weights, basis = (rows.weights / rows.repeats)[each], np.ascontiguousarray(rows.basis[:, each])
+    ones = np.ones(len(each))
+    return replace(rows, weights=weights, repeats=ones, groups=groups, basis=basis, **columns)

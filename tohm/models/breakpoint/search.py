@@ -16,7 +16,7 @@ from tohm.models.breakpoint.estimates import BreakFit
 from tohm.models.breakpoint.limit import BreakLimit, FisherColumns, bartlett_excess
 from tohm.models.breakpoint.problem import BreakProblem
 from tohm.models.breakpoint.tilts import BreakTilts
-from tohm.models.search import ModelSearch, require_axes, searchable
+from tohm.models.search import ModelSearch, on_axes, searchable
 from tohm.results.formatting import format_value
 from tohm.results.records import Description, Findings
 from tohm.runtime.runner import Cost
@@ -34,13 +34,14 @@ class BreakSearch(ModelSearch):
         self.problem, self.null, self.data = problem, problem.null, problem.null.rows.y
         rows, table, self.alternative = problem.null.rows, problem.table, problem.alternative
         several = len(problem.alphas) > 1
-        require_axes(grid, ["theta", *["alpha"] * several], ["alpha"] * (not several))
+        axes = ["theta", *["alpha"] * several], ["alpha"] * (not several)
+        grid = on_axes(grid, *axes, {"theta": table.units["x"]})
         if ("theta" in grid.zones) != (table.zone is not None):
             kind = "numbers" if table.zone is None else "dates"
             raise ValueError(f"{table.x_name!r} holds {kind}, so the grid's 'theta' must too")
         if bool(grid.zones.get("theta")) != bool(table.zone):
             raise ValueError(f"only one of {table.x_name!r} and the grid's 'theta' has a time zone")
-        if "alpha" in grid.names and grid.values["alpha"][0] < 0:
+        if "alpha" in grid.names and grid.values["alpha"].min() < 0:
             raise ValueError("grid axis 'alpha' must not be negative")
         alpha = (
             grid.column("alpha") if "alpha" in grid.names else np.full(grid.size, problem.alphas[0])
@@ -50,7 +51,7 @@ class BreakSearch(ModelSearch):
         self.mask(columns.norm > 0)
         self.law = Gaussian()
         if self.null.estimates_scale:
-            self.law = StudentRoot(self.null.df - 1, len(rows.y))
+            self.law = StudentRoot(self.null.df - 1, rows.nobs)
         work = len(rows.y) * (20 + self.grid.size * (0.3 if problem.null.family.linear else 20))
         self.cost = Cost(heavy=work > 1e6, quick=work < 2e6)
 
@@ -80,9 +81,7 @@ class BreakSearch(ModelSearch):
         return self.null.scan(data, self.columns)
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        null, distinct = self.null, self.null.distinct_weights[0]
-        weights = distinct if null.family.linear and len(distinct) == 1 else null.rows.weights
-        return null.family.draw(null.mean, weights, null.scale, rng)
+        return self.null.draw(self.null.mean, self.null.scale, rng)
 
     @cached_property
     def fisher(self) -> FisherColumns:
@@ -103,6 +102,10 @@ class BreakSearch(ModelSearch):
         details = [("Family", f"{family.name}, {family.link_name} link")]
         if family.form.family == solver.NEGATIVE_BINOMIAL:
             details = [("Family", f"{details[0][1]}, alpha fixed at {family.form.v2:g}")]
+        if not (self.null.estimates_scale or self.null.scale == 1):
+            details.append(("Scale", f"{self.null.scale:g}, taken as known"))
+        if table.constraint is not None:
+            details.append(("Constraints", f"{len(table.constraint[1])}, as in the fitted model"))
         if problem.cov_type != "nonrobust":
             details.append(("Covariance", problem.cov_type))
         jumps = (("alpha", 0.0) if "alpha" in self.grid.names else ("theta", None),)

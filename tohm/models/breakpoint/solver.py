@@ -169,7 +169,9 @@ def evaluate(form: Form, eta: np.ndarray, y: np.ndarray, w: np.ndarray, work: np
             total += w[i] * (y[i] * log(y[i] / mean[i]) - (y[i] - mean[i]))
     elif form.family == GAMMA:
         for i in range(len(y)):
-            total += w[i] * ((y[i] - mean[i]) / mean[i] - log(y[i] / mean[i]))
+            r = (y[i] - mean[i]) / mean[i]
+            near = r * r * (1 / 2 - r * (1 / 3 - r * (1 / 4 - r / 5)))  # where the terms cancel
+            total += w[i] * (near if abs(r) < 1e-3 else r - log(y[i] / mean[i]))
     elif form.family == NEGATIVE_BINOMIAL:
         for i in range(len(y)):
             size = y[i] + 1 / form.v2

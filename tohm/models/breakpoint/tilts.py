@@ -30,6 +30,12 @@ class BreakTilts:
 
     def __init__(self, null: NullFit, columns: Columns, alternative: str, c: float) -> None:
         self.null, family, signs = null, null.family, signs_of(alternative)
+        trials = null.rows.weights / null.scale
+        if family.form.family == solver.BINOMIAL and not np.allclose(trials, np.rint(trials)):
+            raise ValueError(
+                "importance sampling needs a likelihood, which a Binomial model with this scale "
+                "does not have; use method='ec' or 'mc'"
+            )
         variance = family.variance(null.mean)
         #: The change of the natural parameter for a unit change of the linear predictor.
         self.gain = np.where(variance > 1e-12 * null.mean, null.slope / variance, 0)
@@ -53,7 +59,7 @@ class BreakTilts:
         null = self.null
         if not null.estimates_scale:
             return np.array([null.scale]), c
-        odds = math.expm1(min(c**2 / len(null.rows.y), 700))  # explained over unexplained
+        odds = math.expm1(min(c**2 / null.rows.nobs, 700))  # explained over unexplained
         count = math.ceil(8 * math.sqrt(odds))
         if count > _MOST_SCALES:
             raise ValueError(
@@ -92,10 +98,11 @@ class BreakTilts:
         z = np.empty(len(null.mean))
         solver.column(self.columns, int(at[2]), z)
         moves = self.delta[at] * z + np.einsum("k,kn->n", self.beta[at], self.columns.basis)
-        return null.family.draw(self._mean(moves)[0], null.rows.weights, self.scales[at[0]], rng)
+        return null.draw(self._mean(moves)[0], self.scales[at[0]], rng)
 
     def log_ratios(self, data: np.ndarray) -> np.ndarray:
         null, weights = self.null, self.null.rows.weights
+        data, scatter = null.split(data)
         residual = weights * (data - null.mean)
         moved = np.einsum("kn,n->k", self.columns.basis, self.gain * residual)
         if null.family.canonical:
@@ -105,7 +112,7 @@ class BreakTilts:
             linear = np.einsum("...n,n->...", self.changes, residual)
         logs = linear / self.scales[:, None, None] - self.constant
         if null.estimates_scale:
-            deviance = (weights * null.family.unit_deviance(data, null.mean)).sum()
+            deviance = (weights * null.family.unit_deviance(data, null.mean)).sum() + scatter
             scales = np.append(self.scales, null.scale)
             rescaled = null.family.scale_loglike(deviance, scales, null.distinct_weights)
             # The statistic does not depend on the null's coefficients, so their estimates are left

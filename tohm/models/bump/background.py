@@ -23,6 +23,9 @@ class Background(Component):
 
     centre: np.ndarray
     axes: np.ndarray
+    #: The parameters that are coefficients of a sum, and the one of them that is reported as held.
+    terms: np.ndarray
+    lead: int | None = None
 
     def __init__(
         self, shape: Shape, edges: np.ndarray, y: np.ndarray, weights: np.ndarray, binned: bool
@@ -76,14 +79,53 @@ class Background(Component):
         """Centre the working coordinates, one for each parameter, and adapt the quadrature."""
         self.centre, self.fitted = params, np.zeros(len(params))
         self.axes = self._scales()
-        if refine:
-            with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
+            if refine:
                 shape = partial(self._values, t=self.fitted[None])
                 self.rule = adapted_rule(shape, self.edges, self.seeds, 2 if len(params) else 1)
-            self.first_piece = np.searchsorted(self.rule.pieces, self.edges[:-1])
+                self.first_piece = np.searchsorted(self.rule.pieces, self.edges[:-1])
+            self._separate_terms()
+
+    def _separate_terms(self) -> None:
+        """If the shape is a sum of terms, each with a coefficient, give those orthonormal axes.
+
+        The terms of a polynomial in a raw coordinate nearly cancel, and any coefficient may change
+        its sign, so none can be held. One axis rescales them all, and the others keep the total.
+        """
+        x, size = self.rule.nodes, len(self.centre)
+
+        def at(rows: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(self.shape.function(x, *rows.T[:, :, None]), (len(rows), len(x)))
+
+        self.terms = np.empty(0, int)
+        if size < 2:
+            return
+        own, (up, down) = (
+            at(self.centre[None])[0],
+            (at(self.centre + k * self.axes) for k in (1, -1)),
+        )
+        slopes = (up - down) / 2
+        bend, sizes = np.abs(up + down - 2 * own).max(axis=1), np.abs(slopes).max(axis=1)
+        linear = np.flatnonzero(bend < 1e-9 * (sizes + np.abs(own).max()))
+        shares = self.centre[linear] / np.diag(self.axes)[linear]
+        if len(linear) < 2 or not np.abs(shares @ slopes[linear] - own).max() < 1e-9 * sizes.max():
+            return
+        mass = np.maximum(own, 0) * self.rule.weights.ravel()
+        rows = np.where(mass > 0, slopes[linear] / own, 0) * np.sqrt(mass / mass.sum())
+        if self.lead is None or self.lead not in linear:
+            self.lead = int(linear[np.argmax(np.abs(shares * (rows @ np.sqrt(mass))))])
+        others = linear != self.lead
+        triangle = np.linalg.qr(np.vstack([np.sqrt(mass / mass.sum()), rows[others]]).T, mode="r")
+        if (np.abs(np.diag(triangle)) > 1e-11 * np.linalg.norm(triangle, axis=0)).all():
+            order = [self.lead, *linear[others]]
+            moves = np.column_stack([self.axes[:, linear] @ shares, self.axes[:, linear[others]]])
+            self.axes[:, order], self.terms = moves @ np.linalg.inv(triangle), linear
 
     def natural(self, t: np.ndarray) -> np.ndarray:
-        return (self.centre + t @ self.axes.T)[..., self.free]
+        params = self.centre + t @ self.axes.T
+        if len(self.terms) and (held := list(self.shape.start.values())[self.lead or 0]):
+            params[..., self.terms] *= np.abs(held / params[..., [self.lead]])
+        return params[..., self.free]
 
     def _values(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
         params = self.centre + np.einsum("bk,pk->bp", t, self.axes)
@@ -129,6 +171,8 @@ class Background(Component):
         with np.errstate(all="ignore"):
             carried = (self._masses(steps, self.rule) - self._masses(-steps, self.rule)).sum(axis=1)
         for k in np.argsort(np.abs(carried * (self.centre != 0)), kind="stable"):
+            if len(self.terms) and k == self.lead:
+                continue
             others = rows[free].T
             left = rows[k] - others @ np.linalg.lstsq(others, rows[k])[0]
             free[k] = np.linalg.norm(left) > 1e-9 + 1e-6 * np.linalg.norm(rows[k])

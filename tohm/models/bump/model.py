@@ -10,8 +10,8 @@ from tohm.geometry.grid import Grid, check_shape
 from tohm.inputs.values import Values
 from tohm.models.base import TOHMModel
 from tohm.models.bump.background import Background
-from tohm.models.bump.problem import BumpProblem
-from tohm.models.bump.reading import as_shape, checked_edges
+from tohm.models.bump.problem import BumpProblem, Spectrum, binned_spectrum
+from tohm.models.bump.reading import as_shape
 from tohm.models.bump.search import BinnedBumpSearch, BumpSearch
 from tohm.models.search import scanned_widths
 from tohm.numerics.quadrature import mesh
@@ -27,18 +27,18 @@ class BumpHunt(TOHMModel):
     Parameters
     ----------
     events : array_like
-        The value of each event.
+        The value of each event. A histogram is fitted as by `from_counts`, within the support.
     background : str, callable or tuple
         "uniform", "exponential" or "powerlaw"; a function ``f(x, *parameters)`` proportional to the
-        density; or a template ``(values, edges)`` as from ``numpy.histogram``, whose values are
-        bin contents unless they integrate to 1.
+        density; or a template: a histogram, or ``(values, edges)`` as from ``numpy.histogram``,
+        whose values are bin contents unless they integrate to 1.
     width : float, callable, tuple or array_like
         The bump's standard deviation, or a function of the location that gives it. A (low, high)
         tuple or a list of values makes it a second axis; so does a grid with the axis ``width``.
     support : (low, high)
         The range in which events were recorded.
     start : dict or sequence, optional
-        Starting values of the function's parameters. The overall normalisation is always fitted,
+        Starting values of the function's parameters, by name or in order. The total is fitted,
         so a parameter that only rescales the function is left out of the results.
     missing : {"raise", "drop"}
         What to do with missing values.
@@ -62,11 +62,16 @@ class BumpHunt(TOHMModel):
         start: Any = None,
         missing: str = "raise",
     ) -> None:
-        ends = inputs.interval(support, "support")
-        if not np.isfinite(ends).all():
+        if inputs.is_histogram(events):
+            self._read_counts(events, None, background, width, start, support)
+            return
+        values = Values(events, "x", support, missing, 3)
+        if not np.isfinite(values.support).all():
             raise ValueError(f"support must be finite, not {support!r}")
-        values = Values(events, "x", ends, missing, 3)
-        self._set_up(values.name, values.sorted, values, np.array(ends), background, width, start)
+        spectrum = Spectrum(
+            values.name, values.sorted, np.array(values.support), values.unit, values
+        )
+        self._set_up(spectrum, background, width, start, values.support_unit)
 
     @classmethod
     def from_counts(
@@ -76,10 +81,11 @@ class BumpHunt(TOHMModel):
 
         Parameters
         ----------
-        counts : array_like
-            The events in each bin.
-        edges : array_like
-            The bins' edges, one more than the counts. Bins may differ in width.
+        counts : array_like or histogram
+            The events in each bin. A histogram is any with the UHI protocol, such as ``hist``'s.
+        edges : array_like or None
+            The bins' edges, one more than the counts, rising or falling. Bins may differ in width.
+            A histogram has its own.
         background : str, callable, array_like or tuple
             As for the class. A template may also be one value for each bin.
         width, start
@@ -89,38 +95,29 @@ class BumpHunt(TOHMModel):
         -------
         BumpHunt
         """
-        model, name = cls.__new__(cls), inputs.label(counts, "counts")
-        counts, edges = inputs.finite(counts, name), checked_edges(edges)
-        if len(edges) != len(counts) + 1:
-            raise ValueError(f"{len(counts)} bins need {len(counts) + 1} edges, not {len(edges)}")
-        inputs.require(counts >= 0, name, "is negative")
-        inputs.require(counts == np.rint(counts), name, "is not a whole number")
-        if counts.sum() < 3:
-            raise ValueError(f"too few events: {name!r} sums to {counts.sum():g}, not 3 or more")
-        model._set_up(name, counts, None, edges, background, width, start)
+        model = cls.__new__(cls)
+        model._read_counts(counts, edges, background, width, start)
         return model
 
-    def _set_up(
-        self,
-        name: str,
-        data: np.ndarray,
-        values: Values | None,
-        edges: np.ndarray,
-        background: Any,
-        width: Any,
-        start: Any,
+    def _read_counts(
+        self, counts: Any, edges: Any, background: Any, width: Any, start: Any, support: Any = None
     ) -> None:
-        super().__init__(data)
-        binned = values is None
-        width = width if callable(width) else scanned_widths(width, "width")
+        self._set_up(binned_spectrum(counts, edges, support), background, width, start, None)
+
+    def _set_up(
+        self, spectrum: Spectrum, background: Any, width: Any, start: Any, extent: inputs.Unit
+    ) -> None:
+        super().__init__(data := spectrum.data)
+        edges, unit, binned = spectrum.edges, spectrum.unit, spectrum.values is None
+        width = width if callable(width) else scanned_widths(width, "width", unit, extent)
         y, weights = (np.arange(len(data)), data) if binned else (data, np.ones(len(data)))
-        shape = as_shape(background, start, edges, binned)
+        shape = as_shape(background, start, edges, spectrum.order, unit)
         if binned and len(data) < len(shape.start) + 3:
             raise ValueError(f"too few bins: this background needs at least {len(shape.start) + 3}")
         null = Background(shape, edges, y, weights, binned)
         if "eta" in null.names:
             raise ValueError("the name 'eta' is taken by the bump's share; rename that parameter")
-        self.problem = BumpProblem(name, data, values, edges, null, width)
+        self.problem = BumpProblem(**vars(spectrum), background=null, width=width)
 
     @property
     def endog_names(self) -> str:
@@ -143,7 +140,8 @@ class BumpHunt(TOHMModel):
 
     def default_grid(self) -> Grid:
         widths = {"width": self.problem.width} if self.problem.scans_width else {}
-        return Grid({"location": self._steps(0.5)} | widths)
+        grid = Grid({"location": self._steps(0.5)} | widths)
+        return grid.converted(dict.fromkeys(grid.names, self.problem.unit))
 
     def _bind(self, grid: Grid) -> BumpSearch:
         return (BinnedBumpSearch if self.problem.values is None else BumpSearch)(self.problem, grid)

@@ -1,7 +1,6 @@
 """Read the shape of a spectrum's background: a name, a template or a user's function."""
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,70 +40,79 @@ class _Vectorised:
         return np.array([self.function(x.copy(), *row) + 0 * x for row in np.hstack(params)])
 
 
-def _template(values: Any, edges: np.ndarray) -> Shape:
-    counts = inputs.finite(values, "background")
-    if len(counts) != len(edges) - 1 or (counts < 0).any() or not counts.any():
+def _template(bins: inputs.Bins, unit: inputs.Unit, support: np.ndarray) -> Shape:
+    """The values are contents, unless they integrate to 1 or have the `unit` of a density."""
+    values, (edges,) = bins.values, bins.edges
+    inputs.require(np.isfinite(values), "background", "is NaN, masked or infinite")
+    if (values < 0).any() or not values.any():
+        raise ValueError("a template needs non-negative values, one for each bin, not all zero")
+    slack = 1e-12 * np.abs(support).max()  # what a change of unit may leave
+    if edges[0] > support[0] + slack or edges[-1] < support[-1] - slack:
         raise ValueError(
-            f"a template needs {len(edges) - 1} non-negative values, one for each bin, not all zero"
+            f"the template's edges must cover the support ({support[0]:g}, {support[-1]:g})"
         )
-    is_density = abs(counts @ np.diff(edges) - 1) < 1e-6
-    heights = counts if is_density else counts / np.diff(edges)
+    is_density = unit is not None or abs(values @ np.diff(edges) - 1) < 1e-6
+    heights = values if is_density else values / np.diff(edges)
     return Shape(
         "a template", lambda x: heights[np.searchsorted(edges[1:-1], x, "right")], {}, edges
     )
 
 
-def checked_edges(edges: Any) -> np.ndarray:
-    """Check the edges of bins."""
-    edges = inputs.finite(edges, "edges")
-    if len(edges) < 2 or (np.diff(edges) <= 0).any():
-        raise ValueError("edges must be sorted in strictly increasing order")
-    return edges
+def _density_unit(values: Any, axis: inputs.Unit) -> inputs.Unit:
+    """The unit of a template's values if they are per unit of the axis; None for contents."""
+    unit = inputs.unit_of(values)
+    if inputs.units.is_count(unit):
+        return None
+    if not inputs.units.is_density(unit, axis):
+        raise ValueError(
+            f"the template is in {unit}; give bin contents as bare numbers, or a density per unit "
+            "of the axis"
+        )
+    return unit
 
 
-def as_shape(background: Any, start: Any, edges: np.ndarray, binned: bool) -> Shape:
-    """Read a user's `background` and `start`. `edges` are the bins, or the support."""
+def as_shape(
+    background: Any, start: Any, edges: np.ndarray, order: slice | None, unit: inputs.Unit
+) -> Shape:
+    """Read a user's `background` and `start`.
+
+    `edges` are the support, or the bins if they have an `order`, which is the user's.
+    """
     low, high = edges[0], edges[-1]
-    if callable(background):
-        if start is not None and not isinstance(start, Mapping):
-            names = [*list(inspect.signature(background).parameters)[1:], ""][: len(start)]
-            start = dict(
-                zip(names if "" not in names else map("p{}".format, range(len(start))), start)
-            )
-        start = dict(zip(start or {}, inputs.finite(list((start or {}).values()), "start")))
-        signature = list(inspect.signature(background).parameters)[1:]
-        if set(start) == set(signature):
-            start = {name: start[name] for name in signature}
+    background = getattr(background, "pdf", background)  # a distribution of scipy.stats
+    if callable(background) and not inputs.is_histogram(background):
+        start, keywords = inputs.parameters(background, start)
+        function = inputs.shape_function(background, "background", keywords)
         try:
-            function = _Vectorised(
-                background, np.linspace(low, high, 9)[1:-1], list(start.values())
-            )
+            rows = _Vectorised(function, np.linspace(low, high, 9)[1:-1], list(start.values()))
         except TypeError as error:
             raise ValueError(
                 f"background(x, *parameters) must take an array and the values of start: {error}"
             ) from error
-        return Shape("a given function", function, start)
+        return Shape("a given function", rows, start)
     if start is not None:
         raise ValueError("start is for a background that is a function")
     if isinstance(background, str):
-        inputs.choice(background, "background", ("uniform", "exponential", "powerlaw"))
-        if background == "uniform":
-            return Shape("uniform", np.ones_like, {}, np.array([low, high]))
-        if background == "exponential":
-            rate = {"rate": 1 / (high - low)}
-            return Shape("exponential", lambda x, rate: np.exp(-rate * (x - low)), rate)
-        if low <= 0:
-            raise ValueError(
-                f"a power law needs a positive support, and this one starts at {low:g}"
-            )
-        return Shape(
-            "a power law", lambda x, index: np.exp(-index * np.log(x / low)), {"index": 1.0}
-        )
-    if isinstance(background, tuple) and len(background) == 2 and np.ndim(background[1]) == 1:
-        own = checked_edges(background[1])
-        if own[0] > low or own[-1] < high:
-            raise ValueError(f"the template's edges must cover the support ({low:g}, {high:g})")
-        return _template(background[0], own)
-    if not binned:
+        return _named(background, low, high)
+    if inputs.is_histogram(background):
+        return _template(inputs.from_histogram(background, "the template", 1), None, edges)
+    if isinstance(background, tuple) and len(background) == 2 and inputs.ndim(background[1]) == 1:
+        values, own = background
+    elif order is None:
         raise ValueError("a template for unbinned events must be a tuple (values, edges)")
-    return _template(background, edges)
+    else:
+        values, own = background, edges[order]
+    bins = inputs.as_bins(values, [own], "the template", unit)
+    return _template(bins, _density_unit(values, unit), edges)
+
+
+def _named(name: str, low: float, high: float) -> Shape:
+    inputs.choice(name, "background", ("uniform", "exponential", "powerlaw"))
+    if name == "uniform":
+        return Shape("uniform", np.ones_like, {}, np.array([low, high]))
+    if name == "exponential":
+        rate = {"rate": 1 / (high - low)}
+        return Shape("exponential", lambda x, rate: np.exp(-rate * (x - low)), rate)
+    if low <= 0:
+        raise ValueError(f"a power law needs a positive support, and this one starts at {low:g}")
+    return Shape("a power law", lambda x, index: np.exp(-index * np.log(x / low)), {"index": 1.0})

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from tohm import inputs
 from tohm.geometry.grid import Grid
 from tohm.inference.protocol import Note
 from tohm.models.bump.problem import BumpProblem
-from tohm.models.bump.reading import checked_edges
 from tohm.models.counts import overdispersion, poisson_residuals
 from tohm.models.mixture_cells import Bins, Intervals
 from tohm.models.mixture_search import MixtureSearch
-from tohm.models.search import require_axes, searchable
+from tohm.models.search import on_axes, refuse_dates, searchable
 from tohm.numerics.quadrature import mesh
 from tohm.results.records import Curves, Description, Estimates, Findings, Fitted
 from tohm.runtime.runner import Cost
@@ -43,8 +43,10 @@ class BumpSearch(MixtureSearch):
         self.problem, self.data = problem, problem.data
         self.component = self.background = problem.background
         scanned = problem.scans_width
-        require_axes(grid, ["location", *["width"] * scanned], ["width"] * (not scanned))
-        if "width" in grid.names and grid.values["width"][0] <= 0:
+        units = dict.fromkeys(grid.names, problem.unit)
+        grid = on_axes(grid, ["location", *["width"] * scanned], ["width"] * (not scanned), units)
+        refuse_dates(grid)
+        if "width" in grid.names and grid.values["width"].min() <= 0:
             raise ValueError("grid axis 'width' must be positive")
         location, (low, high) = grid.column("location"), problem.edges[[0, -1]]
         width = grid.column("width") if "width" in grid.names else problem.width_at(location)
@@ -89,9 +91,9 @@ class BumpSearch(MixtureSearch):
         effect = f"eta > 0: a Gaussian bump of {width}, somewhere on the grid"
         return Description(null, effect, "LRT", tuple(details))
 
-    def expected(self, point: int, x: np.ndarray, edges: Any) -> np.ndarray:
+    def expected(self, point: int, x: np.ndarray, edges: np.ndarray) -> np.ndarray:
         """The expected counts between edges, for the parameters `x`."""
-        edges = np.clip(checked_edges(edges), *self.pieces[[0, -1]])
+        edges = np.clip(edges, *self.pieces[[0, -1]])
         null = self.background.masses_between(edges, x[1:])
         at = self.location[[point]], self.width[[point]]
         signal = _gaussian_mass(edges, *at)[0] * (null > 0) / self.mass[point]
@@ -147,17 +149,22 @@ class BinnedBumpSearch(BumpSearch):
         return self.signal[points][:, y]
 
     def fit_at(self, point: int) -> Findings:
-        counts, edges = self.problem.data, self.problem.edges
+        counts, edges, order = self.problem.data, self.problem.edges, self.problem.order
         poisson = self.n * (math.log(self.n) - 1) - special.gammaln(counts + 1).sum()
         estimates, x = self.estimate(point, 0, float(poisson))
         mean = np.zeros(len(counts))
         mean[self.bins] = self.n * self.density(point, x, self.bins)
 
         def predict(new: Any) -> np.ndarray:
-            return mean.copy() if new is None else self.expected(point, x, new)
+            if new is None:
+                return mean[order].copy()
+            if inputs.is_histogram(new):
+                new = inputs.from_histogram(new, "new_data", 1).edges[0]
+            rising, back = inputs.rising(new, "edges", self.problem.unit)
+            return self.expected(point, x, rising)[back]
 
         kinds = ("response", "pearson", "deviance")
-        residuals = {kind: partial(poisson_residuals, counts, mean, kind) for kind in kinds}
+        residuals = {k: partial(poisson_residuals, counts[order], mean[order], k) for k in kinds}
         picture = partial(self._picture, point, x, counts, edges)
         fitted = Fitted(predict, residuals, picture)
         return Findings(self._describe(estimates), estimates, fitted, _misfit(counts, mean, x))

@@ -1,13 +1,16 @@
 """A user's null model fitted to the data, and the likelihood ratio against it."""
 
+from collections.abc import Iterator, Sized
 from typing import Any
 
 import numpy as np
 
+from tohm.exceptions import OptimizerWarning
 from tohm.inference.laws import ChiBarSquare, ChiSquare, F, Gaussian, Law, checked_law
-from tohm.inference.protocol import Scan, signs_of
+from tohm.inference.protocol import Note, Scan, signs_of
 from tohm.models.custom.problem import CustomProblem
 from tohm.models.custom.solver import Likelihood
+from tohm.models.custom.starts import Modes
 from tohm.models.search import sides_of
 from tohm.numerics.newton import Maxima
 
@@ -37,6 +40,11 @@ class NullFit:
             if not f.tested.all():
                 self.null = f.simplex(self.null, anchor, self.data, ~f.tested)[0]
             f.calibrate(np.where(f.tested, f.start, self.null), thetas[len(thetas) // 2], self.data)
+            terms = f.terms(self.null, anchor, self.data)
+            self.nobs = (
+                terms.size if terms.ndim or not isinstance(self.data, Sized) else len(self.data)
+            )
+            self.modes = Modes(f, self.nobs)
             self.null, self.llnull = self._fit_null(self.data)
             other = f(self.null, self.thetas[-1], self.data)
         if np.isfinite(other) and not np.isclose(other, self.llnull, rtol=1e-10, atol=1e-7):
@@ -65,7 +73,7 @@ class NullFit:
         f = self.likelihood
         if f.tested.all():
             return self.null, f(self.null, self.anchor, data)
-        best = f.climb(self.null, [self.anchor], data, ~f.tested)
+        best = self.modes.climb(self.null, [self.anchor], data, ~f.tested)
         if best.stalled[0]:
             raise ValueError("the fit of the null did not converge; check start and bounds")
         return best.x[0], float(best.value[0])
@@ -74,9 +82,35 @@ class NullFit:
         """The best fit at each point, and the log-likelihood of the null."""
         f = self.likelihood
         null, llnull = self._fit_null(data)
-        return f.climb(
-            np.where(f.tested, f.start, null), thetas, data, np.ones(len(null), bool)
-        ), llnull
+        best = self.modes.climb(np.where(f.tested, f.start, null), thetas, data, f.tested | True)
+        if not f.tested.all():  # the alternative may have led to a higher mode of the null
+            start = np.where(f.tested, f.under_null, best.x[best.value.argmax()])
+            other = f.climb(start, [self.anchor], data, ~f.tested, persist=False).value[0]
+            llnull = float(other) if other > llnull + 1e-3 else llnull
+        return best, llnull
+
+    def doubts(self, best: Maxima, llnull: float, point: int) -> Iterator[Note]:
+        """Climb from every far start at some points, and report what the search had missed."""
+        f, count = self.likelihood, len(self.thetas)
+        far = self.modes.far(np.where(f.tested, f.start, self.null), f.tested | True)
+        points = sorted({point, count // 4, count // 2, 3 * count // 4})
+        thetas = [self.thetas[j] for j in points for _ in far]
+        found = f.climb(np.tile(far, (len(points), 1)), thetas, self.data, f.tested | True, False)
+        top, reached = int(found.value.argmax()), max(best.value[point], llnull)
+        if found.value[top] > reached + 0.05:
+            start = {name: float(f"{value:.4g}") for name, value in f.named(found.x[top]).items()}
+            text = (
+                f"The likelihood has a higher mode than the search found: the LRT is at least "
+                f"{2 * (found.value[top] - llnull):.4g}, not {2 * (reached - llnull):.4g}. Add "
+                f"{start} to starts, or bound the parameters if that fit is degenerate."
+            )
+            yield Note(text, OptimizerWarning)
+        elif reached < llnull + 1e-9 and not isinstance(self.law, ChiBarSquare):
+            text = (
+                "No fit left the null, at any grid point, so it may be a stationary point that "
+                "traps the search. Give starts far from it."
+            )
+            yield Note(text, OptimizerWarning)
 
     def field(self, data: Any, thetas: list[dict[str, float]]) -> Scan:
         """The statistic at some points."""

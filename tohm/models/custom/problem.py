@@ -1,6 +1,6 @@
 """What a subclass of TOHMModel defines."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ class CustomProblem:
     name: str
     data: Any
     start: Mapping[str, float]
+    starts: Sequence[Mapping[str, float]]
     null: Mapping[str, float]
     bounds: Mapping[str, tuple[Any, Any]]
     law: Law | None

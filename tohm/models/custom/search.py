@@ -1,6 +1,5 @@
 """The search of a user's own log-likelihood."""
 
-from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -15,10 +14,13 @@ from tohm.models.custom.tilts import LikelihoodTilts
 from tohm.models.search import ModelSearch, points_of
 from tohm.numerics.newton import covariance
 from tohm.results.records import Description, Estimates, Findings, Fitted
+from tohm.runtime.runner import Cost
 
 
 class LikelihoodSearch(ModelSearch):
     """Data sets are whatever the user's functions take."""
+
+    cost = Cost(exclusive=True)
 
     def __init__(self, problem: CustomProblem, grid: Grid) -> None:
         self.problem, self.grid, self.data = problem, grid, problem.data
@@ -39,15 +41,14 @@ class LikelihoodSearch(ModelSearch):
 
     def fit_at(self, point: int) -> Findings:
         problem, null, f = self.problem, self.null, self.null.likelihood
-        best, llnull = null.fit(self.data, [null.thetas[point]])
-        terms = f.terms(null.null, null.anchor, self.data)
-        x, llf = best.x[0], max(float(best.value[0]), llnull)
-        cov = covariance(best.hessian[0], (x > f.low) & (x < f.high))
-        nobs = terms.size if terms.ndim or not isinstance(self.data, Sized) else len(self.data)
-        estimates = Estimates(pd.Series(x, f.names), cov, tuple(problem.null), llf, llnull, nobs)
+        best, llnull = null.fit(self.data, null.thetas)
+        x, llf = best.x[point], max(float(best.value[point]), llnull)
+        cov = covariance(best.hessian[point], (x > f.low) & (x < f.high))
+        params, tested = pd.Series(x, f.names), tuple(problem.null)
+        estimates = Estimates(params, cov, tested, llf, llnull, null.nobs)
         words = Description(
             ", ".join(f"{name} = {value:g}" for name, value in problem.null.items()),
             f"not so, for some {', '.join(self.grid.names)} on the grid",
             "signed root" if self.law.symmetric else "LRT",
         )
-        return Findings(words, estimates, Fitted())
+        return Findings(words, estimates, Fitted(), list(null.doubts(best, llnull, point)))

@@ -1,6 +1,7 @@
 """A user's log-likelihood, maximised with derivatives by finite differences."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -24,15 +25,16 @@ class Likelihood:
             raise ValueError(f"null and bounds name {unknown}, which start does not have")
         self.start = inputs.finite(list(problem.start.values()), "start")
         self.tested = np.array([name in problem.null for name in self.names])
-        self.under_null = np.array(
-            [problem.null.get(k, v) for k, v in problem.start.items()], float
+        self.under_null = inputs.finite(
+            [problem.null.get(k, v) for k, v in problem.start.items()], "null"
         )
+        self.starts = [self._start(given) for given in problem.starts]
         ends = [
             inputs.interval(problem.bounds.get(k, (None, None)), f"bounds of {k!r}")
             for k in self.names
         ]
         self.low, self.high = np.array(ends).T
-        for x in (self.start, self.under_null):
+        for x in (self.start, self.under_null, *self.starts):
             if len(out := np.flatnonzero((x < self.low) | (x > self.high))):
                 raise ValueError(
                     f"the start or null value of {self.names[out[0]]!r} is out of bounds"
@@ -41,13 +43,32 @@ class Likelihood:
         self.step = 0.01
         self.steps = 1e-4 * np.where(self.start == 0, 1.0, np.abs(self.start))
 
+    def _start(self, given: Any) -> np.ndarray:
+        """One of `starts`, with NaN for the parameters that it leaves to the fit of the null."""
+        if not isinstance(given, Mapping) or not set(given) <= set(self.names):
+            raise ValueError(f"starts must be a list of dicts over {self.names}, and has {given!r}")
+        values = dict(zip(given, inputs.finite(list(given.values()), "starts")))
+        return np.array([values.get(name, np.nan) for name in self.names])
+
     def named(self, x: np.ndarray) -> dict[str, float]:
         """Parameters as the user's functions take them."""
         return dict(zip(self.names, x))
 
     def terms(self, x: np.ndarray, theta: dict[str, float], data: Any) -> np.ndarray:
         """Whatever the user's function returns."""
-        return np.asarray(self.problem.loglike(self.named(x), theta, data), dtype=float)
+        found = self.problem.loglike(self.named(x), theta, data)
+        if type(found) is np.ndarray or isinstance(found, float):
+            return np.asarray(found, dtype=float)
+        if (
+            isinstance(mask := getattr(found, "mask", None), np.ndarray)
+            and mask.ndim
+            and mask.any()
+        ):
+            raise ValueError(
+                "loglike returned masked terms, which may be missing data or impossible ones. "
+                "Leave the missing data out, in simulate too"
+            )
+        return inputs.array(found, "loglike")
 
     def __call__(self, x: np.ndarray, theta: dict[str, float], data: Any) -> float:
         value = float(self.terms(x, theta, data).sum())
@@ -67,7 +88,8 @@ class Likelihood:
             for _ in range(14):
                 curvature = np.diag(self.derivatives(x, theta, data, free, steps)[2])
             # A parameter that has no effect here keeps the step that its starting value suggests.
-            self.steps = np.where(np.abs(curvature) * steps**2 > 1e-9, steps, self.steps)
+            self.flat = ~(np.abs(curvature) * steps**2 > 1e-9)
+            self.steps = np.where(self.flat, self.steps, steps)
 
     def derivatives(
         self, x: np.ndarray, theta: dict[str, float], data: Any, free: np.ndarray, steps: np.ndarray
@@ -91,10 +113,10 @@ class Likelihood:
         return value, (up - down) / (2 * h) + hessian @ (x[free] - centre), hessian
 
     def climb(
-        self, start: np.ndarray, thetas: list[dict[str, float]], data: Any, free: np.ndarray
+        self, start: np.ndarray, thetas: list, data: Any, free: np.ndarray, persist: bool = True
     ) -> Maxima:
-        """Maximise over the `free` parameters at each theta."""
-        x = np.tile(start, (len(thetas), 1))
+        """Maximise over the `free` parameters at each theta. To `persist` is to try the simplex."""
+        x = np.broadcast_to(start, (len(thetas), len(free))).copy()
         steps = np.tile(self.steps[free], (len(thetas), 1))
 
         def evaluate(problems: np.ndarray, trial: np.ndarray) -> Any:
@@ -106,7 +128,7 @@ class Likelihood:
             unit = 5 * self.steps[free] / self.step
             best = maximize(evaluate, x[:, free].copy(), self.low[free], self.high[free], unit)
             x[:, free] = best.x
-            for b in np.flatnonzero(best.stalled & np.isfinite(best.value)):
+            for b in np.flatnonzero(best.stalled & np.isfinite(best.value) & persist):
                 x[b], best.value[b], best.stalled[b] = self.simplex(x[b], thetas[b], data, free)
         return Maxima(x, best.value, best.hessian, best.stalled)
 

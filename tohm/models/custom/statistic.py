@@ -4,16 +4,21 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from tohm import inputs
 from tohm.geometry.grid import Grid
+from tohm.inference.diagnostics import of_round_off
 from tohm.inference.laws import checked_law
 from tohm.inference.protocol import Scan
 from tohm.models.custom.problem import CustomProblem
 from tohm.models.search import ModelSearch, points_of, sides_of
 from tohm.results.records import Description, Findings, Fitted
+from tohm.runtime.runner import Cost
 
 
 class StatisticSearch(ModelSearch):
     """A subclass of TOHMModel that overrides `local_statistic`, on a grid."""
+
+    cost = Cost(exclusive=True)
 
     def __init__(self, problem: CustomProblem, grid: Grid) -> None:
         self.problem, self.grid, self.data = problem, grid, problem.data
@@ -24,7 +29,10 @@ class StatisticSearch(ModelSearch):
             checked_law(self.law, "less")
 
     def scan(self, data: Any) -> Scan:
-        return Scan(np.array([self.problem.local_statistic(t, data) for t in self.thetas], float))
+        found = [self.problem.local_statistic(theta, data) for theta in self.thetas]
+        values = inputs.numeric(found, "local_statistic")
+        doubts = of_round_off(values, self.grid, self.law) if data is self.data else ()
+        return Scan(values, notes=tuple(doubts))
 
     def draw(self, rng: np.random.Generator) -> Any:
         return self.problem.simulate({**self.problem.start, **self.problem.null}, rng)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from tohm import inputs
 from tohm.numerics.jit import kernel
 
 _HALF_LOG_2PI, _EULER = 0.5 * math.log(2 * math.pi), np.euler_gamma
@@ -35,6 +36,11 @@ class Family:
     fast_logpdf: Callable[..., np.ndarray] | None = None
     fast_logcdf: Callable[..., np.ndarray] | None = None
     scipy_keys: tuple[str, ...] = ()
+
+    def unit_of(self, parameter: str, data: Any) -> Any:
+        """The unit of a parameter, for data in the unit `data`."""
+        sized = ("loc", "scale", *("mu", "sigma") * (self.name == "normal"))
+        return data if parameter in sized else None
 
     def call(self, method: str, x: Any, *params: Any) -> Any:
         """Call a method of the untruncated scipy.stats distribution."""
@@ -165,7 +171,7 @@ def _pareto(threshold: float, name: str) -> Family:
     )
 
 
-def _from_scipy(distribution: Any, support: tuple[float, float]) -> Family:
+def _from_scipy(distribution: Any, support: tuple[float, float], unit: Any) -> Family:
     """Shapes and scale are free, and the location too if the support is the whole line.
 
     The arguments of a frozen distribution are fixed. So are a location and scale that would move
@@ -175,6 +181,10 @@ def _from_scipy(distribution: Any, support: tuple[float, float]) -> Family:
     shapes = generic.shapes.replace(",", " ").split() if generic.shapes else []
     fixed = dict(zip([*shapes, "loc", "scale"], getattr(distribution, "args", ())))
     fixed |= getattr(distribution, "kwds", {})
+    for name, value in fixed.items():
+        fixed[name] = inputs.number(value, name, None if name in shapes else unit)
+        if np.isnan(fixed[name]):
+            raise ValueError(f"the frozen {generic.name} has {name}={value!r}, not one number")
     if np.isfinite([generic.a, generic.b]).all() and np.isfinite(support).all():
         scale = (support[1] - support[0]) / (generic.b - generic.a)
         fixed = {"scale": scale, "loc": support[0] - scale * generic.a} | fixed
@@ -220,12 +230,19 @@ def family_name(family: Any) -> str:
     return str(getattr(getattr(family, "dist", family), "name", family))
 
 
-def as_family(family: Any, support: tuple[float, float]) -> Family:
+def has_threshold(family: Any) -> bool:
+    """Whether a family is the Pareto that starts at the support's low end: not a frozen one."""
+    from scipy import stats
+
+    return family is stats.pareto or (isinstance(family, str) and family_name(family) == "pareto")
+
+
+def as_family(family: Any, support: tuple[float, float], unit: Any) -> Family:
     """Read a family: one of the names, or a continuous scipy.stats distribution or its name."""
     from scipy import stats
 
-    name, frozen = family_name(family), hasattr(family, "dist")
-    if name == "pareto" and not frozen:
+    name = family_name(family)
+    if has_threshold(family):
         return _pareto(support[0], "shape" if isinstance(family, str) else "b")
     if isinstance(family, str):
         if name in _NAMED:
@@ -239,4 +256,4 @@ def as_family(family: Any, support: tuple[float, float]) -> Family:
     if name in _SCIPY_TWINS and family is getattr(stats, name):
         twin = _SCIPY_TWINS[name]
         return dataclasses.replace(twin, name=name, names=twin.scipy_keys)
-    return _from_scipy(family, support)
+    return _from_scipy(family, support, unit)

@@ -1,17 +1,20 @@
 """Test one family of distributions against another that does not contain it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
+
+import numpy as np
 
 from tohm import inputs
 from tohm.geometry.grid import Grid
 from tohm.inputs.values import Values
 from tohm.models.base import TOHMModel
-from tohm.models.nonnested.families import as_family, family_name
+from tohm.models.nonnested.families import as_family, has_threshold
 from tohm.models.nonnested.problem import NonNestedProblem
 from tohm.models.nonnested.search import NonNestedSearch
 from tohm.models.nonnested.starts import Library
 from tohm.models.nonnested.truncated import Truncated
+from tohm.models.search import replicate_size
 
 _FEWEST = 8
 
@@ -61,16 +64,15 @@ class NonNestedMixture(TOHMModel):
         sim_size: int | None = None,
         missing: str = "raise",
     ) -> None:
-        low, high = inputs.interval((None, None) if support is None else support, "support")
-        values = Values(endog, "y", (low, high), missing, _FEWEST)
-        y, name = values.sorted, values.name
-        if "pareto" in map(family_name, (null_family, alt_family)) and low <= 0:
+        values = Values(endog, "y", (None, None) if support is None else support, missing, _FEWEST)
+        y, name, (low, high) = values.sorted, values.name, values.support
+        if any(map(has_threshold, (null_family, alt_family))) and low <= 0:
             inputs.require(y > 0, name, "is zero or negative, which a Pareto value cannot be,")
             low = float(y[0])
         self.support = (low, high)
-        size = None if sim_size is None else inputs.whole_number(sim_size, "sim_size", _FEWEST)
+        size = replicate_size(sim_size, _FEWEST)
         self.null_component, self.alt_component = null, alt = [
-            Truncated(as_family(family, self.support), y, self.support, name)
+            Truncated(as_family(family, self.support, values.unit), y, self.support, name)
             for family in (null_family, alt_family)
         ]
         if not alt.names:
@@ -92,7 +94,7 @@ class NonNestedMixture(TOHMModel):
             raise ValueError(
                 f"bounds must be a dict over the null's parameters {null.names}, not {bounds!r}"
             )
-        self.bounds = null.bound(bounds or {})
+        self.bounds = null.bound(bounds or {}, values.unit)
         library = Library(null, null.members(), null.cells.points, null.cells.mass)
         self.problem = NonNestedProblem(values, null, alt, self.bounds, library, size)
         super().__init__(y)
@@ -107,6 +109,11 @@ class NonNestedMixture(TOHMModel):
 
     def default_grid(self) -> Grid:
         return self.alt_component.grid()
+
+    def _released(self, grid: Grid, needed: bool) -> Iterator[NonNestedSearch]:
+        own, mirrored = self.default_grid(), self.alt_component.grid(lean=-1e-9)
+        if np.array_equal(grid.mask, own.mask) and not np.array_equal(own.mask, mirrored.mask):
+            yield self._bind(Grid(grid.values, mirrored.mask, grid.periodic))
 
     def _bind(self, grid: Grid) -> NonNestedSearch:
         return NonNestedSearch(self.problem, grid)

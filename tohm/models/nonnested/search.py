@@ -12,7 +12,7 @@ from tohm.inference.protocol import Note
 from tohm.models.mixture_search import MixtureSearch
 from tohm.models.mixture_solver import Profile
 from tohm.models.nonnested.problem import NonNestedProblem
-from tohm.models.search import require_axes, searchable, size_details
+from tohm.models.search import on_axes, refuse_dates, searchable, size_details
 from tohm.results.records import Curves, Description, Estimates, Findings, Fitted
 from tohm.runtime.runner import Cost
 
@@ -27,9 +27,10 @@ class NonNestedSearch(MixtureSearch):
         self.n = problem.sim_size or len(self.data)
         self.component, self.alt = problem.null, problem.alt
         self.cells = problem.null.cells
-        require_axes(grid, self.alt.names)
+        units = {k: self.alt.family.unit_of(k, problem.values.unit) for k in self.alt.names}
+        refuse_dates(grid := on_axes(grid, self.alt.names, (), units))
         for name, positive in zip(self.alt.names, self.alt.positive):
-            if positive and grid.values[name][0] <= 0:
+            if positive and grid.values[name].min() <= 0:
                 raise ValueError(f"grid axis {name!r} must be positive")
         self.params = np.column_stack([grid.column(name) for name in self.alt.names])
         defined = ~np.isnan(self.log_signal(self.data[[len(self.data) // 2]], slice(None))[:, 0])

@@ -110,7 +110,26 @@ class Truncated(Component):
         y = np.clip(self.family.call("ppf", u, *params), *self.support)
         return np.maximum(y, 1e-300) if self.family.log_axis else y
 
-    def bound(self, given: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
+    def _regular_until(self, k: int, end: float) -> float:
+        """How far shape k can go towards `end` before the density gets steep at a moving end.
+
+        At a distance d inside such an end the density is like d**power. Under a power of 1 the
+        likelihood has no derivative there, and under 0 no maximum.
+        """
+        fit = self.natural(self.fitted)
+        params = np.tile(fit, (41, 1))
+        params[:, k] = np.linspace(fit[k], end, 41)
+        tails, columns = np.array([1e-7, 1e-4]), params.T[:, :, None]
+        steep = np.zeros(len(params), bool)
+        for quantile in ("ppf", "isf"):
+            with np.errstate(all="ignore"):
+                at = self.family.call(quantile, tails, *columns)
+                # The density is like the tail's mass to the power power / (power + 1).
+                rise = np.diff(self.family.call("logpdf", at, *columns))[:, 0] / np.log(1e3)
+            steep |= ~(rise > min(0.5, rise[0] - 0.1)) & (np.ptp(at[:, 0]) > 0.05 * self.y.std())
+        return params[max(int(np.argmax(steep)) - 1, 1), k] if steep.any() else end
+
+    def bound(self, given: Mapping[str, Any], unit: inputs.Unit) -> dict[str, tuple[float, float]]:
         """Set the bounds of the mixture's null component, and return them.
 
         By default it may be about a quarter as wide as its own fit, but no narrower, since the
@@ -129,10 +148,13 @@ class Truncated(Component):
                 moves_end = lower != upper
                 reach = 30 * self.unit[k] if k == self.family.slide else 0.25 if moves_end else 3.0
                 low, high = fit[k] - reach, fit[k] + reach
+                if k != self.family.slide:
+                    low, high = self._regular_until(k, low), self._regular_until(k, high)
             elif self.family.scipy_name == "gamma" and k == 0:
                 high = max(high, _GAMMA_SHAPE_CAP)
             if parameter in given:
-                own = inputs.interval(given[parameter], f"the bounds of {parameter!r}")
+                sized = self.family.unit_of(parameter, unit)
+                own = inputs.interval(given[parameter], f"the bounds of {parameter!r}", sized)
                 floor = 0 if self.positive[k] else -np.inf
                 if self.positive[k] and (own[1] <= 0 or -np.inf < own[0] < 0):
                     raise ValueError(f"the bounds of {parameter!r} must be positive, not {own}")
@@ -147,8 +169,12 @@ class Truncated(Component):
             )
         return ends
 
-    def grid(self) -> Grid:
-        """An ellipse of members around the fit, in the metric of Fisher's information."""
+    def grid(self, lean: float = 1e-9) -> Grid:
+        """An ellipse of members around the fit, in the metric of Fisher's information.
+
+        Uncorrelated parameters put some members on its very rim. Those on the side of `lean` are
+        left out, as rounding would otherwise choose differently on different processors.
+        """
         scores = self.scores(self.cells.points)
         information = (scores * self.cells.mass) @ scores.T + 0.02 * np.eye(len(scores))
         step = _GRID_STEP * max(len(scores) - 1, 1) / np.sqrt(np.diag(information))
@@ -160,9 +186,9 @@ class Truncated(Component):
             for k, (name, shift) in enumerate(zip(self.names, shifts))
         }
         lattice = np.stack(np.meshgrid(*shifts, indexing="ij"), axis=-1)
-        return Grid(
-            axes, ((lattice @ information) * lattice).sum(axis=-1) <= 1.01 * _GRID_RADIUS**2
-        )
+        rim = lean * np.sign(lattice[..., 0] * lattice[..., -1])
+        distance = ((lattice @ information) * lattice).sum(axis=-1) + rim
+        return Grid(axes, distance <= 1.01 * _GRID_RADIUS**2)
 
     def members(self) -> np.ndarray:
         """Members of every allowed width, at positions all along the data."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -106,7 +107,7 @@ class Varying(Uniform):
         return self.density(x, y).reshape(len(u), len(v))
 
     def density(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        values = np.asarray(self.function(x.copy(), y.copy()), dtype=float)
+        values = self.function(x.copy(), y.copy())
         if values.shape not in ((), x.shape):
             raise ValueError("the background function must return one value for each point")
         if not (np.isfinite(values) & (values >= 0)).all():
@@ -160,15 +161,13 @@ class Varying(Uniform):
 class _Map:
     """A piecewise-constant function, zero outside its edges."""
 
-    def __init__(self, values: Any, x_edges: Any, y_edges: Any, wraps: bool) -> None:
-        self.edges = [inputs.finite(edges, "the map's edges") for edges in (x_edges, y_edges)]
-        self.values, self.wraps = np.array(values, dtype=float), wraps
-        shape = tuple(len(edges) - 1 for edges in self.edges)
-        if self.values.shape != shape or any((np.diff(edges) <= 0).any() for edges in self.edges):
+    def __init__(self, bins: inputs.Bins, wraps: bool) -> None:
+        if np.isnan(bins.values).any():
             raise ValueError(
-                f"a background map needs increasing edges and values of shape {shape}, as from "
-                f"numpy.histogram2d; the values have shape {self.values.shape}"
+                f"the background map is NaN or masked in {np.isnan(bins.values).sum()} pixels; "
+                "fill them, with 0 where nothing can be observed"
             )
+        self.edges, self.values, self.wraps = bins.edges, bins.values, wraps
 
     def __call__(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         if self.wraps:
@@ -184,12 +183,24 @@ def background_on(region: Region, background: Any) -> Uniform:
     """Read a user's `background` argument."""
     if background is None or (isinstance(background, str) and background == "uniform"):
         return Uniform(region)
+    wraps = math.isfinite(region.sphere)
+    if inputs.is_histogram(background):
+        bins = inputs.from_histogram(background, "the background", 2)
+        x, y = bins.edges
+        areas = np.outer(np.diff(x), np.diff(np.sin(np.radians(y)) if wraps else y))
+        return Varying(
+            region, _Map(replace(bins, values=bins.values / areas), wraps), "a given map"
+        )
     if callable(background):
-        return Varying(region, background, "a given function")
+        return Varying(region, inputs.shape_function(background, "background"), "a given function")
     if isinstance(background, tuple | list) and len(background) == 3:
         values, x_edges, y_edges = background
-        function = _Map(values, x_edges, y_edges, math.isfinite(region.sphere))
-        return Varying(region, function, "a given map")
+        x_edges = inputs.finite(x_edges, "the edges of the background map", region.unit)
+        if wraps and np.ptp(x_edges) <= 360 and len(set(np.sign(np.diff(x_edges)))) > 1:
+            x_edges = np.unwrap(x_edges, period=360)  # they cross longitude 0
+        bins = inputs.as_bins(values, (x_edges, y_edges), "the background map", region.unit)
+        return Varying(region, _Map(bins, wraps), "a given map")
     raise ValueError(
-        "background must be None, a function of (x, y), or a map (values, x_edges, y_edges)"
+        "background must be None, a function of (x, y), a map (values, x_edges, y_edges) or a "
+        "histogram"
     )

@@ -9,7 +9,7 @@ import pandas as pd
 from tohm.geometry.regions import Pair
 from tohm.models.search import size_details
 from tohm.models.source import solver
-from tohm.models.source.problem import Candidates, SourceProblem, coordinates
+from tohm.models.source.problem import Candidates, SourceProblem
 from tohm.results.records import Curves, Description, Estimates, Findings, Fitted, Sky
 
 
@@ -33,7 +33,8 @@ class SourceFit:
         estimates = Estimates(params, cov, ("eta",), llf, llnull, nobs, problem.n_dropped)
         width = f"width {problem.widths[0]:g}" if fixed_width else "unknown width"
         wraps = np.isfinite(self.region.sphere) and self.data[0].min() >= 0
-        details = ("Region", repr(self.region)), ("Source", f"{eta * nobs:.1f} events")
+        frame = "" if self.region.frame is None else f", {self.region.frame.name} frame"
+        details = ("Region", f"{self.region!r}{frame}"), ("Source", f"{eta * nobs:.1f} events")
         words = Description(
             f"eta = 0: background only ({self.background.description})",
             f"eta > 0: a Gaussian source of {width}, somewhere on the grid",
@@ -58,11 +59,10 @@ class SourceFit:
         return background, seen * self.sources.height[0] * shape
 
     def _predict(self, events: Any) -> Any:
-        x, y = self.data if events is None else coordinates(events, self.problem.axes).values()
+        own = (*self.data, self.problem.index)
+        x, y, index = own if events is None else self.problem.positions(events)
         background, source = self._densities(x, y)
         density = np.where(np.isnan(x + y), np.nan, (1 - self.eta) * background + self.eta * source)
-        index = events.index if isinstance(events, pd.DataFrame) else None
-        index = self.problem.index if events is None else index
         return density if index is None else pd.Series(density, index)
 
     def _picture(self) -> Sky:

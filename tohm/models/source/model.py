@@ -1,18 +1,18 @@
 """A Gaussian source on a background, in a region of the plane or the sky."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from tohm import inputs
 from tohm.geometry.grid import Grid, check_shape
 from tohm.geometry.regions import Region
 from tohm.models.base import TOHMModel
-from tohm.models.search import scanned_widths
+from tohm.models.search import replicate_size, scanned_widths
 from tohm.models.source.background import background_on
-from tohm.models.source.problem import SourceProblem, coordinates
+from tohm.models.source.problem import SourceProblem
 from tohm.models.source.search import SourceSearch
 
 
@@ -25,18 +25,19 @@ class DarkMatterMixture(TOHMModel):
 
     Parameters
     ----------
-    events : DataFrame or array_like
+    events : table, SkyCoord or array_like
         Two columns of coordinates, whose names become the grid's axes (``x`` and ``y`` for an
-        array). On the sky, longitude comes first. A wider table must have ``ra`` and ``dec``.
+        array). On the sky, longitude comes first unless the names say otherwise. A wider table
+        must have a pair such as ``ra`` and ``dec`` or ``l`` and ``b``, in either case.
     region : Disc, Box or SkyDisc
         Where events were recorded. It must hold them all, and it masks the grid.
     psf : float, tuple or array_like
         The source's standard deviation. A (low, high) tuple or a list of values makes it a third
         axis, ``width``; so does a grid with that axis.
-    background : callable or tuple, optional
+    background : callable, tuple or histogram, optional
         The shape of a background that is not uniform, per unit area: a function of two coordinate
-        arrays, or a map ``(values, x_edges, y_edges)``. Where it is zero nothing can be observed,
-        not even a source. It is taken as known.
+        arrays, a map ``(values, x_edges, y_edges)``, or a histogram of counts. Where it is zero
+        nothing can be observed, not even a source. It is taken as known.
     sim_size : int, optional
         Events in each null replicate; by default as many as the data have.
     missing : {"raise", "drop"}
@@ -63,17 +64,25 @@ class DarkMatterMixture(TOHMModel):
     ) -> None:
         if not isinstance(region, Region):
             raise TypeError(f"region must be a Disc, Box or SkyDisc, not {region!r}")
-        widths, columns = scanned_widths(psf, "psf"), coordinates(events)
-        size = None if sim_size is None else inputs.whole_number(sim_size, "sim_size", 2)
-        keep = inputs.complete_rows(columns.items(), missing)
-        first, second = columns
-        x, y, both = columns[first][keep], columns[second][keep], f"({first}, {second})"
+        on_sky = math.isfinite(region.sphere)
+        columns = inputs.positions(events, on_sky, region.frame)
+        own = columns[0].unit or columns[1].unit
+        unit, given = region.unit if on_sky else own or region.unit, region
+        region, size = given.converted(unit), replicate_size(sim_size, 2)
+        region.frame = inputs.frame_of(events) if given.frame is None else given.frame
+        widths = scanned_widths(psf, "psf", unit, given.unit)
+        named = [(column.name, inputs.numeric(column, column.name, unit)) for column in columns]
+        keep, (first, second) = inputs.complete_rows(named, missing), dict(named)
+        x, y, both = named[0][1][keep], named[1][1][keep], f"({first}, {second})"
         if len(x) < 2:
             raise ValueError(f"too few events: at least 2 are needed, and there are {len(x)}")
         inputs.require(region.contains(x, y), both, f"lies outside the region {region!r}")
+        if given.unit is None:
+            share = max(np.ptp(x), np.ptp(y)) / math.sqrt(region.area)
+            inputs.units.require_spread(share, unit, both, "region")
         null = background_on(region, background)
         inputs.require(null.density(x, y) > 0, both, "lies where the background is zero")
-        index = events.index[keep] if isinstance(events, pd.DataFrame) else None
+        index = columns[0].series.index[keep] if columns[0].labelled else None
         self.region, self.n_dropped = region, int((~keep).sum())
         self.problem = SourceProblem(
             (x, y), (first, second), null, widths, size, index, self.n_dropped

@@ -1,5 +1,6 @@
 """A search for a source, read and checked, and its sources on a grid."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +24,13 @@ class SourceProblem:
     sim_size: int | None
     index: pd.Index | None
     n_dropped: int
+
+    def positions(self, events: Any) -> tuple[np.ndarray, np.ndarray, pd.Index | None]:
+        """Read new events in the unit and the frame of the observed ones, with their labels."""
+        region = self.background.region
+        columns = inputs.positions(events, math.isfinite(region.sphere), region.frame, self.axes)
+        x, y = (inputs.numeric(column, column.name, region.unit) for column in columns)
+        return x, y, inputs.index_of(*columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,27 +60,3 @@ class Candidates:
         xyz, width, height, sphere = self.sources
         one = solver.Sources(xyz[:, [point]].copy(), width[[point]], height[[point]], sphere)
         return Candidates(self.background, self.x[[point]], self.y[[point]], one, self.n)
-
-
-def coordinates(events: Any, axes: tuple[str, ...] = ()) -> dict[str, np.ndarray]:
-    """The two columns of a table of events, by name: `axes`, if it has them."""
-    if axes and isinstance(events, pd.DataFrame) and set(axes) <= set(events.columns):
-        events = events[list(axes)]
-    if isinstance(events, dict) or getattr(getattr(events, "dtype", None), "names", None):
-        names = list(events) if isinstance(events, dict) else events.dtype.names
-        columns = {str(name): events[name] for name in names}
-    elif isinstance(events, pd.DataFrame):
-        columns = {str(name): column for name, column in events.items()}
-    else:
-        array = np.asanyarray(events)
-        if array.ndim != 2 or array.shape[1] != 2:
-            raise ValueError(f"events must have the shape (n, 2), not {array.shape}")
-        columns = {"x": array[:, 0], "y": array[:, 1]}
-    if len(columns) > 2 and {"ra", "dec"} <= set(columns):
-        columns = {name: columns[name] for name in ("ra", "dec")}
-    if len(columns) != 2:
-        raise ValueError(
-            f"events must have exactly two columns, the coordinates, but it has {list(columns)}; "
-            "select them, as in events[['ra', 'dec']]"
-        )
-    return {name: inputs.numeric(column, name) for name, column in columns.items()}

@@ -5,7 +5,7 @@ import numpy as np
 from tohm.geometry.grid import Grid
 from tohm.geometry.regions import Pair
 from tohm.inference.protocol import Scan
-from tohm.models.search import ModelSearch, require_axes, searchable
+from tohm.models.search import ModelSearch, on_axes, refuse_dates, searchable
 from tohm.models.source import solver
 from tohm.models.source.estimates import SourceFit
 from tohm.models.source.limit import SourceLimit
@@ -24,14 +24,16 @@ class SourceSearch(ModelSearch):
         background, region = problem.background, problem.background.region
         axis = "psf" if "psf" in grid.names else "width"
         scanned = len(problem.widths) > 1
-        require_axes(grid, (*problem.axes, *[axis] * scanned), [axis] * (not scanned))
+        units = dict.fromkeys(grid.names, region.unit)
+        grid = on_axes(grid, (*problem.axes, *[axis] * scanned), [axis] * (not scanned), units)
+        refuse_dates(grid)
         grid = region.adopt(grid, problem.axes)
         keep = background.observable(*map(grid.column, problem.axes))
         reason = f"all lie outside {region!r}, or where the background is zero"
         grid = self.grid = searchable(grid, keep, reason)
         x, y = map(grid.column, problem.axes)
         widths = grid.values.get(axis, problem.widths)
-        if widths[0] <= 0:
+        if widths.min() <= 0:
             raise ValueError(f"grid axis {axis!r} must be positive")
         width = grid.column(axis) if axis in grid.names else np.full(grid.size, widths[0])
         mass = np.empty(grid.size)

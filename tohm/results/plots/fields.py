@@ -49,10 +49,11 @@ def field(
         raise ValueError(f"axes must be one or two of {grid.names}, not {axes!r}")
     values = _project(spec.orient(res.field), grid, shown)
     peak, label = grid.point(res.analysis.observed.peak), _value_label(res)
+    height = spec.orient(res.field)[res.analysis.observed.peak]
     if hidden := [name for name in _moving(grid) if name not in shown]:
         label += f", maximised over {', '.join(hidden)}"
     levels = {}
-    for sigma in sorted(sigmas):
+    for sigma in np.sort(inputs.array(sigmas, "sigmas").ravel()):
         with contextlib.suppress(ValueError):  # past the reach of direct simulation
             levels[rf"global {sigma:g}$\sigma$"] = res.analysis.critical_value(special.ndtr(-sigma))
     ax, x = canvas(ax), grid.axes[shown[0]]
@@ -63,8 +64,8 @@ def field(
         for k, (name, level) in enumerate(levels.items()):
             if k == 0 or level < 1.5 * res.analysis.statistic:
                 ax.axhline(level, color=GREY, lw=1, ls=style.DASHES[k % 4], label=name)
-        ax.plot([peak[shown[0]]], [res.analysis.statistic], "v", color=RED, label=r"$\hat\theta$")
-        return finish(ax, shown[0], label, below=True)
+        ax.plot([peak[shown[0]]], [height], "v", color=RED, label=r"$\hat\theta$")
+        return finish(ax, grid.label(shown[0]), label, below=True)
     y, norm = grid.axes[shown[1]], None if res.analysis.spec.law.symmetric else PowerNorm(0.5)
     image = ax.pcolormesh(x, y, values.T, cmap="cividis", norm=norm, rasterized=True)
     bar = ax.figure.colorbar(image, ax=ax, label=literal(label))
@@ -76,11 +77,12 @@ def field(
             ax.plot([], [], color=RED, ls=dash, label=name)
     marker = {"ms": 14, "mfc": "none", "mec": SKY, "mew": 2}
     ax.plot([peak[shown[0]]], [peak[shown[1]]], "o", label=r"$\hat\theta$", **marker)  # type: ignore[arg-type]
-    return finish(ax, shown[0], shown[1], below=True)
+    return finish(ax, grid.label(shown[0]), grid.label(shown[1]), below=True)
 
 
 def excursion(res: Outcome, ax: Axes | None, c: float, show: str) -> Figure:
     """Draw the excursion set; for a two-sided test, both of them."""
+    c = inputs.number(c, "c")
     inputs.choice(show, "show", ("auto", "set", "mesh", "graph"))
     grid, spec, shown = res.grid, res.analysis.spec, _moving(res.grid)
     if len(shown) > 2 and show not in ("auto", "graph"):
@@ -109,7 +111,7 @@ def excursion(res: Outcome, ax: Axes | None, c: float, show: str) -> Figure:
             _mesh(_project(side, grid, shown), c, flat, ax, show == "graph", labelled=k == 0)
     if shown[1] in spec.discrete:
         ax.set_yticks(grid.values[shown[1]])
-    return finish(ax, shown[0], shown[1], below=True)
+    return finish(ax, grid.label(shown[0]), grid.label(shown[1]), below=True)
 
 
 def _mesh(

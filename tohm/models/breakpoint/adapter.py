@@ -1,0 +1,174 @@
+"""Read the null model out of fitted statsmodels results, and check that it was read rightly.
+
+A later ``fit`` of the same model changes the model's attributes, so whatever a fit decides, such
+as the scale, is taken from the results.
+"""
+
+import contextlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+
+from tohm import inputs
+from tohm.models.breakpoint.formula import Formula
+from tohm.models.breakpoint.nullfit import NullFit
+from tohm.models.breakpoint.reading import Constrained
+
+_DISCRETE = {
+    "Logit": sm.families.Binomial,
+    "Probit": lambda: sm.families.Binomial(sm.families.links.Probit()),
+    "Poisson": sm.families.Poisson,
+}
+_KINDS = ("OLS", "WLS", "GLM", *_DISCRETE)
+
+
+class FittedNull:
+    """A fitted statsmodels model, on the rows that it kept."""
+
+    def __init__(self, results: Any) -> None:
+        self.results, model = results, getattr(results, "model", None)
+        self.kind = type(model).__name__
+        if model is None or self.kind not in _KINDS:
+            given = type(results).__name__ if model is None else f"those of {self.kind}"
+            raise TypeError(
+                f"from_results takes fitted results of {', '.join(_KINDS)}, not {given}"
+            )
+        if model.endog is None:
+            raise ValueError("the results hold no data: remove_data() was called on them")
+        self.model, self.dropped = model, list(getattr(model.data, "missing_row_idx", []))
+        self.labelled = model.data.row_labels is not None
+        self.labels = model.data.row_labels if self.labelled else pd.RangeIndex(len(model.endog))
+        names = list(map(str, model.exog_names))[: model.exog.shape[1]]
+        self.exog = pd.DataFrame(model.exog, self.labels, names)
+        self.frame = inputs.as_table(getattr(model.data, "frame", None))
+        for name in self.frame or ():
+            dummies = [term for term in names if term.startswith(f"{name}[")]
+            if dummies and inputs.as_dates(self.column(name, name)) is not None:
+                raise ValueError(
+                    f"the fitted model turned the dates in {name!r} into {len(dummies)} dummy "
+                    "columns. Use BreakpointGLM.from_formula, which counts them in days"
+                )
+
+    def _own(self, name: str) -> inputs.Column | None:
+        """A column of the model's table or design, on the rows that it kept."""
+        if self.frame is None or name not in self.frame:
+            return inputs.as_column(self.exog[name], name) if name in self.exog else None
+        response = {str(self.model.endog_names): self.model.endog}
+        for known, values in (*response.items(), *self.exog.items()):
+            if known in self.frame:
+                now = self._from_frame(known)
+                if not np.allclose(inputs.numeric(now, known, now.unit), values):
+                    raise ValueError(
+                        f"the table has changed since the model was fitted: {known!r} no longer "
+                        "holds the model's values. Fit the model again"
+                    )
+        return self._from_frame(name)
+
+    def _from_frame(self, name: str) -> inputs.Column:
+        assert self.frame is not None
+        column = self.frame[name]
+        if column.labelled and column.series.index.is_unique:  # the labels came from this table
+            with contextlib.suppress(KeyError):
+                return inputs.Column(name, column.series.loc[self.labels], column.unit, True)
+        return self._on_rows(inputs.Column(name, column.series, column.unit), None)
+
+    def _on_rows(self, column: inputs.Column, twin: inputs.Column | None) -> inputs.Column:
+        if not self.labelled:
+            column = inputs.Column(column.name, column.series, column.unit)
+        column = inputs.on_rows(column, self.labels, twin, self.dropped)
+        if len(column) != len(self.labels):
+            raise ValueError(
+                f"{column.name!r} has {len(column)} values, and the model {len(self.labels)} rows"
+            )
+        return inputs.Column(column.name, column.series, column.unit, self.labelled)
+
+    def column(self, values: Any, role: str) -> Any:
+        """A column, or the name of one, on the rows that the model kept."""
+        if isinstance(values, str):
+            if (own := self._own(values)) is None:
+                raise ValueError(f"{role}={values!r} is not a column of the model; pass its values")
+            return own
+        if not inputs.ndim(values):
+            return values
+        column = inputs.as_column(values, role)
+        return self._on_rows(column, self._own(column.name) if column.labelled else None)
+
+    def arguments(self) -> dict[str, Any]:
+        """The arguments of BreakpointGLM that give the same null."""
+        model, kind, names = self.model, self.kind, self.model.endog_names
+        name = names[0] if isinstance(names, list) else names
+        endog, exog = pd.Series(model.endog, self.labels, name=name), self.exog
+        found = {"endog": endog, "exog": exog, "offset": getattr(model, "offset", None)}
+        family = getattr(self.results, "family", getattr(model, "family", None))
+        found["family"] = _DISCRETE[kind]() if kind in _DISCRETE else family
+        if getattr(model, "exposure", None) is not None:
+            found["exposure"] = np.exp(model.exposure)  # statsmodels keeps its log
+        if kind == "WLS":
+            found["weights"] = model.weights
+        if kind == "GLM":
+            found |= {"weights": model.var_weights, "freq_weights": model.freq_weights}
+            if (model.n_trials != 1).any():
+                found |= {"endog": (endog * model.n_trials).round(9), "trials": model.n_trials}
+        if (constraints := getattr(self.results, "constraints", None)) is not None:
+            found["exog"] = Constrained(exog, constraints.coefs, np.ravel(constraints.constants))
+        return found
+
+    def errors(self, has_scale: bool) -> dict[str, Any]:
+        """The arguments that give the results' errors."""
+        results = getattr(self.results, "results_constrained", self.results)
+        cov_type, keywords = (
+            getattr(results, "cov_type", "nonrobust"),
+            getattr(results, "cov_kwds", {}),
+        )
+        if cov_type.upper().startswith("HC"):
+            return {"cov_type": "HC0"}
+        if cov_type == "cluster":
+            if np.squeeze(keywords["groups"]).ndim > 1:
+                raise ValueError("the results are clustered in two ways, and tohm takes only one")
+            return {"cov_type": "cluster", "groups": self.column(keywords["groups"], "groups")}
+        if cov_type.replace("_", " ") == "fixed scale":
+            return {"scale": keywords["scale"]}
+        if cov_type != "nonrobust":
+            raise ValueError(f"cov_type={cov_type!r} has no counterpart; refit with HC0 or cluster")
+        scale = float(getattr(results, "scale", 1.0))
+        if self.kind != "GLM" or (scale == 1 and not has_scale):
+            return {}
+        estimates = np.array([results.pearson_chi2, results.deviance]) / results.df_resid
+        if not np.isclose(scale, estimates, rtol=1e-5, atol=0).any():
+            return {"scale": scale}
+        # A quasi-likelihood does not trust the family's variance.
+        return {} if has_scale else {"cov_type": "HC0"}
+
+    def verify(self, null: NullFit) -> None:
+        """Refuse results whose fitted values are over a tenth of a standard error from `null`'s."""
+        rows, params = null.rows, np.asarray(self.results.params, float)[: self.exog.shape[1]]
+        covariates = self.exog.to_numpy()[rows.order]
+        mean = null.family.mean(covariates @ (params - rows.anchor) + rows.offset)[0]
+        gaps = rows.weights * (mean - null.mean) ** 2 / null.family.variance(null.mean)
+        if not (distance := gaps.sum() / null.scale) < 0.01:
+            raise ValueError(
+                f"the results are not the maximum-likelihood fit of their model: their fitted "
+                f"values lie {np.sqrt(distance):.2g} standard errors from it. They may be "
+                "regularised or unconverged, or the data may have changed since. Fit it again"
+            )
+        estimated = "fixed" not in getattr(self.results, "cov_type", "fixed")
+        if self.kind in ("OLS", "WLS") and estimated:
+            theirs = self.results.scale * self.results.df_resid / null.deviance
+            if not np.isclose(theirs, 1, rtol=1e-4):
+                raise ValueError(
+                    f"the results' scale is {theirs:.3g} times that of their residuals; if it is "
+                    "known, fit with cov_type='fixed scale'"
+                )
+
+    def formula(self, x: Any, scope: Mapping[str, Any]) -> Formula | None:
+        """The model's formula, for predictions, if it gives the same design here."""
+        if self.frame is not None:
+            with contextlib.suppress(ValueError):
+                formula = Formula(self.model.formula, self.frame, scope, x)
+                design = formula.matrices("drop", np.ones(self.frame.length, bool))[1].dropna()
+                if design.shape == self.exog.shape and np.allclose(design, self.exog):
+                    return formula
+        return None
