@@ -8,6 +8,7 @@ from tohm.exceptions import (
     GridResolutionWarning,
     ImportanceWarning,
     MarginalLawWarning,
+    MisspecificationWarning,
     ModelRequiredError,
     OptimizerWarning,
     OverdispersionWarning,
@@ -49,4 +50,5 @@ __all__ += ["Law", "Gaussian", "ChiSquare", "ChiBarSquare", "StudentT", "F", "ec
 __all__ += ["TOHMWarning", "ApproximationWarning", "ECMisfitWarning", "GridEdgeWarning"]
 __all__ += ["GridResolutionWarning", "ImportanceWarning", "MarginalLawWarning", "OptimizerWarning"]
 __all__ += ["OverdispersionWarning", "SeparationWarning", "TailMismatchWarning"]
+__all__ += ["MisspecificationWarning"]
 __all__ += ["WorkerLostWarning", "ModelRequiredError", "SimulationError"]

@@ -45,6 +45,10 @@ class OverdispersionWarning(TOHMWarning):
     """The counts vary more than their family allows, so the p-value is too small."""
 
 
+class MisspecificationWarning(TOHMWarning):
+    """The data contradict the null model in a way that the searched effect does not explain."""
+
+
 class WorkerLostWarning(TOHMWarning):
     """An executor broke, and the remaining replicates ran in the calling process."""
 
