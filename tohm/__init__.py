@@ -34,7 +34,9 @@ from tohm.models.custom.scans import global_pvalue
 from tohm.models.nonnested.compare import Comparison, compare
 from tohm.models.nonnested.model import NonNestedMixture
 from tohm.models.source.model import DarkMatterMixture
-from tohm.results.results import TOHMResults, load, summary_table
+from tohm.results.refined import RefinedResults
+from tohm.results.results import TOHMResults, summary_table
+from tohm.results.sequential import SequentialResults, load
 
 __version__ = "0.1.0"
 
@@ -42,7 +44,7 @@ __all__ = ["TOHMModel", "BreakpointGLM", "BreakpointLogit", "BumpHunt", "DarkMat
 __all__ += ["NonNestedMixture", "compare", "global_pvalue", "datasets"]
 # Results
 __all__ += ["TOHMResults", "Comparison", "TailProbability", "NullSimulation"]
-__all__ += ["load", "merge", "summary_table"]
+__all__ += ["RefinedResults", "SequentialResults", "load", "merge", "summary_table"]
 # Geometry and laws
 __all__ += ["Grid", "Box", "Disc", "SkyDisc", "euler_characteristic", "excursion_graph", "limits"]
 __all__ += ["Law", "Gaussian", "ChiSquare", "ChiBarSquare", "StudentT", "F", "ec_pvalue"]

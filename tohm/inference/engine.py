@@ -135,12 +135,12 @@ class Engine:
 
     def fit(
         self,
+        notes: Sequence[Note],
         method: str,
         n_sim: int | None,
         thresholds: Any,
         simulate: str,
         null: NullSimulation | None,
-        notes: Sequence[Note],
     ) -> Analysis:
         """Get the global p-value, from fresh replicates or from those in `null`."""
         inputs.choice(method, "method", ("ec", "mc", "importance"))

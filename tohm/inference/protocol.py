@@ -51,7 +51,7 @@ class Tilts(Protocol):
 class Limit(ABC):
     """The limiting null field: a function of standard normal scores that are linear in noise.
 
-    So the scores of one grid point's own weights on the noise are a column of their correlations.
+    So the scores of one grid point's `loading` are a column of their correlations.
     """
 
     #: The number of independent standard normals behind one field.
@@ -62,6 +62,10 @@ class Limit(ABC):
     @abstractmethod
     def scores(self, noise: np.ndarray) -> np.ndarray:
         """The efficient scores, with the grid points along the last axis."""
+
+    def loading(self, point: int) -> np.ndarray:
+        """The unit vector whose product with the noise is the score at one point of the mask."""
+        raise NotImplementedError
 
     def statistic(self, scores: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """The field of those scores: by default the LRT of a share, which cannot be negative."""

@@ -18,8 +18,10 @@ from tohm.models.custom.problem import CustomProblem
 from tohm.models.custom.search import LikelihoodSearch
 from tohm.models.custom.statistic import StatisticSearch
 from tohm.models.search import ModelSearch
-from tohm.results.records import Outcome
+from tohm.models.sequence import search_repeatedly
+from tohm.results.records import Outcome, Refinement
 from tohm.results.results import TOHMResults, raise_warnings
+from tohm.results.sequential import SequentialResults
 from tohm.runtime.archive import PathLike
 from tohm.runtime.runner import Resources
 from tohm.runtime.streams import Seed
@@ -279,14 +281,82 @@ class TOHMModel:
         TOHMResults
         """
         resources = Resources(rng, n_jobs, progress, executor, checkpoint)
+        outcome = self._test(grid, resources, method, n_sim, thresholds, simulate, null)
+        raise_warnings(outcome.analysis.notes)
+        return TOHMResults(outcome)
+
+    def _test(self, grid: GridLike | None, resources: Resources, *options: Any) -> Outcome:
+        """`options` are those of `fit` from its `method` to its `null`."""
         search = self._search(grid)
         engine = self._engine(search, resources)
         found = search.fit_at(search.grid.position(engine.observed.peak))
-        analysis = engine.fit(method, n_sim, thresholds, simulate, null, found.notes)
-        raise_warnings(analysis.notes)
+        analysis = engine.fit(found.notes, *options)
         words = replace(found.description, model=type(self).__name__, endog=self.endog_names)
         fitted = replace(found.fitted, profile=partial(self._profile, search))
-        return TOHMResults(Outcome(analysis, words, found.estimates, fitted, self))
+        return Outcome(analysis, words, found.estimates, fitted, self)
+
+    def _holding(self, refinement: Refinement) -> "TOHMModel":
+        """A copy of this model whose null holds some effects, their places among its nuisances.
+
+        `refinement` comes from `Fitted.refine` of this model, or of a copy that holds fewer.
+        """
+        raise NotImplementedError
+
+    def fit_sequential(
+        self,
+        grid: GridLike | None = None,
+        *,
+        alpha: float = 0.05,
+        max_effects: int = 10,
+        method: str = "ec",
+        n_sim: int | None = None,
+        thresholds: Any = None,
+        simulate: str = "parametric",
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        executor: Any = None,
+        checkpoint: PathLike | None = None,
+        null: NullSimulation | None = None,
+    ) -> SequentialResults:
+        """Find as many breaks, sources or bumps as the data support.
+
+        Test; refit all the effects found so far together, their places free; make that the null;
+        search again; and stop at the first test that fails.
+
+        Parameters
+        ----------
+        grid : Grid or dict, optional
+            Where to search at each step; by default `default_grid`.
+        alpha : float
+            The level of each test, and so about the chance of reporting one effect too many.
+        max_effects : int
+            Stop at so many.
+        method, n_sim, thresholds, simulate, rng, n_jobs, progress, executor
+            As in `fit`.
+        checkpoint : path-like, optional
+            As in `fit`, for the first test. Later ones add ``.2``, ``.3``, ... to the name.
+        null : NullSimulation, optional
+            Replicates for the first test.
+
+        Returns
+        -------
+        SequentialResults
+        """
+        if type(self)._holding is TOHMModel._holding:
+            raise ValueError(
+                f"fit_sequential is for breaks, sources and bumps, not for {type(self).__name__}"
+            )
+
+        def test(held: Refinement | None, resources: Resources) -> Outcome:
+            model, given = (self, null) if held is None else (self._holding(held), None)
+            return model._test(grid, resources, method, n_sim, thresholds, simulate, given)
+
+        resources = Resources(rng, n_jobs, progress, executor, checkpoint)
+        most = inputs.whole_number(max_effects, "max_effects", 1)
+        chain = search_repeatedly(test, resources, inputs.probability(alpha, "alpha"), most)
+        raise_warnings(chain.notes)
+        return SequentialResults(chain)
 
     def null_tail(
         self,

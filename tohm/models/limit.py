@@ -38,3 +38,6 @@ class RowLimit(Limit):
 
     def scores(self, noise: np.ndarray) -> np.ndarray:
         return np.einsum("jn,n->j", self.rows, noise)
+
+    def loading(self, point: int) -> np.ndarray:
+        return self.rows[point]

@@ -19,7 +19,11 @@ class ModelSearch(Search):
 
     @abstractmethod
     def fit_at(self, point: int) -> Findings:
-        """The full fit at one point of the mask, and what the user should know about it."""
+        """The full fit at one point of the mask, and what the user should know about it.
+
+        A model whose theta can be freed sets `Fitted.refine`. Its `Refinement` holds the effects
+        of the problem's null, and then this one.
+        """
 
 
 def on_axes(

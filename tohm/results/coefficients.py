@@ -9,7 +9,7 @@ from tohm.results.records import Estimates, Fitted, Outcome
 
 
 class Coefficients:
-    """Coefficients, predictions and residuals. Their errors take theta-hat as known."""
+    """Coefficients, predictions and residuals."""
 
     _outcome: Outcome
 
@@ -18,12 +18,12 @@ class Coefficients:
 
     @property
     def params(self) -> pd.Series:
-        """The parameters at theta-hat; the tested effect is ``eta`` or ``xi``."""
+        """The parameters; the tested effect is ``eta`` or ``xi``."""
         return self._require_estimates("params").params.copy()
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors that take theta-hat as known, and so are too small."""
+        """Standard errors. Only those of a refined fit allow for theta; others are too small."""
         return self._require_estimates("bse").bse
 
     @property
@@ -41,7 +41,7 @@ class Coefficients:
 
     @property
     def llf(self) -> float:
-        """The log-likelihood at theta-hat."""
+        """The log-likelihood of the fit."""
         return self._require_estimates("llf").llf
 
     @property
@@ -60,7 +60,7 @@ class Coefficients:
         return self._require_estimates("n_dropped").n_dropped
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of `params`, taking theta-hat as known.
+        """The covariance of `params`, of which `bse` is the root diagonal.
 
         Returns
         -------

@@ -12,6 +12,7 @@ from tohm.exceptions import GridEdgeWarning, GridResolutionWarning, TOHMWarning
 from tohm.geometry.grid import Grid
 from tohm.inference.laws import sigma_of
 from tohm.inference.protocol import FieldSpec, Note, Observed
+from tohm.results import places
 from tohm.results.formatting import format_theta
 from tohm.results.records import Fitted, Outcome
 
@@ -56,16 +57,12 @@ def _deficit(spec: FieldSpec, field: np.ndarray) -> np.ndarray:
 
 
 def _cutoff(res: Outcome, grid: Grid, df: int, alpha: float) -> np.ndarray:
-    """The largest deficit inside the confidence set, at each point of the grid.
-
-    Where the model jumps with theta, the deficit at the truth is the maximum of a random walk
-    with drift, not chi-square: P(deficit <= x) = (1 - exp(-x / 2))**2 (Hansen, 2000).
-    """
+    """The largest deficit inside the confidence set, at each point of the grid."""
     cutoff = np.full(grid.shape, special.chdtri(max(df, 1), alpha))
     for name, value in res.description.jumps:
         position = grid.names.index(name)
         where = (slice(None),) * position + (... if value is None else grid.values[name] == value,)
-        cutoff[where] = -2 * math.log(1 - math.sqrt(1 - alpha))
+        cutoff[where] = places.jump_cutoff(alpha)
     return cutoff
 
 
@@ -113,6 +110,11 @@ def conf_region(res: Outcome, alpha: float) -> tuple[np.ndarray, list[Note]]:
 def theta_conf_int(res: Outcome, alpha: float) -> tuple[pd.DataFrame, list[Note]]:
     """Profile each continuous axis, on grids that close in on the peak if there is a model."""
     notes, spec, axes = _caveats(res, alpha), res.analysis.spec, _continuous(res)
+    fit = res.refinement_if_any() if res.description.jumps else None
+    if fit is not None and any(p.gaps is not None for p in fit.effects[-1].places.values()):
+        own = fit.effects[-1].places.items()
+        rows = {k: places.shown(res, k, places.ends(fit, p, alpha), p.value) for k, p in own}
+        return pd.DataFrame.from_dict(rows, orient="index"), [*notes, *fit.notes]
     grid, field = _centred(res, axes)
     whole, start = grid, Observed.of(spec, field).peak
     cutoff = float(_cutoff(res, grid, 1, alpha).max())

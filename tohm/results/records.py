@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -76,7 +77,10 @@ class Curves:
     labels: tuple[str, str]
     edges: np.ndarray | None = None
     log: bool = False
+    #: The place of the effect, or an array of several.
     marker: Any = None
+    #: The lower and upper ends of a 95% band around the fit.
+    band: tuple[np.ndarray, np.ndarray] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +89,8 @@ class Sky:
 
     x: np.ndarray
     y: np.ndarray
-    source: tuple[float, float]
+    #: Its two coordinates; for several sources, two arrays.
+    source: tuple[Any, Any]
     labels: tuple[str, str]
     profile: Curves
 
@@ -99,6 +104,63 @@ class Fitted:
     picture: Callable[[], Curves | Sky] | None = None
     #: The field that locates the effect, on any grid.
     profile: Callable[[Grid], np.ndarray] | None = None
+    #: Refits this effect and those that the null holds together, with their places free.
+    refine: Callable[[], "Refinement"] | None = None
+    #: Takes new data, a level alpha and further columns; gives a prediction's summary frame.
+    band: Callable[..., pd.DataFrame] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """One coordinate of an effect, as a float on the grid's axis.
+
+    `name` is its entry in the parameters, or None if it was held. Where the model jumps with it,
+    `gaps` has a row for each likely gap between observed values: its two ends, and twice the fall
+    of the log-likelihood from the best gap.
+    """
+
+    value: float
+    name: str | None
+    gaps: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """A place on each axis of the grid, and the names of the effect's own coefficients."""
+
+    places: dict[str, Place]
+    coefficients: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """The `edges` of a regression's segments, and each slope as `weights` on the parameters."""
+
+    edges: np.ndarray
+    weights: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Refinement:
+    """The joint fit of some `effects`, in the order found, with their places free.
+
+    The parameters of `estimates` include the free coordinates, and are named by `numbered`. Its
+    null is the one without any effect. `fitted` predicts and draws the whole. `state` is whatever
+    the model's ``_holding`` needs; like `fitted`, it is not saved.
+    """
+
+    estimates: Estimates
+    effects: tuple[Effect, ...]
+    fitted: Fitted = Fitted()
+    slopes: Slopes | None = None
+    notes: tuple[Note, ...] = ()
+    state: Any = None
+
+
+def numbered(name: str, effect: int, count: int) -> str:
+    """The name of a parameter of one of `count` effects: eta, or else eta_1, or xi_1[x]."""
+    stem, bracket, term = name.partition("[")
+    return name if count == 1 else f"{stem}_{effect + 1}{bracket}{term}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +182,20 @@ class Outcome:
     estimates: Estimates | None = None
     fitted: Fitted | None = None
     model: Any = None
+    #: The refinement that a file held.
+    stored: Refinement | None = None
+
+    @cached_property
+    def refinement(self) -> Refinement:
+        """The fit with theta free, which is made when it is first asked for."""
+        return self.stored or self.require((self.fitted or Fitted()).refine, "refined")()
+
+    def refinement_if_any(self) -> Refinement | None:
+        """`refinement`, or None if the model has none or cannot find it."""
+        try:
+            return self.refinement if self.stored or (self.fitted and self.fitted.refine) else None
+        except (ValueError, ArithmeticError):
+            return None
 
     @property
     def field(self) -> np.ndarray:
@@ -160,6 +236,20 @@ class Outcome:
                 raise model_required(what)
             raise AttributeError(f"{what} does not apply to a {self.description.model} fit")
         return part
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """Tests at the level `alpha`, each with the effects of those before it in its null."""
+
+    tests: tuple[Outcome, ...]
+    alpha: float
+    notes: tuple[Note, ...]
+
+    @property
+    def found(self) -> tuple[Outcome, ...]:
+        """The tests that rejected."""
+        return self.tests[: -1 if self.tests[-1].analysis.tail.pvalue > self.alpha else None]
 
 
 class DetachedModel:

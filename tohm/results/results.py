@@ -13,13 +13,13 @@ from tohm import inputs
 from tohm.geometry.grid import Grid
 from tohm.inference.analysis import Analysis
 from tohm.inference.laws import Law, sigma_of
-from tohm.inference.null import NullSimulation
 from tohm.inference.protocol import Note
 from tohm.results import checks, location, storage, summary
 from tohm.results.coefficients import Coefficients
 from tohm.results.formatting import format_log, format_theta
 from tohm.results.plotting import Plots
 from tohm.results.records import Outcome
+from tohm.results.refined import RefinedResults
 from tohm.runtime.archive import PathLike
 from tohm.runtime.streams import Seed
 
@@ -88,6 +88,11 @@ class TOHMResults(Coefficients, Plots):
     def theta_hat(self) -> pd.Series:
         """Where the maximum lies, by axis name."""
         return self._outcome.theta_hat
+
+    @property
+    def refined(self) -> RefinedResults:
+        """The fit with theta free, off the grid, for a break, a source or a bump."""
+        return RefinedResults([self._outcome])
 
     @property
     def pvalue(self) -> float:
@@ -273,7 +278,8 @@ class TOHMResults(Coefficients, Plots):
     def peaks(self, alpha: float = 1.0) -> pd.DataFrame:
         """The local maxima of the field, highest first, each with its global p-value.
 
-        Each is judged against the null without any signal; no peak is subtracted for the next.
+        Each is judged against the null without any signal; `TOHMModel.fit_sequential` finds
+        an effect that a larger one hides.
 
         Parameters
         ----------
@@ -309,8 +315,9 @@ class TOHMResults(Coefficients, Plots):
     def theta_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """A confidence interval for each coordinate of theta, by profile likelihood.
 
-        It supposes that the effect is real. The model rescans a finer grid around the peak. A
-        discrete axis, such as a break's ``alpha``, is held at its selected value.
+        It supposes that the effect is real. The model rescans a finer grid around the peak; for a
+        step, the ends are observed values. A discrete axis, such as a break's ``alpha``, is held
+        at its selected value.
 
         Parameters
         ----------
@@ -409,28 +416,6 @@ class TOHMResults(Coefficients, Plots):
 def outcome_of(results: TOHMResults) -> Outcome:
     """The record behind a result."""
     return results._outcome
-
-
-def load(path: PathLike) -> TOHMResults | NullSimulation:
-    """Read a file written by `TOHMResults.save` or `NullSimulation.save`. No code is run.
-
-    Parameters
-    ----------
-    path : path-like
-        The file.
-
-    Returns
-    -------
-    TOHMResults or NullSimulation
-        A loaded result has no model, so it cannot predict, refit or plot the data.
-
-    Raises
-    ------
-    ValueError
-        If the file is damaged, or was written in a newer version of the format.
-    """
-    stored = storage.read(path)
-    return TOHMResults(stored) if isinstance(stored, Outcome) else stored
 
 
 def summary_table(results: Mapping[str, TOHMResults]) -> pd.DataFrame:

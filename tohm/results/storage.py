@@ -1,6 +1,7 @@
 """Save and load results. The layout of the file is documented in docs/file-format.md."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -13,7 +14,17 @@ from tohm.inference.curvatures import Curvatures
 from tohm.inference.null import NullSimulation, decode_null, encode_null
 from tohm.inference.protocol import FieldSpec, Note, Observed
 from tohm.inference.tail import TailProbability
-from tohm.results.records import Description, DetachedModel, Estimates, Outcome
+from tohm.results.records import (
+    Chain,
+    Description,
+    DetachedModel,
+    Effect,
+    Estimates,
+    Outcome,
+    Place,
+    Refinement,
+    Slopes,
+)
 from tohm.runtime import archive
 from tohm.runtime.archive import Arrays, PathLike
 
@@ -33,8 +44,70 @@ def _tuples(value: Any) -> Any:
     return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
+def _notes(notes: Sequence[Note]) -> list[list[Any]]:
+    return [[note.text, note.warning and note.warning.__name__] for note in notes]
+
+
+def _read_notes(notes: Any) -> tuple[Note, ...]:
+    return tuple(Note(text, kind and getattr(exceptions, kind)) for text, kind in notes)
+
+
+def _estimates(estimates: Estimates) -> tuple[dict[str, Any], Arrays]:
+    header = {"names": list(estimates.params.index), **_plain(estimates, "params", "cov")}
+    return {"estimates": header}, {
+        "params": estimates.params.to_numpy(),
+        "cov_params": estimates.cov,
+    }
+
+
+def _read_estimates(header: dict[str, Any], arrays: Arrays) -> Estimates:
+    rest = dict(header["estimates"])
+    return Estimates(
+        pd.Series(arrays["params"], list(rest.pop("names"))), arrays["cov_params"], **rest
+    )
+
+
+def _refinement(fit: Refinement) -> tuple[dict[str, Any], Arrays]:
+    header, arrays = _estimates(fit.estimates)
+    header |= {"notes": _notes(fit.notes), "effects": []}
+    for k, effect in enumerate(fit.effects):
+        places = {axis: (place.value, place.name) for axis, place in effect.places.items()}
+        header["effects"].append({"places": places, "coefficients": effect.coefficients})
+        own = enumerate(effect.places.values())
+        arrays |= {f"gaps/{k}/{m}": place.gaps for m, place in own if place.gaps is not None}
+    return header, arrays | (
+        {} if fit.slopes is None else archive.nest("slopes", _plain(fit.slopes))
+    )
+
+
+def _read_refinement(header: dict[str, Any], arrays: Arrays) -> Refinement:
+    effects = []
+    for k, effect in enumerate(header["effects"]):
+        own = enumerate(effect["places"].items())
+        places = {a: Place(at[0], at[1], arrays.get(f"gaps/{k}/{m}")) for m, (a, at) in own}
+        effects.append(Effect(places, effect["coefficients"]))
+    slopes = Slopes(**found) if (found := archive.unnest("slopes", arrays)) else None
+    notes = _read_notes(header["notes"])
+    return Refinement(_read_estimates(header, arrays), tuple(effects), slopes=slopes, notes=notes)
+
+
 def save(res: Outcome, path: PathLike) -> None:
     """Write a result without its model."""
+    archive.write(path, "result", *_encode(res))
+
+
+def save_chain(chain: Chain, path: PathLike) -> None:
+    """Write a sequence of results."""
+    headers = []
+    arrays: Arrays = {}
+    for k, (header, own) in enumerate(map(_encode, chain.tests)):
+        headers.append(header)
+        arrays |= archive.nest(f"steps/{k}", own)
+    header = {"steps": headers, "alpha": chain.alpha, "notes": _notes(chain.notes)}
+    archive.write(path, "sequence", header, arrays)
+
+
+def _encode(res: Outcome) -> tuple[dict[str, Any], Arrays]:
     analysis, estimates = res.analysis, res.estimates
     spec, curvatures = analysis.spec, analysis.curvatures
     if type(spec.law) not in _LAWS.values():
@@ -50,7 +123,7 @@ def save(res: Outcome, path: PathLike) -> None:
         "method": analysis.method,
         "tail": _plain(analysis.tail),
         "determined": curvatures.determined,
-        "notes": [[note.text, note.warning and note.warning.__name__] for note in analysis.notes],
+        "notes": _notes(analysis.notes),
         "description": _plain(res.description),
     }
     arrays |= dict(lkc=curvatures.lkc, lkc_cov=curvatures.cov, thresholds=curvatures.thresholds)
@@ -64,10 +137,12 @@ def save(res: Outcome, path: PathLike) -> None:
     if analysis.observed.profile is not analysis.observed.field:
         arrays["profile"] = res.profile
     if estimates is not None:
-        names = list(estimates.params.index)
-        header["estimates"] = {"names": names, **_plain(estimates, "params", "cov")}
-        arrays |= {"params": estimates.params.to_numpy(), "cov_params": estimates.cov}
-    archive.write(path, "result", header, arrays)
+        own, more = _estimates(estimates)
+        header, arrays = header | own, arrays | more
+    if (fit := res.refinement_if_any()) is not None:
+        header["refined"], more = _refinement(fit)
+        arrays |= archive.nest("refined", more)
+    return header, arrays
 
 
 def _decode(header: dict[str, Any], arrays: Arrays) -> Outcome:
@@ -85,21 +160,26 @@ def _decode(header: dict[str, Any], arrays: Arrays) -> Outcome:
         observed = Observed.of(spec, arrays["field"].reshape(grid.shape), arrays.get("profile"))
     lkc = Curvatures(arrays["lkc"], arrays["lkc_cov"], arrays["thresholds"], header["determined"])
     rule, tail = rule_for(spec, lkc, null), TailProbability(**header["tail"])
-    notes = tuple(Note(text, kind and getattr(exceptions, kind)) for text, kind in header["notes"])
+    notes = _read_notes(header["notes"])
     analysis = Analysis(spec, observed, null, lkc, rule, header["method"], tail, notes)
     description = Description(**header["description"])
     if "estimates" in header:
-        names = list(header["estimates"].pop("names"))
-        params = pd.Series(arrays["params"], names)
-        estimates = Estimates(params, arrays["cov_params"], **header["estimates"])
-        model = DetachedModel(description.endog, names)
-    return Outcome(analysis, description, estimates, None, model)
+        estimates = _read_estimates(header, arrays)
+        model = DetachedModel(description.endog, list(estimates.params.index))
+    fit = None
+    if "refined" in header:
+        fit = _read_refinement(header["refined"], archive.unnest("refined", arrays))
+    return Outcome(analysis, description, estimates, None, model, fit)
 
 
-def read(path: PathLike) -> Outcome | NullSimulation:
-    """Read a result or a simulation."""
+def read(path: PathLike) -> Outcome | Chain | NullSimulation:
+    """Read a result, a sequence of them or a simulation."""
     header, arrays = archive.read(path)
     if header["kind"] == "checkpoint":
         raise ValueError(f"{path} is a checkpoint; resume it with model.fit(..., checkpoint=path)")
     with archive.decoding(path):
+        if header["kind"] == "sequence":
+            steps = enumerate(header["steps"])
+            tests = tuple(_decode(step, archive.unnest(f"steps/{k}", arrays)) for k, step in steps)
+            return Chain(tests, header["alpha"], _read_notes(header["notes"]))
         return (decode_null if header["kind"] == "simulation" else _decode)(header, arrays)

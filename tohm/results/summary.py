@@ -1,16 +1,26 @@
-"""The summary of one result."""
+"""The summaries of a test, a refined fit and a sequence of tests."""
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from tohm import inputs
 from tohm.inference.analysis import Analysis
 from tohm.inference.laws import sigma_of
-from tohm.inference.protocol import reaches
-from tohm.results.formatting import assemble, format_log, format_pvalue, format_theta, wrapped
-from tohm.results.records import Estimates, Outcome
+from tohm.inference.protocol import Note, reaches
+from tohm.results import places
+from tohm.results.formatting import (
+    assemble,
+    format_log,
+    format_pvalue,
+    format_theta,
+    format_value,
+    wrapped,
+)
+from tohm.results.records import Chain, Estimates, Outcome
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -50,7 +60,7 @@ def sigma_text(analysis: Analysis) -> str:
     return ("> " if relation(analysis) == "<" else "") + _sigma(analysis.tail.sigma)
 
 
-def _heading(res: Outcome) -> list[tuple[str, str]]:
+def _heading(res: Outcome, alpha: float) -> list[tuple[str, str]]:
     words, spec, estimates = res.description, res.analysis.spec, res.estimates
     rows = [("Model:", words.model), ("H0:", words.null), ("H1:", words.alternative)]
     if estimates is not None:
@@ -64,6 +74,8 @@ def _heading(res: Outcome) -> list[tuple[str, str]]:
         rows.append(("Grid:", f"{axes}, {spec.grid.size} points"))
     if len(res.theta_hat):
         rows.append(("theta-hat:", format_theta(res.theta_hat)))
+    if (fit := res.refinement_if_any()) is not None:
+        rows.append(("Refined:", places.describe(res, fit, fit.effects[-1], alpha)))
     form = {"two-sided": "max |{}|", "greater": "max {}", "less": "max -({})"}[spec.alternative]
     rows.append(("Statistic:", f"{res.analysis.statistic:.6f} = {form.format(words.statistic)}"))
     if res.analysis.observed.profile is not res.analysis.observed.field:
@@ -116,24 +128,29 @@ def _calibration(analysis: Analysis, alpha: float) -> list[tuple[str, str]]:
     ]
 
 
-def _coefficients(estimates: Estimates, pvalue: str, alpha: float) -> list[list[str]]:
-    params, bse = estimates.params, estimates.bse
-    z = "z" if estimates.df_resid is None else "t"
+def _coefficients(
+    estimates: Estimates, intervals: pd.DataFrame, own: Mapping[str, str], alpha: float
+) -> list[list[str]]:
+    """`own` has the text that takes the place of some parameters' Wald p-values."""
+    params, bse, z = estimates.params, estimates.bse, "z" if estimates.df_resid is None else "t"
     rows = [["", "coef", "std err", z, "p-value", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
     table = zip(params.index, params, bse, params / bse, estimates.pvalues)
-    for (name, value, error, t, p), ends in zip(table, estimates.conf_int(alpha).to_numpy()):
+    for (name, value, error, t, p), ends in zip(table, intervals.to_numpy()):
         cells = [f"{error:.4g}", f"{t:.2f}", format_pvalue(p), *(f"{end:.4g}" for end in ends)]
         if not error > 0:
             cells = [""] * len(cells)
-        if name in estimates.effects:
-            cells[2] = pvalue.removeprefix("p ")
+        cells[2] = own.get(name, cells[2]).removeprefix("p ")
         rows.append([str(name), f"{value:.5g}", *cells])
     return rows
 
 
 def note_texts(analysis: Analysis) -> list[str]:
     """The diagnostics' findings, with those that were raised marked."""
-    return [("Warning: " if note.warning else "") + note.text for note in analysis.notes]
+    return _marked(analysis.notes)
+
+
+def _marked(notes: Sequence[Note]) -> list[str]:
+    return [("Warning: " if note.warning else "") + note.text for note in notes]
 
 
 def note_rows(notes: list[str]) -> list[list[str]]:
@@ -144,7 +161,7 @@ def note_rows(notes: list[str]) -> list[list[str]]:
 def summarize(res: Outcome, alpha: float) -> "Summary":
     """Build the summary of one result."""
     inputs.probability(alpha, "alpha")
-    blocks = [(wrapped(_heading(res)), False), (_significance(res.analysis), True)]
+    blocks = [(wrapped(_heading(res, alpha)), False), (_significance(res.analysis), True)]
     blocks.append((wrapped(_calibration(res.analysis, alpha)), False))
     notes = note_texts(res.analysis)
     if res.analysis.tail.method == "mc" and _beyond_maxima(res.analysis):
@@ -156,11 +173,78 @@ def summarize(res: Outcome, alpha: float) -> "Summary":
             + (" method='importance' checks it." if res.estimates is not None else "")
         )
     if res.estimates is not None:
-        blocks.append((_coefficients(res.estimates, pvalue_text(res.analysis), alpha), True))
+        own = dict.fromkeys(res.estimates.effects, pvalue_text(res.analysis))
+        blocks.append(
+            (_coefficients(res.estimates, res.estimates.conf_int(alpha), own, alpha), True)
+        )
         notes.append(
             "Standard errors and intervals take theta-hat as known. The p-value of "
             f"{', '.join(res.estimates.effects)} is the global one."
+            + " Those of res.refined allow for theta."
+            * (res.refinement_if_any() is not None)
         )
     if notes:
         blocks.append((note_rows(notes), False))
     return assemble("TOHM Global Significance Test", blocks)
+
+
+Blocks = list[tuple[list[list[str]], bool]]
+
+
+def _joint(tests: Sequence[Outcome], slopes: pd.DataFrame | None, alpha: float) -> Blocks:
+    """The places, coefficients and slopes of the refined fit of the last of some tests."""
+    last, fit = tests[-1], tests[-1].refinement
+    rows = [
+        (f"Effect {k}:" if len(fit.effects) > 1 else "Place:", places.describe(last, fit, e, alpha))
+        for k, e in enumerate(fit.effects, 1)
+    ]
+    rows.append(("Log-lik.:", f"fit {fit.estimates.llf:.3f}, null {fit.estimates.llnull:.3f}"))
+    own = {name: "" for effect in fit.effects for name in effect.coefficients}
+    for effect, test in zip(fit.effects[::-1], tests[::-1]):
+        own |= dict.fromkeys(effect.coefficients, pvalue_text(test.analysis))
+    table = _coefficients(fit.estimates, places.conf_int(fit, alpha), own, alpha)
+    coordinates = {place.name for _, _, place in places.labelled(fit)}
+    blocks = [(wrapped(rows), False), ([r for r in table if r[0] not in coordinates], True)]
+    if slopes is not None and slopes["slope"].any():
+        lines = [["segment", "slope", "std err", *table[0][-2:]]]
+        for start, end, *numbers in slopes.itertuples(index=False):
+            span = f"{format_value(start)} to {format_value(end)}"
+            lines.append([span, *(f"{number:.4g}" for number in numbers)])
+        blocks.append((lines, True))
+    return blocks
+
+
+def _identity(res: Outcome) -> list[tuple[str, str]]:
+    words, nobs = res.description, res.estimates and res.estimates.nobs
+    return [("Model:", words.model), ("Data:", f"{words.endog}, {nobs} observations")]
+
+
+_ALLOWS = (
+    "Errors and intervals allow for the places having been estimated, and suppose that the effects "
+    "are real. An effect's p-value is the global one of the test that found it."
+)
+
+
+def of_refinement(tests: Sequence[Outcome], slopes: pd.DataFrame | None, alpha: float) -> "Summary":
+    """Build the summary of a refined fit."""
+    notes = [*_marked(tests[-1].refinement.notes), _ALLOWS]
+    blocks = [(wrapped(_identity(tests[-1])), False), *_joint(tests, slopes, alpha)]
+    return assemble("TOHM Refined Fit", [*blocks, (note_rows(notes), False)])
+
+
+def of_chain(chain: Chain, slopes: pd.DataFrame | None, alpha: float) -> "Summary":
+    """Build the summary of a sequence of tests."""
+    first, count = chain.tests[0], len(chain.found)
+    heading = [*_identity(first), ("First H0:", first.description.null)]
+    heading.append(("Each H1:", first.description.alternative))
+    heading.append(("Found:", f"{count} effect{'s' * (count != 1)}, at the level {chain.alpha:g}"))
+    table = [["Test", "theta-hat", "statistic", "global p", "sigma", "by"]]
+    for k, test in enumerate(chain.tests):
+        moving = [name for name, n in zip(test.grid.names, test.grid.shape) if n > 1]
+        analysis, at = test.analysis, format_theta(test.theta_hat[moving])
+        result = pvalue_text(analysis), sigma_text(analysis), analysis.tail.method
+        table.append([f"{k + 1} against {k}", at, f"{analysis.statistic:.3f}", *result])
+    blocks = [(wrapped(heading), False), (table, True)]
+    blocks += _joint(chain.found, slopes, alpha) if count else []
+    notes = _marked(chain.notes) + [_ALLOWS] * bool(count)
+    return assemble("TOHM Sequential Search", blocks + [(note_rows(notes), False)] * bool(notes))

@@ -1,5 +1,7 @@
 """The data with the null and the selected fit."""
 
+from dataclasses import replace
+
 import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
@@ -11,6 +13,14 @@ from tohm.results.records import Curves, Fitted, Outcome, Sky
 
 
 def fit(res: Outcome, ax: Axes | None, profile: bool) -> Figure:
+    """Draw the fit at theta-hat; or the refined one, if that has a band."""
+    banded = res.fitted is not None and res.fitted.band is not None
+    if banded and (refined := res.refinement_if_any()) is not None:
+        res = replace(res, fitted=refined.fitted)
+    return draw(res, ax, profile)
+
+
+def draw(res: Outcome, ax: Axes | None, profile: bool) -> Figure:
     """Draw whichever picture the model supplies."""
     picture = res.require((res.fitted or Fitted()).picture, "plot_fit")()
     if isinstance(picture, Curves):
@@ -32,8 +42,11 @@ def _curves(picture: Curves, ax: Axes) -> Figure:
         ax.stairs(picture.data_y, picture.edges, fill=True, color="#cccccc", label="data")
     ax.plot(picture.x, picture.null, color=BLUE, ls="--", label="null fit")
     ax.plot(picture.x, picture.fit, color=RED, label=r"fit at $\hat\theta$")
-    if picture.marker is not None:
-        ax.axvline(picture.marker, color="black", lw=0.8, ls=":", label=r"$\hat\theta$")
+    if picture.band is not None:
+        ax.fill_between(picture.x, *picture.band, fc=RED, alpha=0.2, label="95% band")
+    marker = picture.marker
+    for k, at in enumerate([] if marker is None else marker if np.ndim(marker) else [marker]):
+        ax.axvline(at, color="black", lw=0.8, ls=":", label="_" * bool(k) + r"$\hat\theta$")
     if picture.log:
         ax.set_yscale("log")
         ax.set_ylim(bottom=picture.data_y[picture.data_y > 0].min() / 5)
