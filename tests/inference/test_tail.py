@@ -9,7 +9,7 @@ from tests import plain
 from tests.fields import smooth_fields
 from tohm.inference.curvatures import Curvatures
 from tohm.inference.protocol import FieldSpec
-from tohm.inference.tail import TailRule
+from tohm.inference.rule import TailRule
 
 pytestmark = pytest.mark.filterwarnings("ignore::tohm.TOHMWarning")
 LAWS = [tohm.Gaussian(), tohm.ChiBarSquare(), tohm.ChiSquare(3), tohm.StudentT(9), tohm.F(2, 12)]

@@ -312,3 +312,28 @@ def test_dates_in_any_zone_or_container(dates, rng, tmp_path):
         found = found if found.tz else found.tz_localize("UTC")
         assert found == UTC[34] + pd.Timedelta(hours=12)
     assert res.predict(x=dates) == pytest.approx(res.fittedvalues)
+
+
+def test_a_term_of_a_formula_has_one_unit(rng):
+    a, b, y = rng.normal(size=(3, 50))
+    tables = [{"a": a * u.m, "b": (b * u.m).to(u.cm), "y": y}, {"a": a, "b": b, "y": y}]
+    np.testing.assert_allclose(*(B.from_formula("y ~ I(a - b)", t, x=_MASS).scan() for t in tables))
+
+
+def test_the_coordinates_of_xarray_are_honoured(rng):
+    y = xr.DataArray(rng.normal(size=50), {"t": _MASS})
+    with pytest.raises(ValueError, match="another order"):
+        B(y, None, y.t.sortby("t", ascending=False))
+    nulls = np.array(list(smooth_fields(41, (50,), 3, rng)))
+    nulls[:, :9] = np.nan
+    expected = tohm.global_pvalue(3 * nulls[0], nulls[1:], tohm.Gaussian()).pvalue
+    for labels in (_MASS[::-1], [f"channel {k}" for k in range(50)]):
+        field = xr.DataArray(3 * nulls[0], {"a": labels})
+        found = tohm.global_pvalue(field, [field.values.round(4), *nulls[1:]], tohm.Gaussian())
+        assert found.pvalue == expected
+
+
+def test_a_scaled_histogram_is_no_count():
+    scaled = hist.Hist.new.Reg(9, 0, 9).Double().fill(_MASS) * 4
+    with pytest.raises(ValueError, match="weighted or scaled"):
+        tohm.BumpHunt.from_counts(scaled, None, "uniform", 1)

@@ -196,8 +196,9 @@ def test_the_robust_field_is_the_sandwich_score(cov_type, table):
 
 def test_the_score_field_has_the_curvatures_of_the_refitted_one(down):
     limit = plain.down_model().fit(plain.DOWN_GRID, simulate="gaussian", n_sim=2000, rng=0)
-    assert limit.pvalue_at(3.2) == pytest.approx(down.pvalue_at(3.2), rel=0.25)
-    assert not limit.notes
+    estimates = (res.assess([3.2]).pvalue_ec[0] for res in (limit, down))
+    assert next(estimates) == pytest.approx(next(estimates), rel=0.25)
+    assert not any("gaussian" in note for note in limit.notes)
 
 
 def test_from_results(table):
@@ -296,8 +297,10 @@ def test_sparse_counts_warn_and_use_the_simulated_rate(rng):
     search = model._search({"theta": [0.3, 0.7]})
     mean = np.mean([search.scan(search.draw(rng)).values ** 2 for _ in range(20_000)])
     assert search.excess == pytest.approx(mean - 1, abs=0.03)
+    res = model.fit(rng=0)
+    assert any("not the p-value" in note and "sparse" in note for note in res.notes)
     with pytest.warns(tohm.MarginalLawWarning, match="sparse"):
-        res = model.fit(rng=0)
+        tohm.BreakpointLogit(rng.random(60) < 0.1 + 0.85 * (x > 0.5), None, x).fit(n_sim=200, rng=0)
     assert res.pvalue_at(np.quantile(res.null_maxima, 0.99)) == pytest.approx(0.01, rel=0.05)
 
 

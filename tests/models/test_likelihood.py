@@ -215,3 +215,19 @@ def test_a_search_that_stays_at_the_null_warns_and_takes_starts(rng):
     model.starts = [{"kye": 37}]
     with pytest.raises(ValueError, match="starts must be.*kye"):
         model.scan(grid)
+
+
+def test_a_null_with_several_modes(rng):
+    t = np.arange(100.0)
+
+    class Beat(tohm.TOHMModel):
+        start, null, bounds = {"a": 0.0, "rate": 1.0}, {"a": 0.0}, {"rate": (0.1, 3)}
+
+        def loglike(self, p, theta, y):
+            bump = p["a"] * np.exp(-0.5 * ((t - theta["m"]) / 4) ** 2)
+            return -0.5 * (y - 2 * np.sin(p["rate"] * t / 5) - bump) ** 2
+
+    y, grid = 2 * np.sin(2.2 * t / 5) + rng.normal(size=100), {"m": np.linspace(10, 90, 9)}
+    told = Beat(y)
+    told.start = {"a": 0.0, "rate": 2.2}
+    np.testing.assert_allclose(Beat(y).scan(grid), told.scan(grid), atol=1e-4)

@@ -171,3 +171,48 @@ def test_frequency_weights_cost_no_memory(options, data):
     tracemalloc.stop()
     assert res.nobs == 80 * 10**10 and peak < 3e8
     assert stats.kstest(res.null_maxima, stats.halfnorm.cdf).pvalue > 0.01
+
+
+@pytest.mark.parametrize(
+    "formula",
+    ["I(v > 0) ~ 1", "y ~ np.where(v > 0, 1, 0)", "y ~ center(v)", "y ~ I(v - np.median(v))"],
+)
+def test_a_missing_value_is_missing_inside_any_term(formula, engine, data):
+    data["v"] = data.z.where((data.x < 6) | (data.index % 4 == 0))
+    expected = B.from_formula(formula, data.dropna(), x="x").scan(GRID)
+    np.testing.assert_allclose(
+        B.from_formula(formula, data, x="x", missing="drop").scan(GRID), expected
+    )
+    with pytest.raises(ValueError, match="'v' is missing"):
+        B.from_formula(formula, data, x="x")
+
+
+def test_a_lag_is_not_taken_across_dropped_rows(data):
+    data.loc[[3, 40], "z"] = np.nan
+    res = B.from_formula("y ~ I(z.shift(1) > 0)", data, x="x", missing="drop").fit(n_sim=2, rng=0)
+    assert sorted(set(data.index) - set(res.fittedvalues.index)) == [4, 41]
+    with pytest.raises(ValueError, match="Compute the lag first"):
+        B.from_formula("y ~ z.shift(1) + I(z - np.mean(z.values))", data, x="x", missing="drop")
+
+
+def test_the_results_errors_survive(data, rng):
+    data["k"] = rng.binomial(100, rng.beta(20, 40, 80))
+    quasi = smf.glm("k + I(100 - k) ~ 1", data, family=F.Binomial()).fit(scale="X2")
+    assert B.from_results(quasi, "x").cov_type == "HC0"
+    clustered = smf.ols("y ~ z", data).fit(cov_type="cluster", cov_kwds={"groups": data.index // 2})
+    assert B.from_results(clustered, "x", scale=None).cov_type == "cluster"
+    fitted = smf.ols("np.exp(y) ~ 1", data).fit()
+    data.sort_values("z", inplace=True, ignore_index=True)
+    with pytest.raises(ValueError, match="has changed since"):
+        B.from_results(fitted, "x")
+
+
+def test_a_discrete_negative_binomial(data, rng):
+    data["k"] = rng.negative_binomial(2, 0.2, 80)
+    fitted = smf.negativebinomial("k ~ x", data).fit(disp=0, method="newton")
+    family = F.NegativeBinomial(alpha=fitted.params["alpha"])
+    res = B.from_results(fitted, "x").fit(GRID, n_sim=2, rng=0)
+    np.testing.assert_allclose(
+        res.field, B.from_formula("k ~ x", data, x="x", family=family).scan(GRID)
+    )
+    assert res.llnull == pytest.approx(fitted.llf)

@@ -14,6 +14,7 @@ from tohm.numerics.jit import kernel
 
 _BLOCK = 2048
 _FEW_THRESHOLDS = 64
+_SMALL = 700  # points, up to which NumPy on a stack of fields beats a compiled loop on each
 
 
 @kernel
@@ -64,6 +65,8 @@ def count_cells(field: np.ndarray, thresholds: np.ndarray, periodic: Sequence[bo
     Row ``s`` of the result counts the cells that span the axes in the bits of ``s``, among the
     axes with more than one value: row 0 is the vertices, row ``1 << a`` the edges along axis a.
     """
+    if field.size <= _SMALL:
+        return count_stack(field[None], thresholds, periodic)[0]
     strides = [math.prod(field.shape[axis + 1 :]) for axis in range(field.ndim)]
     axes = [axis for axis in zip(field.shape, strides, map(bool, periodic)) if axis[0] > 1]
     values = np.require(field, float, ["C", "W"]).ravel()
@@ -84,6 +87,30 @@ def count_cells(field: np.ndarray, thresholds: np.ndarray, periodic: Sequence[bo
     return counts
 
 
+def count_stack(fields: np.ndarray, thresholds: np.ndarray, periodic: Sequence[bool]) -> np.ndarray:
+    """`count_cells` for each field along the first axis."""
+    if fields[0].size > _SMALL:
+        return np.array([count_cells(field, thresholds, periodic) for field in fields])
+    count, rungs = len(fields), len(thresholds) + 1
+    cells = [fields >= thresholds[0] if rungs > 1 else np.zeros(fields.shape, int)]
+    if rungs > 2:
+        cells = [np.where(cells[0], np.searchsorted(thresholds, fields, "right"), 0)]
+    for axis in (axis for axis in range(1, fields.ndim) if fields.shape[axis] > 1):
+        head, tail = ((slice(None),) * axis + (part,) for part in (slice(-1), slice(1, None)))
+        if periodic[axis - 1]:
+            cells += [np.minimum(levels, np.roll(levels, -1, axis)) for levels in cells]
+        else:
+            cells += [np.minimum(levels[head], levels[tail]) for levels in cells]
+    flat = [levels.reshape(count, -1) for levels in cells]
+    if rungs == 2:
+        return np.stack([np.count_nonzero(levels, axis=1) for levels in flat], axis=1)[..., None]
+    starts = rungs * np.arange(count)[:, None]
+    found = np.array(
+        [np.bincount((levels + starts).ravel(), minlength=count * rungs) for levels in flat]
+    )
+    return found.reshape(-1, count, rungs)[..., :0:-1].cumsum(axis=-1)[..., ::-1].swapaxes(0, 1)
+
+
 def alternating_sum(counts: np.ndarray) -> np.ndarray:
     """The Euler characteristic: vertices - edges + squares - cubes + ..."""
-    return np.array([(-1) ** spanned.bit_count() for spanned in range(len(counts))]) @ counts
+    return np.tensordot([(-1) ** spanned.bit_count() for spanned in range(len(counts))], counts, 1)

@@ -142,9 +142,11 @@ class Grid:
         return int(np.count_nonzero(self.mask.ravel()[: np.ravel_multi_index(index, self.shape)]))
 
     def fill(self, values: np.ndarray) -> np.ndarray:
-        """Spread one value for each point in the mask over the grid's shape, NaN elsewhere."""
-        field = np.full(self.shape, np.nan)
-        field[self.mask] = values
+        """Spread values along the last axis over the mask in the grid's shape, NaN elsewhere."""
+        if values.shape[-1] == self.mask.size:
+            return values.reshape(*values.shape[:-1], *self.shape).astype(float)
+        field = np.full((*values.shape[:-1], *self.shape), np.nan)
+        field[..., self.mask] = values
         return field
 
     def restrict(self, keep: np.ndarray) -> "Grid":

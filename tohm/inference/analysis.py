@@ -8,11 +8,13 @@ import numpy as np
 
 from tohm.inference import diagnostics
 from tohm.inference import tail as tails
+from tohm.inference.conditional import GridShares
 from tohm.inference.curvatures import Curvatures, estimate_curvatures
 from tohm.inference.laws import sigma_of
 from tohm.inference.null import NullSimulation
-from tohm.inference.protocol import FieldSpec, Note, Observed
-from tohm.inference.tail import Curve, TailProbability, TailRule, expected_ec
+from tohm.inference.protocol import FieldSpec, Note, Observed, tie_floor
+from tohm.inference.rule import TailRule
+from tohm.inference.tail import Curve, TailProbability, expected_ec
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,7 @@ class Analysis:
             return log
         # The sampler knows one point of the tail; the EC curve lends its shape to the rest.
         known = self.tail.log_pvalue
-        shape = self.rule.analytic(np.append(c, self.statistic))[0]
+        shape = self.rule.estimate(np.append(c, self.statistic))[0]
         beyond = known + (0 if self.rule.refuted else np.minimum(shape[:-1] - shape[-1], 0))
         return np.where(c >= self.statistic, beyond, np.maximum(log, known))
 
@@ -92,12 +94,14 @@ class Analysis:
         return math.exp(min(self.tail.log_pvalue - self.spec.log_local(self.statistic), 700))
 
 
-def rule_for(spec: FieldSpec, curvatures: Curvatures, null: NullSimulation) -> TailRule:
+def rule_for(
+    spec: FieldSpec, curvatures: Curvatures, null: NullSimulation, grid: GridShares | None
+) -> TailRule:
     """The p-value rule that some replicates support."""
     top = null.thresholds[-1:]
     clusters = float(top[0]), (np.abs(null.at(top)).sum() + 1) / (null.n_sim + 1)
     return TailRule(
-        spec, curvatures, null.maxima, diagnostics.refuted(null, spec, curvatures), clusters
+        spec, curvatures, null.maxima, diagnostics.refuted(null, spec, curvatures), clusters, grid
     )
 
 
@@ -109,10 +113,15 @@ def analyse(
     thresholds: np.ndarray | None,
     notes: Sequence[Note] = (),
     sampled: TailProbability | None = None,
+    grid: GridShares | None = None,
+    advice: str = "",
 ) -> Analysis:
-    """Estimate the curvatures, take the p-value by `method`, and run the diagnostics."""
+    """Estimate the curvatures, take the p-value by `method`, and run the diagnostics.
+
+    A fault warns, and gets the `advice`, only if it bears on the p-value that is reported.
+    """
     curvatures = estimate_curvatures(null, spec, thresholds)
-    rule, c = rule_for(spec, curvatures, null), np.array([observed.statistic])
+    rule, c = rule_for(spec, curvatures, null, grid), np.array([observed.statistic])
     if method == "mc":
         assert null.maxima is not None
         log, error, how = *tails.monte_carlo(null.maxima, c), np.array(["mc"])
@@ -125,11 +134,15 @@ def analyse(
         tail = TailProbability(
             float(log[0]), float(error[0]), str(how[0]), null.n_sim, None, null.n_failed
         )
-    found = [note for note in notes if note.about_ec]
-    notes = [note for note in notes if not note.about_ec]
-    found += diagnostics.of_replicates(null, spec, curvatures, rule)
-    if method == "mc" or tail is sampled:
-        found = [Note(f"For the EC estimate, not the p-value: {note.text}") for note in found]
+    law = [*(note for note in notes if note.about_ec), *diagnostics.of_law(null, spec, rule)]
+    notes, found = [note for note in notes if not note.about_ec], []
+    counted = tail.method == "mc" and tie_floor(observed.statistic) <= rule.reach
+    simulated = method == "mc" or tail is sampled or counted
+    curve = diagnostics.of_curve(null, spec, curvatures, rule)
+    for faults, bears in ((law, not simulated), (curve, not simulated and grid is None)):
+        for note in faults:
+            aside = Note(f"For the EC estimate, not the p-value: {note.text}")
+            found.append(Note(f"{note.text} {advice}".strip(), note.warning) if bears else aside)
     found += diagnostics.of_failures(null)
     if observed.field is not None:
         found += diagnostics.of_edge(spec, observed.peak, tail.pvalue)

@@ -15,7 +15,8 @@ from tohm.inference.curvatures import Curvatures, informative, misfit
 from tohm.inference.laws import Law
 from tohm.inference.null import NullSimulation, reference_threshold
 from tohm.inference.protocol import FieldSpec, Note, Scan
-from tohm.inference.tail import CONTRADICTION, GROSS, TailRule, exceedances, expected_ec
+from tohm.inference.rule import CONTRADICTION, GROSS, TailRule
+from tohm.inference.tail import exceedances, expected_ec
 
 #: Below this correlation between neighbouring points, peaks fall between them.
 LEAST_CORRELATION = 0.6
@@ -24,38 +25,64 @@ TOLERANCE = 1.5
 #: The largest skewness, or root excess kurtosis, for which a score's Gaussian limit is trusted.
 MAX_DEPARTURE = 0.15
 
-_CHECK = "Use method='importance' or 'mc', which do not rely on it."
 
-
-def of_replicates(
+def of_curve(
     null: NullSimulation, spec: FieldSpec, curvatures: Curvatures, rule: TailRule
 ) -> Iterator[Note]:
-    """Every fault of the EC estimate that the null replicates show."""
+    """The faults of the paper's estimate that the null replicates show."""
     if "points" in null.arrays:
         yield from _resolution(null, spec)
-        yield from _marginal_law(null, spec)
-    if not rule.usable:
+    if not rule.estimate.usable:
         # A top curvature within its error of zero is a flat direction, not a fault.
         flat = curvatures.determined and abs(curvatures.lkc[-1]) < 3 * curvatures.cov[-1, -1] ** 0.5
         yield Note(
             "The fitted EC curve is unusable in the tail (its top curvature is not positive, or it "
-            f"falls under the local p-value), so a safe bound stands in for it. {_CHECK}",
+            "falls under the local p-value), so something safer stands in for it.",
             None if flat else exceptions.ECMisfitWarning,
         )
     if (c := misfit(null, spec, curvatures.thresholds, share=0.15)) is not None:
         yield Note(
             f"The fitted EC curve misses the simulated Euler characteristics at c = {c:.3g}, so "
-            f"its tail is uncertain; see plot_ec(). {_CHECK}",
+            f"its tail is uncertain; see plot_ec().",
             exceptions.ECMisfitWarning,
         )
-    yield from _against_maxima(rule)
+    if rule.contradicted is None and (n := len(rule.ranked)) >= 20:
+        c = rule.ranked[rule.bulk - 1]
+        count, estimate = (
+            exceedances(rule.ranked, np.array([c]))[0],
+            np.exp(rule.estimate(np.array([c])).log[0]),
+        )
+        chance = -np.expm1(
+            -estimate
+        )  # of at least one cluster, when `estimate` is their mean number
+        if TOLERANCE * count < n * chance and special.bdtr(count, n, chance) < CONTRADICTION:
+            text = _mismatch(rule, c, "too large, so it understates the significance")
+            # Up to a factor of 2 on the safe side is usual for a rough field, such as a step's.
+            yield Note(text, exceptions.TailMismatchWarning if 2 * count < n * chance else None)
+
+
+def of_law(null: NullSimulation, spec: FieldSpec, rule: TailRule) -> Iterator[Note]:
+    """The faults of the marginal law, on which every estimate but the simulated rate rests."""
+    if "points" in null.arrays:
+        yield from _marginal_law(null, spec)
+    if rule.contradicted is not None:
+        verdict = "too small" + ", so it was stretched to meet them" * (not rule.refuted)
+        yield Note(_mismatch(rule, rule.contradicted, verdict), exceptions.TailMismatchWarning)
     if rule.refuted:
         yield Note(
             "The null fields are far heavier in the tail than the law and the EC curve allow, so "
-            "nothing is extrapolated: the p-value is what they show by themselves. Check the law, "
-            "or take more of them.",
+            "nothing is extrapolated: the p-value is what they show by themselves.",
             exceptions.TailMismatchWarning,
         )
+
+
+def _mismatch(rule: TailRule, c: float, verdict: str) -> str:
+    at = np.array([c])
+    return (
+        f"The EC estimate disagrees with the simulated maxima: at c = {c:.4g} it is "
+        f"{np.exp(rule.estimate(at).log[0]):.2g}, and {exceedances(rule.ranked, at)[0]} of "
+        f"{len(rule.ranked)} reach it. It is {verdict}."
+    )
 
 
 def _resolution(null: NullSimulation, spec: FieldSpec) -> Iterator[Note]:
@@ -80,7 +107,7 @@ def _resolution(null: NullSimulation, spec: FieldSpec) -> Iterator[Note]:
         yield Note(
             f"The grid does not resolve the field along {', '.join(coarse)}: neighbouring points "
             f"correlate by less than {LEAST_CORRELATION}. The curvatures depend on the thresholds, "
-            "and a signal can fall between points. Use a finer grid, or method='importance'.",
+            "and a signal can fall between points. A finer grid would resolve it.",
             exceptions.GridResolutionWarning,
         )
 
@@ -134,32 +161,9 @@ def _marginal_law(null: NullSimulation, spec: FieldSpec) -> Iterator[Note]:
         return
     yield Note(
         f"The marginal law {spec.law} does not hold: {finding}. The local, Bonferroni and EC "
-        f"p-values assume it. {_CHECK}",
+        f"p-values assume it.",
         exceptions.MarginalLawWarning,
     )
-
-
-def _against_maxima(rule: TailRule) -> Iterator[Note]:
-    n = len(rule.ranked)
-    if rule.contradicted is not None:
-        c, verdict = rule.contradicted, "too small, so it was stretched to meet them"
-        verdict = "too small" if rule.refuted else verdict
-    elif n >= 20:
-        c, verdict = rule.ranked[rule.bulk - 1], "too large, so it understates the significance"
-    else:
-        return
-    count = exceedances(rule.ranked, np.array([c]))[0]
-    estimate = np.exp(rule.analytic(np.array([c]))[0][0])
-    chance = -np.expm1(-estimate)  # of at least one cluster, when `estimate` is their mean number
-    large = TOLERANCE * count < n * chance and special.bdtr(count, n, chance) < CONTRADICTION
-    if rule.contradicted is not None or large:
-        # Up to a factor of 2 on the safe side is usual for a rough field, such as a step's.
-        serious = rule.contradicted is not None or 2 * count < n * chance
-        yield Note(
-            f"The EC estimate disagrees with the simulated maxima: at c = {c:.4g} it is "
-            f"{estimate:.2g}, and {count} of {n} reach it. It is {verdict}. {_CHECK}",
-            exceptions.TailMismatchWarning if serious else None,
-        )
 
 
 def of_failures(null: NullSimulation) -> Iterator[Note]:

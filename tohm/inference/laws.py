@@ -266,6 +266,65 @@ class StudentRoot(StudentT):
         return np.expm1(np.minimum(c**2 / self.nobs, 700))
 
 
+@dataclass(frozen=True)
+class FRatio(F):
+    """A regression's LRT for `dfn` columns when the scale is estimated from `nobs` rows.
+
+    It is ``nobs * log(1 + dfn * F / dfd)``, so it has the excursion sets of an F field.
+    """
+
+    nobs: float
+
+    def __str__(self) -> str:
+        return f"that of an F({self.dfn:g}, {self.dfd:.0f}) statistic, as an LRT"
+
+    def log_ec_density(self, d: int, c: np.ndarray) -> Signed:
+        ratio = np.expm1(np.minimum(c / self.nobs, 690))
+        return super().log_ec_density(d, ratio * (self.dfd / self.dfn))
+
+    def deviance(self, field: np.ndarray) -> np.ndarray:
+        return field * self.dfd / self.nobs
+
+
+@dataclass(frozen=True)
+class ScaledRoot(Gaussian):
+    """The signed root of an LRT that is a Bartlett `factor` times chi-square."""
+
+    factor: float
+
+    def __str__(self) -> str:
+        return f"Gaussian, of variance {self.factor:.3g}"
+
+    def log_ec_density(self, d: int, c: np.ndarray) -> Signed:
+        return super().log_ec_density(d, c / math.sqrt(self.factor))
+
+    def deviance(self, field: np.ndarray) -> np.ndarray:
+        return field**2 / self.factor
+
+
+@dataclass(frozen=True)
+class ScaledRatio(ChiSquare):
+    """An LRT that is a Bartlett `factor` times chi-square."""
+
+    factor: float
+
+    def __str__(self) -> str:
+        return f"{self.factor:.3g} times chi2({self.df:g})"
+
+    def log_ec_density(self, d: int, c: np.ndarray) -> Signed:
+        return super().log_ec_density(d, c / self.factor)
+
+    def deviance(self, field: np.ndarray) -> np.ndarray:
+        return field / self.factor
+
+
+def scaled(df: int, factor: float) -> Law:
+    """The law of an LRT on `df` degrees of freedom, times `factor`; for one, of its signed root."""
+    if factor == 1:
+        return Gaussian() if df == 1 else ChiSquare(df)
+    return ScaledRoot(factor) if df == 1 else ScaledRatio(df, factor)
+
+
 def checked_law(law: Any, alternative: str = "greater") -> Law:
     """Check a user's law, and that it allows the alternative."""
     if not isinstance(law, Law):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tohm.geometry.cells import alternating_sum, count_cells
+from tohm.geometry.cells import alternating_sum, count_stack
 from tohm.inference.laws import Law
 from tohm.inference.protocol import FieldSpec, Scan
 from tohm.runtime import archive
@@ -53,30 +53,34 @@ class Reducer:
 
     def __call__(self, fields: Callable[[], np.ndarray], count: int) -> Arrays:
         """Reduce `count` fields. One that raises has failed, and gets an infinite maximum."""
-        grid, shape = self.grid, (count, len(self.thresholds))
-        maxima = np.full(count, np.inf)
-        ec, points = np.zeros(shape, np.int32), np.zeros(shape, np.int32)
-        links, hits = np.zeros(grid.ndim, np.int64), np.zeros(grid.size, np.uint16)
-        edges, wraps = 1 << np.arange(grid.ndim), grid.wraps
-        errors = []
-        for i in range(count):
-            try:
-                values = fields()
-            except MemoryError:
-                raise
-            except Exception as error:
-                errors.append(f"{type(error).__name__}: {error}")
-                continue
-            maxima[i] = self.spec.orient(values).max()
-            for sign in self.spec.signs:
-                side = sign * values
-                cells = count_cells(grid.fill(side), self.thresholds, wraps)
-                ec[i] += alternating_sum(cells)
-                points[i] += cells[0]
-                links += cells[edges, self.reference]
-                hits += side >= self.thresholds[self.reference]
-        rows = {"maxima": maxima, "ec": ec, "points": points, "errors": np.array(errors[:1], str)}
-        return rows | {"total_links": links, "total_hits": hits}
+        tally, held, errors = Tally(), max(2**20 // self.grid.mask.size, 1), []
+        for start in range(0, count, held):
+            values = np.full((min(held, count - start), self.grid.size), np.nan)
+            for row in values:
+                try:
+                    row[:] = fields()
+                except MemoryError:
+                    raise
+                except Exception as error:
+                    errors.append(f"{type(error).__name__}: {error}")
+            tally.add(self.reduce(values))
+        return tally.arrays() | {"errors": np.array(errors[:1], str)}
+
+    def reduce(self, values: np.ndarray) -> Arrays:
+        """Reduce a field in each row; a row of NaN has failed."""
+        grid, count = self.grid, len(values)
+        sides = np.concatenate([sign * values for sign in self.spec.signs])
+        cells = count_stack(grid.fill(sides), self.thresholds, grid.wraps)
+        cells = cells.reshape(-1, count, *cells.shape[1:]).sum(axis=0)
+        maxima = self.spec.orient(values).max(axis=1)
+        return {
+            "maxima": np.where(np.isnan(maxima), np.inf, maxima),
+            "ec": alternating_sum(cells.swapaxes(0, 1)).astype(np.int32),
+            "points": cells[:, 0].astype(np.int32),
+            "total_links": cells[:, 1 << np.arange(grid.ndim), self.reference].sum(axis=0),
+            "total_hits": (sides >= self.thresholds[self.reference]).sum(axis=0, dtype=np.uint16),
+            "errors": np.array([], str),
+        }
 
 
 @dataclass(frozen=True, eq=False)

@@ -58,6 +58,10 @@ class Limit(ABC):
     size: int
     #: The score's typical skewness, or root excess kurtosis. The limit needs it to be small.
     departure: float
+    #: The law of its fields, if it is not the search's.
+    law: Law | None = None
+    #: Whether a field takes under about 50 microseconds, when many are drawn at once.
+    quick: bool = False
 
     @abstractmethod
     def scores(self, noise: np.ndarray) -> np.ndarray:
@@ -65,11 +69,31 @@ class Limit(ABC):
 
     def loading(self, point: int) -> np.ndarray:
         """The unit vector whose product with the noise is the score at one point of the mask."""
-        raise NotImplementedError
+        raise ValueError("this model's limiting field cannot be sampled in its tail")
 
-    def statistic(self, scores: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """The field of those scores: by default the LRT of a share, which cannot be negative."""
+    def statistic(self, scores: np.ndarray, total: Any) -> np.ndarray:
+        """The field of some scores: by default the LRT of a share, which cannot be negative.
+
+        A field that is studentised also needs the `total` sum of squares that `draw` gave.
+        """
         return np.maximum(scores, 0) ** 2
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Scores by draw, tested column and point, and each draw's total sum of squares."""
+        scores = [self.scores(rng.standard_normal(self.size)) for _ in range(count)]
+        return np.array(scores)[:, None], np.zeros(count)
+
+    def correlations(self, points: np.ndarray) -> np.ndarray:
+        """For each tested column of each of some points, its correlations with all the scores."""
+        return np.array([self.scores(self.loading(point)) for point in points])[:, None, None]
+
+    def field(self, scores: np.ndarray, total: np.ndarray) -> np.ndarray:
+        """`statistic`, for scores as `draw` gives them."""
+        return self.statistic(scores[..., 0, :], total)
+
+    def radius(self, law: Law, values: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        """The size of a point's scores at which it has these values, beside the `rest`."""
+        return np.sqrt(law.deviance(values))
 
 
 class Search(ABC):
@@ -87,6 +111,11 @@ class Search(ABC):
     #: Axes that index separate models, and so have no edge and cannot be refined.
     discrete: tuple[str, ...] = ()
     cost: Cost = Cost()
+    #: Whether `limit` may be tried without being asked for, and whether it is the field itself.
+    has_limit: bool = False
+    exact_limit: bool = False
+    #: What a warning about the EC estimate or the law should advise.
+    advice: str = "Use method='importance' or 'mc', which do not rely on it."
 
     @property
     def sparse(self) -> bool:

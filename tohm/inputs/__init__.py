@@ -23,6 +23,7 @@ from tohm.inputs.dates import from_days, numbers_or_days, to_days, zone_of
 from tohm.inputs.functions import OneAtATime, parameters, shape_function
 from tohm.inputs.histograms import Bins, as_bins, event_counts, from_histogram, rising
 from tohm.inputs.options import choice, interval, number, positive_number, probability, whole_number
+from tohm.inputs.periods import Periods, periods
 from tohm.inputs.sky import angles, frame_of, is_coordinate, positions
 from tohm.inputs.tables import Table, as_table, index_of, on_rows, one_column, repeated, same_values
 from tohm.inputs.units import DEGREES, Unit

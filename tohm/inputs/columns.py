@@ -40,6 +40,7 @@ def as_column(values: Any, default: str) -> Column:
         return values
     name, labelled = label(values, default), isinstance(values, pd.Series | pd.DataFrame)
     held, unit = unwrap(values, name)
+    labelled |= library(values) == "xarray" and isinstance(held, pd.Series)
     if np.ndim(held) == 2 and held.shape[1] == 1:
         held = held.iloc[:, 0] if isinstance(held, pd.DataFrame) else held[:, 0]
     if np.ndim(held) != 1 or getattr(held.dtype, "names", None):

@@ -51,6 +51,10 @@ def unwrap(values: Any, name: str) -> tuple[Any, Unit]:
     if isinstance(values, _PANDAS):
         if hasattr(getattr(values, "dtype", None), "units"):  # pint-pandas
             return unwrap(pd.Series(values).array.quantity, name)
+        first = values.array[0] if isinstance(values, pd.Series) and len(values) else None
+        if not isinstance(first, _PLAIN) and hasattr(first, "__array_function__"):
+            items, unit = _from_items(list(values), name)  # quantities, one by one
+            return pd.Series(items, values.index), unit
         return values, None
     if isinstance(values, _PLAIN):
         return np.asarray(values), None
@@ -65,6 +69,8 @@ def unwrap(values: Any, name: str) -> tuple[Any, Unit]:
         return _from_arrow(values), None
     if library(values) == "xarray":
         inner, unit = unwrap(values.data, name)
+        if values.ndim == 1 and values.dims[0] in values.indexes:  # its coordinate labels the rows
+            inner = pd.Series(inner, values.indexes[values.dims[0]])
         return inner, unit or values.attrs.get("units") or None
     if hasattr(values, "jd1"):  # astropy's times and durations
         if not hasattr(values, "iso"):

@@ -46,7 +46,7 @@ def shape_function(function: Any, name: str, keywords: tuple[str, ...] = ()) -> 
 def parameters(function: Any, start: Any) -> tuple[dict[str, float], tuple[str, ...]]:
     """The starting values of ``function(x, ...)`` by name, and the names if it takes them so.
 
-    Names that are all foreign to the function only label its arguments, in order.
+    Names that are all foreign to the function only label its arguments, if there is one for each.
     """
     try:
         listed = list(inspect.signature(function).parameters.values())[1:]
@@ -68,7 +68,7 @@ def parameters(function: Any, start: Any) -> tuple[dict[str, float], tuple[str, 
         return ordered, () if by_place else tuple(ordered)
     if any(p.kind == p.VAR_KEYWORD for p in listed):
         return named, tuple(named)
-    if ordered:
+    if ordered or len(named) < len(own):
         foreign = [name for name in named if name not in own]
         raise ValueError(f"start names {foreign}, but the function's parameters are {own}")
     return named, ()

@@ -62,7 +62,12 @@ def from_histogram(histogram: Any, name: str, axes: int) -> Bins:
 def event_counts(bins: Bins, name: str) -> np.ndarray:
     """The events in each bin. A weight that all share is divided out; others are refused."""
     values, variances = bins.values, bins.variances
-    if variances is None or not values.any():
+    if variances is None:
+        raise ValueError(
+            f"{name} was weighted or scaled, and has no variances, so its bins may not be Poisson "
+            "counts. If they are, pass its values and edges"
+        )
+    if not values.any():
         return values
     weight = variances.sum() / values.sum()
     if not np.allclose(variances, weight * values, rtol=1e-9, atol=0):

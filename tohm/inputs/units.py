@@ -11,6 +11,7 @@ Unit: TypeAlias = Any
 DEGREES = "deg"
 _ANGLES = {"deg": 1.0, "degree": 1.0, "rad": 180 / np.pi, "radian": 180 / np.pi}
 _ANGLES |= {"arcmin": 1 / 60, "arcminute": 1 / 60, "arcsec": 1 / 3600, "arcsecond": 1 / 3600}
+_ANGLES |= {f"degree{s}_{way}": 1.0 for s in ("", "s") for way in ("east", "north", "e", "n")}
 _COUNTS = {"", "dimensionless", "1", "ct", "count", "ph", "photon", "event"}
 
 

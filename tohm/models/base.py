@@ -234,7 +234,7 @@ class TOHMModel:
         method: str = "ec",
         n_sim: int | None = None,
         thresholds: Any = None,
-        simulate: str = "parametric",
+        simulate: str | None = None,
         rng: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -249,18 +249,19 @@ class TOHMModel:
         grid : Grid or dict, optional
             Where to search; by default `default_grid`.
         method : {"ec", "mc", "importance"}
-            "ec" extrapolates with the expected Euler characteristic. "mc" counts simulated
-            maxima, and so stops at 1 / (n_sim + 1). "importance" samples the true tail at any
+            "ec" goes past the replicates with the expected Euler characteristic. "mc" only counts
+            their maxima, and so stops at 1 / (n_sim + 1). "importance" samples the true tail at any
             significance.
         n_sim : int, optional
-            The number of null replicates: by default 200 to 4,000 for "ec", by the model's cost,
-            and 999 for "mc". For "importance" it is the number of draws, which by default go on
-            until the error is 10%, up to 20,000.
+            The number of null replicates: by default 999 for "mc", and for "ec" 50 to 4,000, by
+            their cost and by how many the p-value needs. For "importance" it is the number of
+            draws, which by default go on until the error is 10%, up to 20,000.
         thresholds : array_like, optional
             Where to estimate the curvatures: at least one for each dimension. By default they are
             chosen from the replicates.
-        simulate : {"parametric", "gaussian"}
-            Draw data from the fitted null and refit, or draw the limiting score field.
+        simulate : {"parametric", "gaussian"}, optional
+            Draw data from the fitted null and refit, or draw the limiting score field. By default
+            "ec" draws the limit where refits are dear and the score is close to Gaussian.
         rng : int or Generator, optional
             The seed. With one version of NumPy it alone decides the result, whatever `n_jobs` and
             `executor` are.
@@ -311,7 +312,7 @@ class TOHMModel:
         method: str = "ec",
         n_sim: int | None = None,
         thresholds: Any = None,
-        simulate: str = "parametric",
+        simulate: str | None = None,
         rng: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -364,6 +365,7 @@ class TOHMModel:
         grid: GridLike | None = None,
         *,
         n_sim: int | None = None,
+        simulate: str | None = None,
         rng: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -380,7 +382,7 @@ class TOHMModel:
             Where to search; by default `default_grid`.
         n_sim : int, optional
             The number of draws. By default they go on until the error is 10%, up to 20,000.
-        rng, n_jobs, progress, executor, checkpoint
+        simulate, rng, n_jobs, progress, executor, checkpoint
             As in `fit`.
 
         Returns
@@ -389,7 +391,7 @@ class TOHMModel:
             With ``pvalue``, ``log_pvalue``, ``pvalue_se`` and ``ess``.
         """
         resources = Resources(rng, n_jobs, progress, executor, checkpoint)
-        tail, notes = self._engine(self._search(grid), resources).null_tail(c, n_sim)
+        tail, notes = self._engine(self._search(grid), resources).null_tail(c, n_sim, simulate)
         raise_warnings(notes)
         return tail
 
@@ -411,7 +413,8 @@ class TOHMModel:
         Parameters
         ----------
         grid, n_sim, thresholds, simulate, rng, n_jobs, progress, executor, checkpoint
-            As in `fit`. Give each job its own `rng`.
+            As in `fit`, except that the replicates are refits by default. Give each job its own
+            `rng`.
 
         Returns
         -------

@@ -34,10 +34,16 @@ class RowLimit(Limit):
     """Scores that are the products of some `rows` with the noise."""
 
     def __init__(self, rows: np.ndarray) -> None:
-        self.rows, self.size = rows, rows.shape[1]
+        self.rows, self.size, self.quick = rows, rows.shape[1], rows.size < 3e5
 
     def scores(self, noise: np.ndarray) -> np.ndarray:
         return np.einsum("jn,n->j", self.rows, noise)
 
     def loading(self, point: int) -> np.ndarray:
         return self.rows[point]
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+        return (rng.standard_normal((count, self.size)) @ self.rows.T)[:, None], np.zeros(count)
+
+    def correlations(self, points: np.ndarray) -> np.ndarray:
+        return (self.rows[points] @ self.rows.T)[:, None, None]

@@ -84,6 +84,8 @@ def scanned_widths(width: Any, name: str, unit: inputs.Unit, other: inputs.Unit)
     """
     if inputs.unit_of(width) is None:
         inputs.units.of_bare_size(unit, other, name)
+    elif inputs.units.convert(0.0, inputs.unit_of(width), unit, name) != 0:
+        raise ValueError(f"{name} is a difference, which its unit cannot give in {unit}")
     if inputs.ndim(width) == 0:
         return np.array([inputs.positive_number(width, name, unit)])
     widths = np.sort(inputs.finite(width, name, unit))

@@ -36,6 +36,16 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**options)(function)
 
 
+def routine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a short loop that only kernels call, and that makes no array.
+
+    It then needs neither a wrapper for Python nor counts of references, which would cost more than
+    its own work, both to compile and to run.
+    """
+    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(error_model="numpy", **options)(function)
+
+
 def scalar(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a scalar helper that keeps its order of operations inside the calling kernel."""
     return numba.njit(fastmath={"contract"}, error_model="numpy", forceinline=True)(function)

@@ -3,31 +3,28 @@
 import numpy as np
 
 
-def orthonormal(
-    columns: np.ndarray, weights: np.ndarray, names: list[str] | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """A basis that is orthonormal under `weights`, and the map from it back to the columns.
+class Collinear(ValueError):
+    """Column `which` is a combination of those before it."""
 
-    With `names`, collinear columns are an error.
-    """
+    def __init__(self, which: int) -> None:
+        super().__init__("a column is collinear with the others")
+        self.which = which
+
+
+def orthonormal(columns: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A basis that is orthonormal under `weights`, and the map from it back to the columns."""
     size = len(columns)
     shift = np.eye(size)
     # Subtracting the means first keeps every digit of a covariate such as 1e9 + noise.
-    for k in np.flatnonzero((np.ptp(columns, axis=1) == 0) & (columns[:, 0] != 0))[:1]:
+    for k in (
+        k for k, row in enumerate(columns) if row[0] == row[-1] != 0 and (row == row[0]).all()
+    ):
         means = columns.mean(axis=1) * (np.arange(size) != k)
         shift[k] -= means / columns[k, 0]
         columns = columns - means[:, None]
-    root = np.sqrt(weights)
-    q, r = np.linalg.qr((columns * root).T)
-    for k in (
-        np.flatnonzero(np.abs(np.diag(r)) <= 1e-10 * np.linalg.norm(r, axis=0)) if names else ()
-    ):
-        assert names is not None
-        share = np.abs(np.linalg.solve(r[:k, :k], r[:k, k])) * np.linalg.norm(r[:k, :k], axis=0)
-        others = [names[m] for m in np.flatnonzero(share > 1e-6 * np.linalg.norm(r[:, k]))]
-        cause = f"collinear with {others}" if others else "constant or zero, and so collinear"
-        raise ValueError(f"the covariate {names[k]!r} is {cause}; drop it")
-    return np.ascontiguousarray(q.T / root), shift @ np.linalg.inv(r)
+        break
+    basis, coefficients = extend(columns[:0], columns, weights)
+    return basis, shift @ np.linalg.inv(coefficients)
 
 
 def solutions(matrix: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -40,3 +37,30 @@ def solutions(matrix: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nd
     anchor, span = np.zeros(len(pivots)), np.eye(len(pivots))[:, free]
     anchor[bound], span[bound] = solved[:, 0], solved[:, 1:]
     return anchor, span
+
+
+def square_root(matrix: np.ndarray) -> np.ndarray:
+    """The symmetric root, which unlike the eigenvectors is the same on every processor."""
+    sizes, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(np.maximum(sizes, 0))) @ vectors.T
+
+
+def extend(
+    basis: np.ndarray, columns: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Add columns to an orthonormal basis. Also returns their coefficients on the new basis."""
+    size, count = len(basis), len(columns)
+    basis, coefficients = np.vstack([basis, columns]), np.zeros((size + count, count))
+    for k, row in enumerate(basis[size:], size):
+        raw = left = np.einsum("n,n,n", row, row, weights)
+        for _ in range(2):  # a second pass restores the digits that the first lost
+            along, before = np.einsum("kn,n->k", basis[:k], weights * row), left
+            row -= np.einsum("k,kn->n", along, basis[:k])
+            coefficients[:k, k - size] += along
+            if (left := np.einsum("n,n,n", row, row, weights)) > 1e-3 * before:
+                break
+        if not left > 1e-20 * raw:
+            raise Collinear(k - size)
+        coefficients[k, k - size] = np.sqrt(left)
+        row /= np.sqrt(left)
+    return basis, coefficients

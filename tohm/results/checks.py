@@ -32,7 +32,8 @@ def assess(
             cuts = np.linspace(
                 low, max(res.analysis.statistic, res.analysis.spec.law.at_sigma(5.0), 1.2 * low), 6
             )
-        tails = [model.null_tail(cut, res.grid, **options) for cut in cuts]
+        source = analysis.null.simulate if analysis.method == "importance" else None
+        tails = [model.null_tail(cut, res.grid, simulate=source, **options) for cut in cuts]
         tail = np.array([found.pvalue for found in tails])
         relative = np.array([found.relative_error for found in tails])
         error = tail * relative
@@ -100,7 +101,9 @@ def sensitivity(
                     n_jobs=n_jobs,
                 )
         for cuts in checked:
-            found = analyse(base.spec, base.observed, base.null, "ec", cuts)
+            found = analyse(
+                base.spec, base.observed, base.null, "ec", cuts, grid=base.rule.estimate.grid
+            )
             raised = {note.warning.__name__ for note in found.notes if note.warning}
             row: dict[str, Any] = {"resolution": factor, "points": base.spec.size}
             row["thresholds"], tail = tuple(found.curvatures.thresholds.tolist()), found.tail

@@ -18,11 +18,16 @@ def jump_cutoff(alpha: float) -> float:
     return -2 * math.log(1 - math.sqrt(1 - alpha))
 
 
+def likely_ends(gaps: np.ndarray, alpha: float) -> np.ndarray:
+    """The observed values around all the gaps in a jump's confidence set."""
+    low, high, _ = gaps[gaps[:, 2] <= jump_cutoff(alpha)].T
+    return np.array([low.min(), high.max()])
+
+
 def ends(fit: Refinement, place: Place, alpha: float) -> np.ndarray:
     """A confidence interval: Wald's, or for a jump the observed values around its likely gaps."""
     if place.gaps is not None:
-        low, high, _ = place.gaps[place.gaps[:, 2] <= jump_cutoff(alpha)].T
-        return np.array([low.min(), high.max()])
+        return likely_ends(place.gaps, alpha)
     if place.name is None:
         return np.full(2, place.value)
     return fit.estimates.conf_int(alpha).loc[place.name].to_numpy()

@@ -111,7 +111,10 @@ class TOHMResults(Coefficients, Plots):
 
     @property
     def pvalue_method(self) -> str:
-        """How `pvalue` was got: "ec", "mc", "importance", "bonferroni", "ec-bound", "mc-bound"."""
+        """How `pvalue` was got: "mc", "ec", "ec-grid", "importance", or a kind of bound.
+
+        The bounds are "bonferroni", "ec-bound" and "mc-bound"; the manual's method page has them.
+        """
         return self._analysis.tail.method
 
     @property

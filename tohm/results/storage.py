@@ -10,6 +10,7 @@ from tohm import exceptions
 from tohm.geometry.grid import Grid
 from tohm.inference import laws
 from tohm.inference.analysis import Analysis, rule_for
+from tohm.inference.conditional import GridShares
 from tohm.inference.curvatures import Curvatures
 from tohm.inference.null import NullSimulation, decode_null, encode_null
 from tohm.inference.protocol import FieldSpec, Note, Observed
@@ -28,7 +29,15 @@ from tohm.results.records import (
 from tohm.runtime import archive
 from tohm.runtime.archive import Arrays, PathLike
 
-_LAW_NAMES = ("Gaussian", "ChiSquare", "ChiBarSquare", "StudentT", "StudentRoot", "F")
+_LAW_NAMES: tuple[str, ...] = (
+    "Gaussian",
+    "ChiSquare",
+    "ChiBarSquare",
+    "StudentT",
+    "StudentRoot",
+    "F",
+)
+_LAW_NAMES += ("FRatio", "ScaledRoot", "ScaledRatio")
 _LAWS = {name: getattr(laws, name) for name in _LAW_NAMES}
 
 
@@ -136,6 +145,9 @@ def _encode(res: Outcome) -> tuple[dict[str, Any], Arrays]:
         arrays["field"] = analysis.observed.field
     if analysis.observed.profile is not analysis.observed.field:
         arrays["profile"] = res.profile
+    if (shares := analysis.rule.estimate.grid) is not None:
+        header["share_draws"] = shares.draws
+        arrays |= archive.nest("shares", _plain(shares, "draws"))
     if estimates is not None:
         own, more = _estimates(estimates)
         header, arrays = header | own, arrays | more
@@ -159,7 +171,9 @@ def _decode(header: dict[str, Any], arrays: Arrays) -> Outcome:
     if grid and header["has_field"]:
         observed = Observed.of(spec, arrays["field"].reshape(grid.shape), arrays.get("profile"))
     lkc = Curvatures(arrays["lkc"], arrays["lkc_cov"], arrays["thresholds"], header["determined"])
-    rule, tail = rule_for(spec, lkc, null), TailProbability(**header["tail"])
+    sampled = archive.unnest("shares", arrays)
+    shares = GridShares(draws=header["share_draws"], **sampled) if sampled else None
+    rule, tail = rule_for(spec, lkc, null, shares), TailProbability(**header["tail"])
     notes = _read_notes(header["notes"])
     analysis = Analysis(spec, observed, null, lkc, rule, header["method"], tail, notes)
     description = Description(**header["description"])

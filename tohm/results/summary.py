@@ -27,12 +27,15 @@ if TYPE_CHECKING:
 
 _METHODS = {
     "ec": "the expected Euler characteristic (EC)",
+    "ec-grid": "the expected Euler characteristic (EC) of the grid itself",
     "mc": "the Monte Carlo rate of the null maxima",
     "importance": "importance sampling",
     "bonferroni": "the Bonferroni bound, as the EC estimate is above it or unusable",
     "ec-bound": "the EC estimate, raised for a fault in it; see the notes",
     "mc-bound": "the Monte Carlo rate at a lower threshold, which bounds it",
 }
+_SOURCES = {"parametric": "parametric: refits of simulated data"}
+_SOURCES["gaussian"] = "gaussian: draws of the limiting field, without refits"
 
 
 def _beyond_maxima(analysis: Analysis) -> bool:
@@ -106,6 +109,11 @@ def _significance(analysis: Analysis) -> list[list[str]]:
         rows.append([label, format_log(log), "", _sigma(sigma_of(log)), ""])
     raw = analysis.expected_ec(np.array([analysis.statistic]))
     estimate = format_log(raw.log[0], raw.sign[0])
+    if (shares := analysis.rule.estimate.grid) is not None:
+        _, log, relative = shares.at(analysis.spec, np.array([analysis.statistic]))
+        rows.append(
+            ["EC of the grid", *map(format_log, (log[0], log[0] + math.log(relative[0]))), "", ""]
+        )
     return [*rows, ["Raw EC estimate", estimate, format_log(raw.log_error[0]), "", ""]]
 
 
@@ -117,12 +125,13 @@ def _calibration(analysis: Analysis, alpha: float) -> list[tuple[str, str]]:
         method += f"; exact {100 * (1 - alpha):g}% interval [{low:.3g}, {high:.3g}]"
     elif tail.method == "importance":
         method += f", {tail.n_sim} draws, effective sample size {tail.ess:.0f}"
+        method += ", of the limiting field" * (null.simulate == "gaussian")
     errors = np.sqrt(np.diag(analysis.curvatures.cov))
     curvatures = [f"L{d}={lkc[d]:.4g} ({errors[d]:.2g})" for d in range(1, len(errors))]
     return [
         ("Global p by:", method),
         ("Trials factor:", f"{analysis.trials_factor:.4g}"),
-        ("Replicates:", f"{null.n_sim}, {null.simulate}"),
+        ("Replicates:", f"{null.n_sim}, {_SOURCES.get(null.simulate, null.simulate)}"),
         ("Curvatures:", ", ".join([f"L0={lkc[0]:g}", *curvatures])),
         ("Thresholds:", ", ".join(f"{c:.4g}" for c in analysis.curvatures.thresholds)),
     ]

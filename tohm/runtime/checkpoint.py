@@ -89,3 +89,10 @@ class Checkpoint:
         header = {"identity": self.identity, "seed": self.seed, "stages": stages}
         archive.write(self.path, "checkpoint", header, arrays)
         self._due = start + max(1.0, 20 * (time.monotonic() - start))
+
+
+def stored_setting(path: PathLike | None, name: str) -> Any:
+    """A setting of the run in a checkpoint; None if there is no such file, or no such setting."""
+    if path is None or not Path(path).exists():
+        return None
+    return archive.read(path)[0].get("identity", {}).get(name)

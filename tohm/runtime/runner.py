@@ -91,19 +91,22 @@ class Runner:
     checkpoint: Checkpoint | None
     progress: bool | None
 
-    def collect(self, stage: str, n: int) -> Arrays:
-        """Run the stage until it has at least `n` replicates, and return them all."""
+    def collect(self, stage: str, n: int, block: int = BLOCK) -> Arrays:
+        """Run the stage until it has at least `n` replicates, and return them all.
+
+        Very cheap replicates go in a larger `block`, a multiple of the usual one.
+        """
         from tqdm import tqdm
 
         tally = self.tallies.setdefault(stage, Tally())
-        tasks = [(stage, at // BLOCK, min(BLOCK, n - at)) for at in range(tally.count, n, BLOCK)]
+        tasks = [(stage, at // BLOCK, min(block, n - at)) for at in range(tally.count, n, block)]
         watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
         hidden = not (watched if self.progress is None else self.progress)
         look = {"disable": hidden, "delay": 0 if self.progress else 2, "leave": False}
         with tqdm(desc=f"{stage} replicates", total=n, initial=tally.count, **look) as bar:
-            for block in self.backend.map(tasks):
-                tally.add(block)
-                bar.update(len(block["maxima"]))
+            for done in self.backend.map(tasks):
+                tally.add(done)
+                bar.update(len(done["maxima"]))
                 if self.checkpoint:
                     self.checkpoint.save()
                 if tally.failures > MAX_FAILED_SHARE * n:

@@ -9,7 +9,7 @@ from tohm import inputs
 
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
-_STAGES = {"null": 1, "importance": 2}
+_STAGES = {"null": 1, "importance": 2, "grid": 3}
 
 
 def seed_of(rng: Seed) -> str:

@@ -14,7 +14,7 @@ import statsmodels.api as sm
 
 from tohm import inputs
 from tohm.models.breakpoint.formula import Formula
-from tohm.models.breakpoint.nullfit import NullFit
+from tohm.models.breakpoint.nullfit import Regression
 from tohm.models.breakpoint.reading import Constrained
 
 _DISCRETE = {
@@ -22,11 +22,13 @@ _DISCRETE = {
     "Probit": lambda: sm.families.Binomial(sm.families.links.Probit()),
     "Poisson": sm.families.Poisson,
 }
-_KINDS = ("OLS", "WLS", "GLM", *_DISCRETE)
+_KINDS = ("OLS", "WLS", "GLSAR", "GLM", *_DISCRETE, "NegativeBinomial")
 
 
 class FittedNull:
     """A fitted statsmodels model, on the rows that it kept."""
+
+    quasi = False
 
     def __init__(self, results: Any) -> None:
         self.results, model = results, getattr(results, "model", None)
@@ -104,6 +106,11 @@ class FittedNull:
         found = {"endog": endog, "exog": exog, "offset": getattr(model, "offset", None)}
         family = getattr(self.results, "family", getattr(model, "family", None))
         found["family"] = _DISCRETE[kind]() if kind in _DISCRETE else family
+        if kind == "NegativeBinomial":
+            if model.loglike_method == "nb1":
+                raise ValueError("a NegativeBinomial fit must be 'nb2' or 'geometric', not 'nb1'")
+            alpha = np.asarray(self.results.params)[-1] if model.loglike_method == "nb2" else 1.0
+            found["family"] = sm.families.NegativeBinomial(alpha=float(alpha))
         if getattr(model, "exposure", None) is not None:
             found["exposure"] = np.exp(model.exposure)  # statsmodels keeps its log
         if kind == "WLS":
@@ -116,15 +123,31 @@ class FittedNull:
             found["exog"] = Constrained(exog, constraints.coefs, np.ravel(constraints.constants))
         return found
 
-    def errors(self, has_scale: bool) -> dict[str, Any]:
-        """The arguments that give the results' errors."""
+    def errors(self, has_scale: bool, asked: str | None) -> dict[str, Any]:
+        """The arguments that give the results' errors, unless another cov_type is `asked` for."""
+        found = self._errors(has_scale) if asked in (None, "cluster", "HAC") else {}
+        return found if asked in (None, found.get("cov_type")) else {}
+
+    def _errors(self, has_scale: bool) -> dict[str, Any]:
         results = getattr(self.results, "results_constrained", self.results)
         cov_type, keywords = (
             getattr(results, "cov_type", "nonrobust"),
             getattr(results, "cov_kwds", {}),
         )
+        in_order = {"time": np.arange(len(self.labels))}  # statsmodels takes the rows as they come
+        if self.kind == "GLSAR":
+            if cov_type != "nonrobust":
+                raise ValueError(f"a GLSAR fit cannot also have cov_type={cov_type!r}; keep one")
+            return {"ar": self.model.order} | in_order
         if cov_type.upper().startswith("HC"):
             return {"cov_type": "HC0"}
+        if cov_type.upper() == "HAC":
+            if (
+                getattr(keywords.get("weights_func"), "__name__", "weights_bartlett")
+                != "weights_bartlett"
+            ):
+                raise ValueError("the results' HAC kernel is not Bartlett's, the only one here")
+            return {"cov_type": "HAC", "maxlags": keywords["maxlags"]} | in_order
         if cov_type == "cluster":
             if np.squeeze(keywords["groups"]).ndim > 1:
                 raise ValueError("the results are clustered in two ways, and tohm takes only one")
@@ -132,18 +155,29 @@ class FittedNull:
         if cov_type.replace("_", " ") == "fixed scale":
             return {"scale": keywords["scale"]}
         if cov_type != "nonrobust":
-            raise ValueError(f"cov_type={cov_type!r} has no counterpart; refit with HC0 or cluster")
+            raise ValueError(f"cov_type={cov_type!r} has no counterpart; use HC0, HAC or cluster")
         scale = float(getattr(results, "scale", 1.0))
-        if self.kind != "GLM" or (scale == 1 and not has_scale):
+        if self.kind != "GLM" or not hasattr(results, "mu") or (scale == 1 and not has_scale):
             return {}
-        estimates = np.array([results.pearson_chi2, results.deviance]) / results.df_resid
-        if not np.isclose(scale, estimates, rtol=1e-5, atol=0).any():
+        # An estimate is by Pearson's statistic, with or without the trials, or by the deviance.
+        model, spread = (
+            self.model,
+            (self.model.endog - results.mu) ** 2 / results.family.variance(results.mu),
+        )
+        squares = [
+            results.pearson_chi2,
+            results.deviance,
+            spread @ (model.var_weights * model.freq_weights),
+        ]
+        if not np.isclose(scale * results.df_resid, squares, rtol=1e-5, atol=0).any():
             return {"scale": scale}
-        # A quasi-likelihood does not trust the family's variance.
-        return {} if has_scale else {"cov_type": "HC0"}
+        self.quasi = not has_scale  # the family's variance is not trusted
+        return {"cov_type": "HC0"} if self.quasi else {}
 
-    def verify(self, null: NullFit) -> None:
+    def verify(self, null: Regression) -> None:
         """Refuse results whose fitted values are over a tenth of a standard error from `null`'s."""
+        if self.kind == "GLSAR":  # its coefficients are for a fixed correlation, which is refitted
+            return
         rows, params = null.rows, np.asarray(self.results.params, float)[: self.exog.shape[1]]
         covariates = self.exog.to_numpy()[rows.order]
         mean = null.family.mean(covariates @ (params - rows.anchor) + rows.offset)[0]
@@ -165,10 +199,25 @@ class FittedNull:
 
     def formula(self, x: Any, scope: Mapping[str, Any]) -> Formula | None:
         """The model's formula, for predictions, if it gives the same design here."""
-        if self.frame is not None:
-            with contextlib.suppress(ValueError):
-                formula = Formula(self.model.formula, self.frame, scope, x)
-                design = formula.matrices("drop", np.ones(self.frame.length, bool))[1].dropna()
-                if design.shape == self.exog.shape and np.allclose(design, self.exog):
-                    return formula
-        return None
+        if self.frame is None:
+            return None
+        try:
+            formula = Formula(self.model.formula, self.frame, scope, x)
+            endog, design = formula.matrices("drop", np.ones(self.frame.length, bool))
+        except ValueError:
+            return None
+        both = pd.concat([endog.iloc[:, 0], design], axis=1).dropna()
+        if self.labelled and self.frame.index is not None and self.frame.index.is_unique:
+            both = both.set_axis(self.frame.index[both.index]).reindex(self.labels)
+        now, then = both.to_numpy(float), self.model.endog
+        moved = len(now) == len(then) and not np.allclose(now[:, 0], then)
+        if (
+            moved
+            and np.allclose(np.sort(now[:, 0]), np.sort(then))
+            and not np.allclose(1 - now[:, 0], then)
+        ):
+            raise ValueError(
+                "the table has changed since the model was fitted: its rows have moved"
+            )
+        same = now[:, 1:].shape == self.exog.shape and np.allclose(now[:, 1:], self.exog)
+        return formula if same else None

@@ -1,147 +1,122 @@
-"""The regression with its break at one grid point: coefficients, predictions and residuals."""
+"""The regression with its breaks in place: coefficients, predictions, residuals and a picture."""
 
-from collections.abc import Iterator
+import contextlib
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from tohm import inputs
-from tohm.inference.protocol import Note
 from tohm.models.breakpoint import solver
-from tohm.models.breakpoint.columns import blocks
-from tohm.models.breakpoint.prediction import new_rows
-from tohm.models.breakpoint.problem import BreakProblem
-from tohm.models.breakpoint.solver import Columns
-from tohm.models.counts import overdispersion
+from tohm.models.breakpoint.prediction import NewRows, along_x, new_rows
+from tohm.models.breakpoint.problem import Break, BreakProblem
+from tohm.models.breakpoint.sandwich import covariance
 from tohm.results.records import Curves, Estimates, Fitted
 
 
 class BreakFit:
-    """The fit with the one column in `columns`."""
+    """The fit with some `breaks`, of which `free` had their places estimated.
 
-    def __init__(self, problem: BreakProblem, columns: Columns) -> None:
-        self.problem, self.table, self.null = problem, problem.table, problem.null
-        self.family, rows, null = self.null.family, self.null.rows, self.null
-        self.theta, self.alpha = columns.theta[0], columns.alpha[0]
-        refit, (_, moved, status) = null.break_fits(rows.y, columns)
-        self.separated = null.separated or (
-            status[0] == solver.SEPARATED and not self.family.has_scale
+    The parameters are the coefficients of the covariates and of the breaks, and then the places of
+    the smooth ones among `free`.
+    """
+
+    def __init__(
+        self, problem: BreakProblem, breaks: list[Break], free: Sequence[Break] = ()
+    ) -> None:
+        self.problem, self.table, self.family = problem, problem.table, problem.base.family
+        self.breaks, self.free = breaks, list(free)
+        self.fit = problem.base.extended(problem.own_design(breaks))
+        self.names = [*self.table.names, *problem.names(breaks)]
+        self.coefficients = self.fit.params
+        self.smooth = [each for each in free if each.alpha > 0]
+        rows = self.fit.rows
+        self.cov = np.full((len(self.names) + len(self.smooth),) * 2, np.nan)
+        # On an observed value a kink has two derivatives, and the less certain one counts.
+        on_value = np.isin([each.theta for each in self.smooth], rows.direction * rows.x).any()
+        for way in (-np.inf, np.inf)[: 1 + on_value]:
+            with contextlib.suppress(ValueError):  # a shift is collinear: no place is determined
+                cov = covariance(
+                    problem, self.fit, self._shifts(np.nextafter(rows.direction * rows.x, way))
+                )
+                self.cov = self.cov if self.cov[-1, -1] > cov[-1, -1] else cov
+        exact = self.family.linear and self.fit.estimates_scale and problem.cov_type == "nonrobust"
+        self.df = self.fit.df - len(self.smooth) if exact else None
+        #: For each step, the ends of the 1 - alpha interval of its place.
+        self.step_ends: dict[Break, Callable[[float], np.ndarray]] = {}
+
+    def _shifts(self, x: np.ndarray) -> np.ndarray:
+        """The derivative of the linear predictor by each smooth break's place."""
+        lower = [Break(each.theta, each.alpha - 1) for each in self.smooth]
+        sizes = [
+            self.coefficients[self.names.index(each.name)] * each.alpha for each in self.smooth
+        ]
+        shapes = self.problem.design(lower, x, np.empty(0))
+        return -self.fit.rows.direction * np.reshape(sizes, (-1, 1)) * shapes
+
+    def estimates(self, tested: list[Break], llnull: float) -> Estimates:
+        """The parameters as statsmodels would give them with the breaks' columns added."""
+        places = {each.name.replace("xi", "theta"): each.theta for each in self.smooth}
+        places |= {each.name.replace("xi", "theta"): each.theta for each in self.free}
+        params = pd.Series(dict(zip(self.names, self.coefficients)) | places | self.fit.extras)
+        cov, known, extras = np.zeros((len(params),) * 2), len(self.cov), len(self.fit.extras)
+        steps = np.arange(known, len(params) - extras)
+        cov[:known, :known], cov[steps, steps] = self.cov, np.nan
+        cov[len(cov) - extras :, len(cov) - extras :] = self.fit.extras_cov
+        sizes = self.fit.rows.nobs, self.table.n_dropped, self.df
+        return Estimates(
+            params, cov, tuple(self.problem.names(tested)), self.fit.loglike, llnull, *sizes
         )
-        self.design = np.vstack([rows.basis, next(blocks(columns))])
-        eta = refit.work[solver.ETA]
-        self.mean, self.slope = self.family.mean(eta + moved[0] @ self.design)
-        self.df = null.df - 1
-        # From coefficients on the orthonormal design to those on the user's columns and xi.
-        self.to_params = np.pad(rows.to_params, (0, 1))
-        self.to_params[:, -1] = np.append(-rows.to_params @ columns.projection[0], 1)
-        self.to_params[:, -1] /= columns.norm[0]
-        start = np.append(null.project(eta - rows.offset), 0)
-        self.null_params = np.append(rows.anchor, 0) + self.to_params @ start
-        self.params = self.null_params + self.to_params @ moved[0]
-        self.variance = self.family.variance(self.mean)
-        self.pearson = rows.weights * (rows.y - self.mean) ** 2 / self.variance
 
-    def _covariance(self) -> np.ndarray:
-        rows, null = self.null.rows, self.null
-        if self.separated:
-            return np.full((len(self.params),) * 2, np.nan)
-        weights = rows.weights * self.slope**2 / self.variance
-        if self.problem.cov_type == "nonrobust":
-            scale = self.pearson.sum() / self.df if null.estimates_scale else null.scale
-            cov = scale * np.linalg.pinv((self.design * weights) @ self.design.T)
-        else:
-            work = np.empty((solver.ROWS, len(weights)))
-            solver.evaluate(
-                self.family.form, self.family.link(self.mean), rows.y, rows.weights, work
-            )
-            bread = np.linalg.pinv((self.design * work[solver.CURVATURE]) @ self.design.T)
-            scores, factor = self.design * work[solver.SCORE], 1.0
-            if rows.groups is not None:
-                scores = np.array([np.bincount(rows.groups, score) for score in scores])
-                factor = scores.shape[1] / (scores.shape[1] - 1) * (rows.nobs - 1) / self.df
-            else:
-                scores = scores / np.sqrt(rows.repeats)
-            cov = factor * bread @ scores @ scores.T @ bread
-        return self.to_params @ cov @ self.to_params.T
+    def _design(self, new: NewRows, breaks: list[Break]) -> np.ndarray:
+        return np.vstack([new.exog, self.problem.design(breaks, new.x, new.exog)])
 
-    def spread_of_theta(self) -> float:
-        """The factor by which the data's own variance inflates falls in deviance around theta.
-
-        Moving a smooth break moves the fit along its derivative, whose score has a sandwich and a
-        model variance. Moving a step involves only the rows beside it; the noisier side counts.
-        """
-        rows = self.null.rows
-        root = np.sqrt(rows.weights * self.slope**2 / self.variance)
-        pearson = np.sign(self.slope * (rows.y - self.mean)) * np.sqrt(self.pearson)
-        at, side = np.searchsorted(rows.x, self.theta), int(1.5 * np.sqrt(len(root))) + 5
-        if self.alpha == 0:
-            places = np.arange(len(root))
-            moves = [root * (np.abs(places - at + 0.5 + k * side / 2) < side / 2) for k in (1, -1)]
-        else:
-            beyond, move = rows.x > self.theta, np.zeros(len(root))
-            move[beyond] = root[beyond] * (rows.x[beyond] - self.theta) ** (self.alpha - 1)
-            design = (self.design * root).T
-            moves = [move - design @ np.linalg.lstsq(design, move)[0]]
-        ratios = []
-        for move in (move for move in moves if move.any()):
-            terms = move * pearson
-            terms = (
-                terms / np.sqrt(rows.repeats)
-                if rows.groups is None
-                else np.bincount(rows.groups, terms)
-            )
-            ratios.append(terms @ terms / (move @ move))
-        return max(*ratios, 1e-300) * rows.nobs / max(self.df - 1, 1)
-
-    def _loglike(self, mean: np.ndarray) -> float:
-        rows, null = self.null.rows, self.null
-        scale = null.scale_at((rows.weights * self.family.unit_deviance(rows.y, mean)).sum())
-        each = self.family.loglike(rows.y, mean, rows.weights / rows.repeats, rows.trials, scale)
-        return float(each @ rows.repeats)
-
-    def estimates(self) -> Estimates:
-        """The coefficients as statsmodels would give them with the break's column added."""
-        null, table = self.null, self.table
-        exact = self.family.linear and null.estimates_scale and self.problem.cov_type == "nonrobust"
-        params, cov = pd.Series(self.params, [*table.names, "xi"]), self._covariance()
-        sizes = null.rows.nobs, table.n_dropped, self.df if exact else None
-        llf, llnull = self._loglike(self.mean), self._loglike(null.mean)
-        return Estimates(params, cov, ("xi",), llf, llnull, *sizes)
-
-    def notes(self) -> Iterator[Note]:
-        """Overdispersion, judged with the break in the model, and a missing intercept."""
-        problem, rows, null = self.problem, self.null.rows, self.null
-        ones = np.ones(len(rows.y))
-        if np.abs(ones - null.project(ones) @ rows.basis).max() > 1e-6:
-            yield Note("The covariates hold no intercept, so a break may stand in for one.")
-        weights = rows.weights / rows.repeats
-        binary = self.family.form.family == solver.BINOMIAL and weights.max() == 1
-        if not (null.estimates_scale or problem.cov_type != "nonrobust" or binary):
-            yield from overdispersion(
-                self.pearson / rows.repeats / null.scale,
-                self.family.shape(self.mean, weights / null.scale)[1],
-                rows.repeats,
-                len(self.params),
-                "Use cov_type='HC0', or a family with more variance",
-            )
-
-    def _mean_at(
-        self, params: np.ndarray, exog: np.ndarray, x: np.ndarray, offset: Any
-    ) -> np.ndarray:
-        hinge = np.where(x < self.theta, 0, np.abs(x - self.theta) ** self.alpha + 0 * x)
-        return self.family.mean(params[:-1] @ exog + params[-1] * hinge + offset)[0]
+    def _mean(self, new: NewRows) -> np.ndarray:
+        return self.family.mean(self.coefficients @ self._design(new, self.breaks) + new.offset)[0]
 
     def predict(self, data: Any, **columns: Any) -> Any:
         """The mean at new rows, or at the model's own."""
         new = new_rows(self.problem, data, **columns)
-        return new.labelled(self._mean_at(self.params, new.exog, new.x, new.offset))
+        return new.labelled(self._mean(new))
+
+    def _band(self, new: NewRows, alpha: float) -> pd.DataFrame:
+        """The delta method, joined with the bands of each step at either end of its interval."""
+        level = 1 - alpha / 2
+        factor = special.ndtri(level) if self.df is None else special.stdtrit(self.df, level)
+        moved = [
+            [Break(end, 0) if each == step else each for each in self.breaks]
+            for step, ends in self.step_ends.items()
+            for end in np.nextafter(ends(alpha), np.inf * np.array([1, -1]))
+        ]
+        designs = [self._design(new, breaks) for breaks in (self.breaks, *moved)]
+        eta = np.array([self.coefficients @ design + new.offset for design in designs])
+        slopes = [np.vstack([design, self._shifts(new.x)]) for design in designs]
+        error = np.sqrt(np.maximum([(self.cov @ each * each).sum(axis=0) for each in slopes], 0))
+
+        def ends(error: np.ndarray) -> np.ndarray:
+            sides = (eta - factor * error).min(axis=0), (eta + factor * error).max(axis=0)
+            return np.sort([self.family.mean(side)[0] for side in sides], axis=0)
+
+        mean, slope = self.family.mean(eta[0])
+        table = pd.DataFrame({"mean": mean, "mean_se": np.abs(slope) * error[0]}, new.index)
+        table["mean_ci_lower"], table["mean_ci_upper"] = ends(error)
+        if self.family.linear:
+            noise = np.mean(self.fit.rows.weights * (self.fit.rows.y - self.fit.mean) ** 2)
+            noise *= len(self.fit.mean) / (self.fit.df - len(self.smooth))
+            noise = noise if self.fit.estimates_scale else self.fit.scale
+            table["obs_ci_lower"], table["obs_ci_upper"] = ends(np.sqrt(error**2 + noise))
+        return table
+
+    def band(self, data: Any, alpha: float, **columns: Any) -> pd.DataFrame:
+        """The mean with its errors, at new rows or at the model's own."""
+        return self._band(new_rows(self.problem, data, **columns), alpha)
 
     def _residuals(self, kind: str) -> Any:
         table, own = self.table, new_rows(self.problem, None)
-        mean = self._mean_at(self.params, own.exog, own.x, own.offset)
-        residual = table.y - mean
+        residual = table.y - (mean := self._mean(own))
         if kind == "pearson":
             residual = residual * np.sqrt(table.weights / self.family.variance(mean))
         elif kind == "deviance":
@@ -150,35 +125,25 @@ class BreakFit:
         return own.labelled(residual)
 
     def _picture(self) -> Curves:
-        table = self.table
-        used = table.weights * table.repeats > 0
-        x, exog, y, label = table.x[used], table.exog[:, used], table.y[used], table.y_name
-        line = np.union1d(
-            np.linspace(x.min(), x.max(), 300), [self.theta, np.nextafter(self.theta, -np.inf)]
-        )
-        # Covariates that are functions of x follow it; the others are held at their means.
-        order, along, held = np.argsort(x), [], False
-        for row in (*exog, table.offset[used]):
-            smooth = np.polynomial.Chebyshev.fit(x, row, min(6, len(np.unique(x)) // 3))
-            follows = np.abs(smooth(x) - row).max() <= 0.02 * np.ptp(row) + 1e-9 * np.abs(row).max()
-            along.append(
-                np.interp(line, x[order], row[order]) if follows else np.full(len(line), row.mean())
-            )
-            held |= not follows
-        null, fit = (
-            self._mean_at(p, np.array(along[:-1]), line, along[-1])
-            for p in (self.null_params, self.params)
-        )
+        table, used = self.table, np.sort(self.fit.rows.order)
+        x, y, label = table.x[used], table.y[used], table.y_name
+        marker = np.unique([each.theta for each in self.breaks])
+        around = [np.nextafter(marker, -np.inf), np.nextafter(marker, np.inf)]
+        new, held = along_x(table, np.union1d(np.linspace(x.min(), x.max(), 300), around))
+        null = self.family.mean(self.problem.base.params @ new.exog + new.offset)[0]
+        band = None
+        if self.free:
+            low, high = self._band(new, 0.05)[["mean_ci_lower", "mean_ci_upper"]].to_numpy().T
+            band = low, high
         if self.family.form.family == solver.BINOMIAL:
             label = f"proportion of {label}"
-        label += " (curves at mean covariates)" * held
-        marker = np.array([self.theta])
+        labels, line = (table.x_name, label + " (curves at mean covariates)" * held), new.x
         if table.zone is not None:
             x, line, marker = (inputs.from_days(days, table.zone) for days in (x, line, marker))
         log = self.family.link_name in ("log", "logit") and y.min() > 0 and y.max() > 30 * y.min()
-        return Curves(x, y, line, null, fit, (table.x_name, label), log=log, marker=marker[0])
+        return Curves(x, y, line, null, self._mean(new), labels, None, log, marker, band)
 
     def fitted(self) -> Fitted:
         """What the results can ask of this fit."""
-        kinds = ("response", "pearson", "deviance")
-        return Fitted(self.predict, {k: partial(self._residuals, k) for k in kinds}, self._picture)
+        residuals = {k: partial(self._residuals, k) for k in ("response", "pearson", "deviance")}
+        return Fitted(self.predict, residuals, self._picture, band=self.band)

@@ -62,6 +62,8 @@ class Family:
 
     def mean(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean at a linear predictor, and its derivative."""
+        if self.linear:
+            return eta, np.ones(len(eta))
         work = np.empty((solver.SCORE, len(eta)))
         solver.invert_link(self.form, np.array(eta), work)
         return np.where(np.isnan(eta), np.nan, work[solver.MEAN]), work[solver.SLOPE]

@@ -1,5 +1,8 @@
 """Build a design matrix from a formula, as statsmodels does, under patsy or formulaic."""
 
+import contextlib
+import copy
+import itertools
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,6 +19,8 @@ _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _CATEGORICAL = re.compile(r"""(?<![\w.])C\(\s*(Q\(.*?\)|`.*?`|\w+)""")
 _NUMBER_LIKE = re.compile(r"\s*[-+$€£]?\s*[\d.,' ]*\d[\d.,]*\s*%?\s*$|\s*\d+[-/]\d+[-/]\d+")
 _EVERY_COLUMN = re.compile(r"[~+(]\s*\.\s*($|[-+)])")
+_HANDLES_NAN = re.compile(r"\b(fillna|[fb]fill|interpolate|(is|not)(na|null)|isnan|nan_to_num)\(")
+_WITH_TEXT = r"""\s*(?:[=!<>]=?|\.isin\(\s*[\[(])\s*["']"""  # after a name: compared with text
 _AS_DATES = "_as_dates_"  # marks the copy of a column that keeps its dates, for ``day.dt.month``
 
 
@@ -24,6 +29,12 @@ def _names(text: str) -> set[str]:
     quoted = {match[2] or match[3] for match in _QUOTED.finditer(text)}
     bare = _QUOTED.sub(" ", text)
     return quoted | set(_NAME.findall(bare)) | set(re.findall(r"\w+(?:\.\w+)+", bare))
+
+
+def _terms(formula: str) -> list[str]:
+    """The pieces of a formula between the operators that stand outside all brackets."""
+    depth = np.cumsum([(c in "([{") - (c in ")]}") for c in formula])
+    return "".join("\0" if c in "~+-" and not d else c for c, d in zip(formula, depth)).split("\0")
 
 
 def _clean(column: inputs.Column, unit: inputs.Unit, must_be_number: bool) -> Any:
@@ -71,11 +82,18 @@ class Formula:
             else:
                 self.scope[name] = scope[name]
         self.units = {name: column.unit for name, column in columns.items()}
+        for term in _terms(formula):  # what one term combines must be in one unit
+            own = [name for name in columns if name in _names(term) and self.units[name]]
+            for first, other in itertools.combinations(own, 2):
+                with contextlib.suppress(ValueError):  # a ratio may have two kinds
+                    inputs.units.convert(1.0, self.units[other], self.units[first], other)
+                    self.units[other] = self.units[first]
         self.dates = [k for k, column in columns.items() if inputs.as_dates(column) is not None]
         for name in self.dates:
-            used = rf"(?<![\w.]){re.escape(name)}(?=\.dt\b)"
+            used = rf"(?<![\w.]){re.escape(name)}(?=\.dt\b|{_WITH_TEXT})"
             self.text = re.sub(used, name + _AS_DATES, self.text)
         self.data = self._cleaned(columns, data)
+        self.index = self.data.index
 
     def __getstate__(self) -> bytes:
         return cloudpickle.dumps(self.__dict__)  # the scope holds modules and local functions
@@ -91,7 +109,8 @@ class Formula:
                 frame[name + _AS_DATES] = dates.array
             if (name in self.dates) != (dates is not None):
                 raise ValueError(f"{name!r} must hold dates in both the fit and the new data")
-            factor = name in factors and column.unit is None
+            compared = dates is None and re.search(re.escape(name) + _WITH_TEXT, self.formula)
+            factor = (name in factors or compared) and column.unit is None
             frame[name] = (
                 _labels(column.series)
                 if factor
@@ -120,13 +139,51 @@ class Formula:
                 evaluate = statsmodels.formula.handle_formula_data
                 (endog, exog), _, spec = evaluate(self.data, None, self.text, scope)
         except Exception as error:  # each engine has its own errors
-            raise ValueError(f"cannot evaluate the formula {self.formula!r}: {error}") from error
-        return self._all_rows(endog, self.data), self._all_rows(exog, self.data), spec
+            hint = f". The dates in {self.dates} enter as days since 1970" * bool(self.dates)
+            raise ValueError(
+                f"cannot evaluate the formula {self.formula!r}: {error}{hint}"
+            ) from error
+        return self._all_rows(endog, self.index), self._all_rows(exog, self.index), spec
 
     @staticmethod
-    def _all_rows(matrix: Any, data: pd.DataFrame) -> pd.DataFrame:
+    def _all_rows(matrix: Any, index: pd.Index) -> pd.DataFrame:
         found = pd.DataFrame(matrix).rename(columns=lambda name: name.replace(_AS_DATES, ""))
-        return found.reindex(data.index).reset_index(drop=True)
+        return found.reindex(index).reset_index(drop=True)
+
+    def _with(self, data: pd.DataFrame) -> np.ndarray:
+        """The response and design of other data, side by side."""
+        other = copy.copy(self)
+        other.data = data.copy()
+        return np.hstack(other._evaluate()[:2]).astype(float)
+
+    def _defined(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The matrices, with NaN in each row that depends on a missing value."""
+        holes = self.data.isna()
+        if not holes.any(axis=None) or _HANDLES_NAN.search(self.text):
+            return self._evaluate()[:2]
+        try:
+            endog, exog, _ = self._evaluate()
+        except ValueError:
+            endog = exog = pd.DataFrame()
+        if exog.empty or not exog.notna().all(axis=1).any():
+            # A mean or a spline's knots need complete columns, which is sound if there is no lag.
+            self.data = self.data[~holes.any(axis=1)]
+            forwards, backwards = self._with(self.data), self._with(self.data[::-1])
+            if not np.allclose(forwards, backwards, equal_nan=True):
+                raise ValueError(
+                    f"{self.formula!r} has both a term that needs complete columns, such as "
+                    "center(), and one that depends on the rows' order. Compute the lag first"
+                )
+            return self._evaluate()[:2]
+        # A comparison turns NaN into False, so the gaps are filled in two ways to see who cares.
+        known = {name: column.dropna().sort_values() for name, column in self.data.items()}
+        fills = ({k: v.iloc[end] for k, v in known.items() if len(v)} for end in (0, -1))
+        low, high = (self._with(self.data.fillna(fill)) for fill in fills)
+        if low.shape == high.shape:
+            moved = ~np.isclose(low, high, equal_nan=True)
+            flipped = moved[:, (np.isin(low, (0, 1)) | np.isnan(low)).all(axis=0)].any(axis=1)
+            endog[flipped | (moved.any(axis=1) & holes.any(axis=1).to_numpy())] = np.nan
+        return endog, exog
 
     def matrices(self, missing: str, others: np.ndarray) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The response and the design, with NaN in the rows that the formula leaves undefined.
@@ -134,10 +191,10 @@ class Formula:
         It is evaluated on all the rows, so that a lag is never another row's. `others` flags those
         that have their other columns, such as x and the weights.
         """
-        endog, exog, _ = self._evaluate()
+        given, (endog, exog) = self.data, self._defined()
         kept = (endog.notna().all(axis=1) & exog.notna().all(axis=1)).to_numpy()
         if missing == "raise" and not kept.all():
-            for name, column in self.data.items():
+            for name, column in given.items():
                 if column[~kept].isna().any():
                     inputs.complete_rows([(str(name), column.to_numpy())], missing)
             inputs.require(kept, self.formula, "gives NaN", "Pass missing='drop' to go on")
@@ -148,8 +205,9 @@ class Formula:
                 if column.dtype.kind == "O" or re.search(
                     rf"C\(\s*{re.escape(str(name))}\b", self.text
                 ):
-                    self.data[name] = column.where(column.isin(column[kept]))
-            endog, exog, _ = self._evaluate()
+                    self.data[name] = column.where(column.isin(given[name][kept]))
+            again = self._evaluate()
+            endog, exog = again[0].where(endog.notna().all(axis=1), axis=0), again[1]
         return _response(endog), exog
 
     def design(self, data: inputs.Table) -> pd.DataFrame:
@@ -177,7 +235,7 @@ class Formula:
             raise ValueError(
                 f"cannot evaluate {right.strip()!r} on the new data: {error}"
             ) from error
-        return self._all_rows(design, frame)
+        return self._all_rows(design, frame.index)
 
 
 def _is_column(value: Any, length: int) -> bool:

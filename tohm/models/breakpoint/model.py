@@ -15,19 +15,29 @@ from tohm.geometry.grid import Grid
 from tohm.geometry.limits import limits
 from tohm.inference.laws import Gaussian, checked_law
 from tohm.models.base import TOHMModel
+from tohm.models.breakpoint.ar_search import SerialSearch
+from tohm.models.breakpoint.autoregression import Autoregression
 from tohm.models.breakpoint.families import LOGISTIC, as_family
 from tohm.models.breakpoint.formula import Formula
 from tohm.models.breakpoint.grid import default_grid
-from tohm.models.breakpoint.nullfit import NullFit
-from tohm.models.breakpoint.problem import BreakProblem
-from tohm.models.breakpoint.reading import column_sources, read_table
+from tohm.models.breakpoint.hac import HacSearch
+from tohm.models.breakpoint.nullfit import Regression
+from tohm.models.breakpoint.problem import Break, BreakProblem, with_shifts
+from tohm.models.breakpoint.reading import changed_columns, column_sources, read_table
 from tohm.models.breakpoint.robust import RobustSearch
-from tohm.models.breakpoint.rows import sorted_rows, written_out
+from tohm.models.breakpoint.rows import periods_of, sorted_rows, written_out
 from tohm.models.breakpoint.search import BreakSearch
 from tohm.models.breakpoint.solver import GAUSSIAN
+from tohm.results.records import Refinement
 
 _SHAPES = {"step": 0.0, "kink": 1.0, "quadratic": 2.0}
-_COLUMN_OPTIONS = ("trials", "offset", "exposure", "weights", "freq_weights", "groups")
+_COLUMN_OPTIONS = ("trials", "offset", "exposure", "weights", "freq_weights", "groups", "time")
+_SEARCHES = {
+    "nonrobust": BreakSearch,
+    "HC0": RobustSearch,
+    "cluster": RobustSearch,
+    "HAC": HacSearch,
+}
 _FEW_REPEATS = 200_000
 
 
@@ -42,7 +52,8 @@ class BreakpointGLM(TOHMModel):
 
     The linear predictor gains the term :math:`\xi\, (x - \theta)^\alpha\, 1\{x \ge \theta\}`: a
     step for ``alpha`` 0, a kink for 1, a quadratic for 2. The test is of :math:`\xi = 0`, and the
-    field is the signed root of the likelihood ratio.
+    field is the signed root of the likelihood ratio. With `changes`, the term is a step times each
+    of some covariates, and for several of them the field is the likelihood ratio itself.
 
     Parameters
     ----------
@@ -71,15 +82,28 @@ class BreakpointGLM(TOHMModel):
         is 1 for the others.
     alternative : {"two-sided", "greater", "less"}
         The sign of xi under the alternative.
-    shape : {"kink", "step", "quadratic"} or a sequence of them
-        The breaks of the default grid, and of a grid without an ``alpha`` axis.
+    shape : {"kink", "step", "quadratic"} or a sequence of them, optional
+        The breaks of the default grid, and of a grid without an ``alpha`` axis; by default a kink.
+    side : {"right", "left"}
+        On the left, the term is :math:`\xi\, (\theta - x)^\alpha` where :math:`x < \theta`, as for
+        a rise to a plateau.
+    changes : "all" or a list of str, optional
+        The terms of the null whose coefficients change at theta. The changes are named
+        ``xi[term]``.
     trim : float
         The share of rows at each end of `x` that the default grid leaves out.
-    cov_type : {"nonrobust", "HC0", "cluster"}
-        The last two scan a robust score, with replicates from random signs, and so allow
-        heteroskedasticity, overdispersion, or dependence within `groups`.
+    cov_type : {"nonrobust", "HC0", "cluster", "HAC"}
+        The last three scan a robust score, and so allow heteroskedasticity and overdispersion;
+        and also dependence within `groups`, or serial correlation.
     groups : array_like, optional
         The cluster of each row.
+    ar : int
+        The order of autoregressive errors in a linear model. Their coefficients, ``ar.L1``, ...,
+        are refitted under both hypotheses by exact likelihood. Periods may be missing.
+    maxlags : int, optional
+        The lags of the HAC variance; by default they follow the correlation of the residuals.
+    time : array_like, optional
+        The numbers or dates that order the rows for `ar` or HAC; by default `x`.
     missing : {"raise", "drop"}
         What to do with rows that lack a value in any column.
 
@@ -106,38 +130,89 @@ class BreakpointGLM(TOHMModel):
         freq_weights: Any = None,
         scale: float | None = None,
         alternative: str = "two-sided",
-        shape: str | Sequence[str] = "kink",
+        shape: str | Sequence[str] | None = None,
+        side: str = "right",
+        changes: str | Sequence[str] | None = None,
         trim: float = 0.1,
         cov_type: str = "nonrobust",
         groups: Any = None,
+        ar: int = 0,
+        maxlags: int | None = None,
+        time: Any = None,
         missing: str = "raise",
     ) -> None:
         checked_law(Gaussian(), alternative)
         self.family, self.alternative = as_family(family), alternative
-        self.cov_type = inputs.choice(cov_type, "cov_type", ("nonrobust", "HC0", "cluster"))
-        if (groups is None) == (cov_type == "cluster"):
-            raise ValueError("cov_type='cluster' and groups go together: give both or neither")
+        self.cov_type = inputs.choice(cov_type, "cov_type", ("nonrobust", "HC0", "cluster", "HAC"))
+        ar, robust = inputs.whole_number(0 if ar is None else ar, "ar", 0), cov_type != "nonrobust"
+        shape = ("kink" if changes is None else "step") if shape is None else shape
         shapes = [shape] if isinstance(shape, str) or not np.iterable(shape) else list(shape)
         alphas = sorted({_SHAPES[inputs.choice(s, "shape", tuple(_SHAPES))] for s in shapes})
+        serial = ar > 0 or cov_type == "HAC"
+        for clash, message in (
+            (
+                (groups is None) == (cov_type == "cluster"),
+                "cov_type='cluster' and groups go together: give both or neither",
+            ),
+            (ar and robust, f"ar models the errors, and cov_type={cov_type!r} does not: give one"),
+            (
+                ar and not self.family.linear,
+                "ar is for linear models; for others use cov_type='HAC'",
+            ),
+            (
+                ar and scale is not None,
+                "ar estimates the errors' variance, so it cannot take scale",
+            ),
+            (maxlags is not None and cov_type != "HAC", "maxlags is for cov_type='HAC'"),
+            (
+                time is not None and not serial,
+                "time orders the rows for ar or cov_type='HAC' alone",
+            ),
+            (changes is not None and alphas != [0], "with changes, shape can only be 'step'"),
+        ):
+            if clash:
+                raise ValueError(message)
         if not 0 <= (trim := inputs.number(trim, "trim")) < 0.5:
             raise ValueError(f"trim must lie in [0, 0.5), not {trim!r}")
-        self.trim, robust = trim, cov_type != "nonrobust"
-        extras = dict(
-            zip(_COLUMN_OPTIONS, (trials, offset, exposure, weights, freq_weights, groups))
+        given = dict(
+            zip(_COLUMN_OPTIONS, (trials, offset, exposure, weights, freq_weights, groups, time))
         )
-        counted = not robust and scale is None
-        table = read_table(endog, exog, x, extras, self.family, missing, counted)
+        table = read_table(
+            endog, exog, x, given, self.family, missing, not robust and scale is None
+        )
         if "xi" in table.names:
             raise ValueError("the name 'xi' is taken by the break's coefficient; rename the column")
-        rows = sorted_rows(table, spare=2 + (self.family.has_scale or robust))
+        changed = () if changes is None else changed_columns(changes, table.names)
+        if len(changed) > 1 and alternative != "two-sided":
+            raise ValueError("a change in several terms has no sign, so it takes no alternative")
+        if changed and table.constraint is not None:
+            raise ValueError("changes cannot be used with a constrained fit")
+        direction = 1 if inputs.choice(side, "side", ("right", "left")) == "right" else -1
+        rows = sorted_rows(
+            table, max(len(changed), 1) + 1 + (self.family.has_scale or robust), direction
+        )
+        periods = periods_of(table, rows) if serial else None
+        if (
+            maxlags is not None
+            and (maxlags := inputs.whole_number(maxlags, "maxlags", 0)) > len(rows.y) / 2
+        ):
+            raise ValueError(
+                f"maxlags={maxlags} is too high: it is over half of the {len(rows.y)} rows"
+            )
         if scale is not None:
             unit = table.units["endog"] if self.family.form.family == GAUSSIAN else None
-            squared = None if unit is None or isinstance(unit, str) else unit**2
-            scale = inputs.positive_number(scale, "scale", squared)
-        null = NullFit(self.family, rows, scale, table.y_name)
-        given = {"x": x, "offset": offset, "exposure": exposure}
-        sources = column_sources(given, inputs.as_table(exog))
-        self.problem = BreakProblem(table, null, cov_type, alphas, alternative, sources)
+            scale = inputs.positive_number(
+                scale, "scale", None if unit is None or isinstance(unit, str) else unit**2
+            )
+        if periods is not None and ar:
+            null: Regression = Autoregression(rows, periods, ar, table.y_name)
+        else:
+            null = Regression(self.family, rows, scale, table.y_name)
+        sources = column_sources(
+            {"x": x, "offset": offset, "exposure": exposure}, inputs.as_table(exog)
+        )
+        effect = alphas, alternative, trim, changed
+        self.problem = BreakProblem(table, null, null, cov_type, *effect, periods, maxlags, sources)
         super().__init__(rows.y)
 
     @classmethod
@@ -188,10 +263,10 @@ class BreakpointGLM(TOHMModel):
         Parameters
         ----------
         results : statsmodels results
-            Of OLS, WLS, GLM, Logit, Probit or Poisson. The family, offset, exposure, weights,
-            linear constraints, a fixed scale and a robust `cov_type` carry over. Results that
-            are not the maximum-likelihood fit of their model, such as regularised ones, are
-            refused.
+            Of OLS, WLS, GLSAR, GLM, Logit, Probit, Poisson or NegativeBinomial. The family, offset,
+            exposure, weights, linear constraints, a fixed scale, the AR order and a robust
+            `cov_type` carry over. Results that are not the maximum-likelihood fit of their model,
+            such as regularised ones, are refused.
         x : str or array_like
             A column of the model's data or design, or values for the rows that it kept or was
             given.
@@ -213,8 +288,12 @@ class BreakpointGLM(TOHMModel):
         # The results' own null, along any x, and not yet asking for whole counts.
         own = BreakpointGLM(**plain, x=np.arange(len(null.labels)), cov_type="HC0")
         null.verify(own.problem.null)
-        stated = options.get("cov_type", "cluster") != "cluster" or "scale" in options
-        errors = {} if stated else null.errors(own.family.has_scale)
+        options = {name: value for name, value in options.items() if value is not None}
+        errors = null.errors(own.family.has_scale, options.get("cov_type"))
+        if {"scale", "ar"} & set(options) and "scale" in errors:
+            del errors["scale"]
+        elif "scale" in options and null.quasi:
+            del errors["cov_type"]
         model = BreakpointGLM(**(plain | errors | options | kept))
         problem, parsed = model.problem, null.formula(x, _callers_names())
         table = replace(problem.table, n_dropped=problem.table.n_dropped + len(null.dropped))
@@ -228,25 +307,45 @@ class BreakpointGLM(TOHMModel):
 
     @property
     def exog_names(self) -> list[str]:
-        return [*self.problem.table.names, "xi"]
+        problem = self.problem
+        breaks = [*with_shifts(list(problem.held)), Break(0, 0)]
+        return [*problem.table.names, *problem.names(breaks), *problem.null.extras]
 
     def default_grid(self) -> Grid:
-        return default_grid(self.problem, self.trim)
+        return default_grid(self.problem)
 
     def _bind(self, grid: Grid) -> BreakSearch:
         problem = replace(self.problem, alternative=self.alternative)
-        return (BreakSearch if self.cov_type == "nonrobust" else RobustSearch)(problem, grid)
+        kind = SerialSearch if problem.null.extras else _SEARCHES[problem.cov_type]
+        return kind(problem, grid)
+
+    def _with(self, **changes: Any) -> Self:
+        other = copy.copy(self)
+        other.problem = replace(self.problem, **changes)
+        return other
+
+    def _holding(self, refinement: Refinement) -> Self:
+        held = [replace(each, name=f"xi_{k}") for k, each in enumerate(refinement.state, 1)]
+        null = self.problem.base.extended(self.problem.own_design(with_shifts(held)))
+        return self._with(held=tuple(held), null=null)
 
     def _released(self, grid: Grid, needed: bool) -> Iterator[BreakSearch]:
-        null = self.problem.null
+        """Its limit drew a value for each row, and it wrote frequency weights out."""
+        null, model = self.problem.null, self
         repeated = null.rows.nobs > len(null.rows.y)
-        wrote_out = repeated and (self.family.has_scale or self.cov_type != "nonrobust")
-        if wrote_out and null.rows.nobs <= (limits.observations if needed else _FEW_REPEATS):
+        if repeated and (self.family.has_scale or self.cov_type != "nonrobust"):
+            if self.problem.held or null.rows.nobs > (
+                limits.observations if needed else _FEW_REPEATS
+            ):
+                return
             scale = None if null.estimates_scale else null.scale
-            twin = copy.copy(self)
-            whole = NullFit(self.family, written_out(null.rows), scale, null.name)
-            twin.problem = replace(self.problem, null=whole)
-            yield twin._bind(grid)
+            whole = Regression(self.family, written_out(null.rows), scale, null.name)
+            model = self._with(base=whole, null=whole)
+        elif self.cov_type != "nonrobust" or null.extras:
+            return
+        search = model._bind(grid)
+        search.compact = False
+        yield search
 
 
 class BreakpointLogit(BreakpointGLM):

@@ -1,63 +1,142 @@
-"""The regression without a break, and the signed root of each break against it."""
+"""A regression with independent errors, and the likelihood ratio of each break against it."""
 
-import math
-from dataclasses import dataclass, replace
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from tohm.inference.protocol import Scan
 from tohm.models.breakpoint import solver
+from tohm.models.breakpoint.columns import Columns, field_of
 from tohm.models.breakpoint.families import Family
 from tohm.models.breakpoint.rows import Rows
-from tohm.models.breakpoint.solver import Columns
 
 _EXACT = 1e-13  # a smaller share of the null's deviance is rounding
 
 
 @dataclass(frozen=True)
-class Refit:
-    """The null fitted to one response: the solver's work array, and the deviance."""
+class Falls:
+    """How far each point's columns lower a `deviance`, and the direction of their `effects`."""
 
-    work: np.ndarray
+    values: np.ndarray
+    effects: np.ndarray
     deviance: float
-    status: int
+    stalled: int = 0
+    separated: int = 0
 
 
-class NullFit:
-    """The null fitted to the observed rows. `scale` is a known dispersion, or None.
+class Regression:
+    """The fit to some rows. `scale` is a known dispersion, or None.
 
     A data set is a response for each row. Where rows repeat and the scale is estimated, that is the
     mean of the repeats, and one more value at the end is their deviance about those means.
     """
 
+    #: Parameters besides the coefficients, and their covariance.
+    extras: dict[str, float] = {}
+    extras_cov = np.empty((0, 0))
+
     def __init__(self, family: Family, rows: Rows, scale: float | None, name: str) -> None:
         self.family, self.rows, self.name = family, rows, name
-        self.estimates_scale = family.has_scale and scale is None
-        self.scale = scale or 1.0
-        self.df = rows.nobs - len(rows.basis)
+        self.estimates_scale, self.scale = family.has_scale and scale is None, scale or 1.0
         self.scatters = self.estimates_scale and rows.nobs > len(rows.y)
-        weights, which = np.unique(rows.weights / rows.repeats, return_inverse=True)
-        self.distinct_weights = (weights, np.bincount(which, rows.repeats))
         if family.form.family == solver.BINOMIAL and scale and rows.weights.min() < scale:
             raise ValueError(
                 f"scale={scale:g} is more than the {rows.weights.min():g} trials of some rows, and "
                 "no proportion varies so much; use cov_type='HC0'"
             )
-        #: A smaller deviance is rounding.
+        self.each = rows.weights if rows.nobs == len(rows.y) else rows.weights / rows.repeats
+        self.alike = bool((self.each == self.each[0]).all())
         gaussian = family.form.family == solver.GAUSSIAN
-        self.floor = rows.weights @ (1e-27 * rows.y**2 if gaussian else np.full(len(rows.y), 1e-14))
-        self.eta = self._start()
-        fit = self.refit(rows.y)
-        self.eta = fit.work[solver.ETA].copy()
-        self.separated = fit.status == solver.SEPARATED and not family.has_scale
-        self.mean, self.slope = family.mean(self.eta)
-        self.deviance = fit.deviance
-        if self.estimates_scale:
-            self.scale = self.scale_at(fit.deviance * rows.nobs / self.df)
-        elif self.separated and fit.deviance < 1e-6:
+        #: A smaller deviance is rounding.
+        self.floor = (
+            1e-27 * (rows.weights * rows.y) @ rows.y if gaussian else 1e-14 * rows.weights.sum()
+        )
+        self.eta = rows.offset if family.linear else self._start()
+        self._fit()
+        if self.separated and self.deviance < 1e-6:
             raise ValueError(
                 f"there is complete separation: the covariates alone predict {name!r} perfectly"
             )
+
+    def _fit(self) -> None:
+        self.df = self.rows.nobs - len(self.rows.basis)
+        if self.family.linear:
+            self.eta = self.rows.y - self._residual(self.rows.y)
+            residual = self._residual(self.rows.y)  # a second pass takes out the first's rounding
+            self.deviance, status = float(self.rows.weights * residual @ residual), solver.CONVERGED
+            self._require_noise(self.deviance)
+        else:
+            work, self.deviance, status = self._climb(self.rows.y)
+            self.eta = work[solver.ETA].copy()
+        self.separated = status == solver.SEPARATED and not self.family.has_scale
+        self.mean, self.slope = self.family.mean(self.eta)
+        if self.estimates_scale:
+            self.scale = self.scale_at(self.deviance * self.rows.nobs / self.df)
+
+    def extended(self, columns: np.ndarray) -> Self:
+        """The fit with more covariates, a row for each."""
+        if not len(columns):
+            return self
+        more = copy.copy(self)
+        for name in ("root", "residuals"):
+            more.__dict__.pop(name, None)
+        more.rows = self.rows.extended(columns)
+        more._fit()
+        more.separated |= self.separated
+        return more
+
+    @cached_property
+    def distinct_weights(self) -> tuple[np.ndarray, np.ndarray]:
+        """The weights of single observations, and how many have each."""
+        if self.alike or self.family.form.family == solver.GAUSSIAN:  # there only the count matters
+            return self.each[:1], np.array([float(self.rows.nobs)])
+        weights, which = np.unique(self.each, return_inverse=True)
+        return weights, np.bincount(which, self.rows.repeats)
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        """The root of each row's information about its linear predictor, at a scale of 1."""
+        if self.family.linear:
+            return np.sqrt(self.rows.weights)
+        information = self.rows.weights * self.slope**2 / self.family.variance(self.mean)
+        return np.sqrt(np.maximum(information, 1e-12 * information.max()))
+
+    def standardised(self, columns: np.ndarray) -> np.ndarray:
+        """Covariates in the form in which the errors are independent and alike."""
+        return columns * self.root
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """Pearson's residuals, in the form and with the sign that go with `standardised`."""
+        rows = self.rows
+        if self.family.linear:
+            return (rows.y - self.mean) * self.root
+        size = np.sqrt(rows.weights / self.family.variance(self.mean))
+        return (rows.y - self.mean) * np.copysign(size, self.slope)
+
+    @property
+    def params(self) -> np.ndarray:
+        """The coefficients of the user's columns."""
+        return self.rows.anchor + self.rows.to_params @ self.project(self.eta - self.rows.offset)
+
+    @property
+    def dispersion(self) -> float:
+        """What a fall in deviance is divided by: the known scale, or Pearson's estimate."""
+        return self.residuals @ self.residuals / self.df if self.estimates_scale else self.scale
+
+    @property
+    def loglike(self) -> float:
+        """The log-likelihood, at the most likely scale."""
+        rows, scale = self.rows, self.scale_at(self.deviance)
+        if self.family.linear and self.alike:
+            spread = np.log(2 * np.pi * scale / self.each[0])
+            return float(-(rows.nobs * spread + self.deviance / scale) / 2)
+        return float(
+            self.family.loglike(rows.y, self.mean, self.each, rows.trials, scale) @ rows.repeats
+        )
 
     def scale_at(self, deviance: float) -> float:
         """The dispersion: known, or the most likely one at this deviance."""
@@ -68,6 +147,11 @@ class NullFit:
     def project(self, values: np.ndarray) -> np.ndarray:
         """The weighted least-squares coefficients of `values` on the basis."""
         return np.einsum("kn,n->k", self.rows.basis, self.rows.weights * values)
+
+    def _residual(self, y: np.ndarray) -> np.ndarray:
+        residual = y - self.eta
+        residual -= np.einsum("k,kn->n", self.project(residual), self.rows.basis)
+        return residual
 
     def _start(self) -> np.ndarray:
         rows, work = self.rows, np.empty((solver.ROWS, len(self.rows.y)))
@@ -86,86 +170,92 @@ class NullFit:
     def _unit(self, deviance: float) -> float:
         return deviance / self.df + 1e-300 if self.estimates_scale else self.scale
 
-    def split(self, data: np.ndarray) -> tuple[np.ndarray, float]:
-        """The responses in a data set, and the deviance of their repeats."""
-        return data[: len(self.rows.y)], float(data[len(self.rows.y) :].sum())
-
-    def draw(self, mean: np.ndarray, scale: float, rng: np.random.Generator) -> np.ndarray:
-        """Simulate a data set."""
-        rows, distinct = self.rows, self.distinct_weights[0]
-        alike = self.family.linear and len(distinct) == 1 and rows.nobs == len(rows.y)
-        y = self.family.draw(mean, distinct if alike else rows.weights, scale, rng)
-        if not self.scatters:
-            return y
-        each = rows.weights / rows.repeats
-        return np.append(y, self.family.draw_scatter(each, rows.repeats, scale, rng))
-
-    def refit(self, y: np.ndarray, scatter: float = 0.0) -> Refit:
-        """Fit the null to a response, from the observed fit."""
-        rows, form = self.rows, self.family.form
-        work, moved = np.empty((solver.ROWS, len(y))), np.empty(len(rows.basis))
-        work[solver.ETA] = self.eta
-        deviance = solver.evaluate(form, self.eta, y, rows.weights, work)
-        # The solver stops one step short; that step is taken here, so the scans start from the top.
-        for _ in range(5):
-            start, design, unit = (
-                work[solver.ETA].copy(),
-                rows.basis.copy(),
-                self._unit(deviance + scatter),
-            )
-            status = solver.climb(form, design, y, rows.weights, work, deviance, unit, moved)[1]
-            work[solver.ETA] = start + np.einsum("k,kn->n", moved, rows.basis)
-            deviance = solver.evaluate(form, work[solver.ETA], y, rows.weights, work)
-            if not self.estimates_scale or self._unit(deviance + scatter) > 0.01 * unit:
-                break
-        if self.estimates_scale and deviance + scatter <= self.floor:
+    def _require_noise(self, deviance: float) -> None:
+        if self.estimates_scale and deviance <= self.floor:
             raise ValueError(
                 f"the covariates fit {self.name!r} exactly: without noise there is nothing to test"
             )
+
+    def _climb(self, y: np.ndarray, scatter: float = 0.0) -> tuple[np.ndarray, float, int]:
+        """Fit a response, from the observed fit: the solver's work array, deviance and status."""
+        rows, form = self.rows, self.family.form
+        work, moved = np.empty((solver.ROWS, len(y))), np.empty(len(rows.basis))
+        work[solver.ETA] = self.eta
+        deviance, status = solver.evaluate(form, self.eta, y, rows.weights, work), solver.CONVERGED
+        unit = self._unit(deviance + scatter)
+        # The solver stops one step short; that step is taken here, so the scans start from the top.
+        for _ in range(5 if len(moved) else 0):
+            start, design = work[solver.ETA].copy(), rows.basis.copy()
+            status = solver.climb(form, design, y, rows.weights, work, deviance, unit, moved)[1]
+            work[solver.ETA] = start + np.einsum("k,kn->n", moved, rows.basis)
+            deviance = solver.evaluate(form, work[solver.ETA], y, rows.weights, work)
+            if self._unit(deviance + scatter) > 0.01 * unit:
+                break
+            unit = self._unit(deviance + scatter)
+        self._require_noise(deviance + scatter)
         if (status == solver.STALLED and deviance > 1e-12 * unit) or not np.isfinite(deviance):
             raise ValueError(
-                f"the fit of {self.name!r} without a break did not converge; the "
-                f"{self.family.link_name} link may push a mean to the edge of its range"
+                f"the fit of {self.name!r} did not converge; the {self.family.link_name} link may "
+                "push a mean to the edge of its range"
             )
-        return Refit(work, deviance, status)
+        return work, deviance, status
 
-    def break_fits(
-        self, data: np.ndarray, columns: Columns
-    ) -> tuple[Refit, tuple[np.ndarray, ...]]:
-        """The null's fit, and the deviances, moves and statuses of the fits with each column."""
-        y, scatter = self.split(data)
-        null = self.refit(y, scatter)
-        start = (null.work, null.deviance, self._unit(null.deviance + scatter))
-        return null, solver.scan(self.family.form, columns, y, self.rows.weights, *start)
+    def split(self, data: np.ndarray) -> tuple[np.ndarray, float]:
+        """The responses in a data set, and the deviance of their repeats."""
+        count = len(self.rows.y)
+        return data[:count], float(data[count]) if len(data) > count else 0.0
 
-    def falls(self, data: np.ndarray, columns: Columns) -> tuple[Scan, float]:
-        """The signed root of the fall in deviance for each column, and the null's deviance."""
-        y, scatter = self.split(data)
+    def draw(
+        self, rng: np.random.Generator, mean: np.ndarray | None = None, scale: float = 0
+    ) -> np.ndarray:
+        """Simulate a data set: from this fit, or else with another mean and scale."""
+        rows, scale = self.rows, scale or self.scale
+        plain = self.family.linear and self.alike and rows.nobs == len(rows.y)
+        weights = self.each[:1] if plain else rows.weights
+        y = self.family.draw(self.mean if mean is None else mean, weights, scale, rng)
+        if not self.scatters:
+            return y
+        return np.append(y, self.family.draw_scatter(self.each, rows.repeats, scale, rng))
+
+    def falls(self, data: np.ndarray, columns: Columns) -> Falls:
+        """Refit to a data set, without and with the columns of each point."""
+        (y, scatter), rows = self.split(data), self.rows
         if self.family.linear:
-            residual = y - self.eta
-            residual -= np.einsum("k,kn->n", self.project(residual), self.rows.basis)
-            total = np.einsum("n,n,n->", self.rows.weights, residual, residual)
-            return Scan(solver.products(columns, self.rows.weights, residual)), total + scatter
-        null, (deviances, moved, status) = self.break_fits(data, columns)
-        roots = np.copysign(np.sqrt(np.maximum(null.deviance - deviances, 0)), moved[:, -1])
+            weighted = rows.weights * (residual := self._residual(y))
+            effects = columns.products(weighted)
+            return Falls(
+                (effects**2).sum(axis=0), effects, np.einsum("n,n", weighted, residual) + scatter
+            )
+        work, deviance, own = self._climb(y, scatter)
+        hinges, start = columns.hinges, (work, deviance, self._unit(deviance + scatter))
+        multipliers = np.ones((1, len(y))) if columns.multipliers is None else columns.multipliers
+        breaks = solver.Breaks(rows.x, hinges.first, hinges.theta, hinges.alpha, multipliers)
+        deviances, effects, status = solver.scan(
+            self.family.form, rows.basis, breaks, y, rows.weights, *start
+        )
         counts = np.bincount(status, minlength=3)
-        separated = len(status) if null.status == solver.SEPARATED else counts[solver.SEPARATED]
-        separated = 0 if self.family.has_scale else int(separated)
-        return Scan(roots, int(counts[solver.STALLED]), separated), null.deviance + scatter
+        separated = len(status) if own == solver.SEPARATED else int(counts[solver.SEPARATED])
+        faults = int(counts[solver.STALLED]), 0 if self.family.has_scale else separated
+        return Falls(np.maximum(deviance - deviances, 0), effects, deviance + scatter, *faults)
 
     def scan(self, data: np.ndarray, columns: Columns) -> Scan:
-        """The signed root of the likelihood ratio for each column."""
-        scan, deviance = self.falls(data, columns)
+        """The likelihood ratio of each point's columns, as a field."""
+        found = self.falls(data, columns)
+        fall, deviance = found.values, found.deviance
         if not self.estimates_scale:
-            return replace(scan, values=scan.values / math.sqrt(self.scale))
-        fall = scan.values**2
-        if fall.max() >= (1 - _EXACT) * deviance:
+            lrt = fall / self.scale
+        elif fall.max() >= (1 - _EXACT) * deviance:
             raise ValueError(
                 f"a break on the grid fits {self.name!r} exactly: the data are noise-free, so the "
                 "statistic is infinite and there is nothing to test"
             )
-        deviances = np.append(deviance - fall, deviance)
-        scales, profile = self.family.profile(deviances, self.distinct_weights)
-        # A fall that is a tiny share of the deviance would lose its digits in the difference.
-        lrt = np.where(fall < 1e-8 * deviance, fall / scales[-1], 2 * (profile[:-1] - profile[-1]))
-        return replace(scan, values=np.copysign(np.sqrt(np.maximum(lrt, 0)), scan.values))
+        elif self.family.form.family == solver.GAUSSIAN:
+            lrt = -self.rows.nobs * np.log1p(-fall / deviance)
+        else:
+            deviances = np.append(deviance - fall, deviance)
+            scales, profile = self.family.profile(deviances, self.distinct_weights)
+            # A fall that is a tiny share of the deviance would lose its digits in the difference.
+            lrt = np.where(
+                fall < 1e-8 * deviance, fall / scales[-1], 2 * (profile[:-1] - profile[-1])
+            )
+        return Scan(field_of(lrt, found.effects), found.stalled, found.separated)

@@ -9,6 +9,7 @@ import pandas as pd
 from tohm import inputs
 from tohm.models.breakpoint.problem import BreakProblem
 from tohm.models.breakpoint.reading import covariates, total_offset
+from tohm.models.breakpoint.rows import Table
 
 
 @dataclass(frozen=True)
@@ -87,3 +88,44 @@ def _named(problem: BreakProblem, frame: inputs.Table) -> list[inputs.Column]:
     if absent := [name for name in names if name not in (*frame, "const", "Intercept")]:
         raise ValueError(f"the new data lack the columns {absent}")
     return [frame.get(name, ones) for name in names]
+
+
+def _follows(x: np.ndarray, values: np.ndarray, degree: int, slack: float) -> Any:
+    """The polynomial in x that some values follow to within a share `slack` of their range."""
+    step = max(len(x) // 5000, 1)
+    curve = np.polynomial.Chebyshev.fit(x[::step], values[::step], degree, [x.min(), x.max()])
+    close = np.abs(curve(x) - values).max() <= slack * np.ptp(values) + 1e-9 * np.abs(values).max()
+    return curve if close else None
+
+
+def _degree(x: np.ndarray) -> int:
+    return min(6, len(np.unique(x[:: max(len(x) // 5000, 1)])) // 3)
+
+
+def along_x(table: Table, line: np.ndarray) -> tuple[NewRows, bool]:
+    """Rows along a line of x, and whether any covariate is held at its mean and does not follow."""
+    used = table.weights * table.repeats > 0
+    x, along, held = table.x[used], [], False
+    order = np.argsort(x)
+    for row in (*table.exog[:, used], table.offset[used]):
+        follows = _follows(x, row, _degree(x), 0.02) is not None
+        along.append(
+            np.interp(line, x[order], row[order]) if follows else np.full(len(line), row.mean())
+        )
+        held |= not follows
+    return NewRows(np.reshape(along[:-1], (-1, len(line))), line, along[-1], None), held
+
+
+def straight_in_x(table: Table) -> np.ndarray | None:
+    """Each covariate's slope in x, 0 if it does not follow x; None if any is a curve in x."""
+    rates = np.zeros(len(table.names))
+    for k, row in enumerate(table.exog):
+        if np.ptp(row) == 0:
+            continue
+        if (line := _follows(table.x, row, 1, 1e-7)) is not None:
+            rates[k] = line.deriv()(table.x[0])
+        elif _follows(table.x, row, _degree(table.x), 0.02) is not None:
+            return None
+        elif ":" in table.names[k] and table.x_name in table.names[k].split(":"):
+            return None  # the slope then differs from row to row
+    return rates

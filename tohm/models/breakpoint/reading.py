@@ -1,5 +1,6 @@
 """Read a regression's columns as people have them."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -147,6 +148,7 @@ def read_table(
         trials=trials,
         repeats=repeats,
         groups=given["groups"].astype(int) if "groups" in given else None,
+        time=_times(given["time"], columns["time"]) if "time" in given else None,
         index=None if index is None else index[keep],
         y_name=response.name,
         x_name=x.name,
@@ -156,6 +158,30 @@ def read_table(
         n_dropped=int((~keep).sum()),
         constraint=None if constraint is None else (constraint.matrix, constraint.values),
     )
+
+
+def _times(values: np.ndarray, column: Column) -> tuple[np.ndarray, str, str | None]:
+    dates = inputs.as_dates(column)
+    return values, column.name, None if dates is None else inputs.zone_of(dates)
+
+
+def changed_columns(changes: Any, names: list[str]) -> tuple[int, ...]:
+    """The covariates that `changes` names. A factor's or a spline's takes all its columns."""
+    if isinstance(changes, str) and changes == "all":
+        return tuple(range(len(names)))
+    found = []
+    for term in [changes] if isinstance(changes, str) else list(changes):
+        spelt = {"Intercept", "const"} if str(term) in ("1", "Intercept", "const") else {str(term)}
+        spelt = {name.replace(" ", "") for name in spelt}
+        plain = [name.replace(" ", "") for name in names]
+        own = [k for k, name in enumerate(plain) if name in spelt]
+        own = own or [k for k, name in enumerate(plain) if re.sub(r"\[[^\]]*\]", "", name) in spelt]
+        if not own:
+            raise ValueError(f"changes names {term!r}, which is not a term of the null: {names}")
+        found += own
+    if not found:
+        raise ValueError("changes must be 'all', or a list of some of the null's terms")
+    return tuple(sorted(set(found)))
 
 
 def _weighted(

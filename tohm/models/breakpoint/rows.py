@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tohm.numerics.linear import orthonormal, solutions
+from tohm import inputs
+from tohm.numerics.linear import Collinear, extend, orthonormal, solutions
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,8 @@ class Table:
     trials: np.ndarray
     repeats: np.ndarray
     groups: np.ndarray | None
+    #: The times that order the rows, their name and zone, if they are not x.
+    time: tuple[np.ndarray, str, str | None] | None
     index: pd.Index | None
     y_name: str
     x_name: str
@@ -53,22 +56,53 @@ class Rows:
     nobs: int
     #: The position of each row in the table.
     order: np.ndarray
+    #: -1 if a break acts on the left. `x` is then the negative of the user's.
+    direction: int
+
+    @property
+    def levels(self) -> np.ndarray:
+        """The distinct values of the user's x, rising."""
+        return (self.direction * self.x[np.append(True, self.x[1:] > self.x[:-1])])[
+            :: self.direction
+        ]
+
+    def extended(self, columns: np.ndarray) -> "Rows":
+        """The rows with more covariates, whose coefficients come last."""
+        basis, found = extend(self.basis, columns, self.weights)
+        own, to_params = (
+            np.linalg.inv(found[len(self.basis) :]),
+            np.pad(self.to_params, (0, len(columns))),
+        )
+        to_params[:, len(self.basis) :] = np.vstack(
+            [-self.to_params @ found[: len(self.basis)] @ own, own]
+        )
+        return replace(
+            self, basis=basis, to_params=to_params, anchor=np.pad(self.anchor, (0, len(columns)))
+        )
 
 
-def sorted_rows(table: Table, spare: int) -> Rows:
+def sorted_rows(table: Table, spare: int, direction: int) -> Rows:
     """Sort by x and then by all else, so that one seed gives one result in any row order.
 
     There must be `spare` more rows than covariates.
     """
     rows = np.flatnonzero(table.weights * table.repeats > 0)
-    rows = rows[np.argsort(table.x[rows], kind="stable")]
-    if (np.diff(table.x[rows]) == 0).any():
-        keys = [table.y, table.repeats, table.weights, table.offset, *table.exog, table.x]
-        keys = [key[rows] for key in (table.groups, *keys) if key is not None]
+    along = table.x * direction
+    rows = rows[np.argsort(along[rows])]
+    x = along[rows]
+    if (x[1:] == x[:-1]).any():
+        rows = np.sort(rows)
+        keys = [table.y, table.repeats, table.weights, table.offset, *table.exog, along]
+        keys = [
+            key[rows]
+            for key in (table.time and table.time[0], table.groups, *keys)
+            if key is not None
+        ]
         rows = rows[np.lexsort([key for key in keys if np.ptp(key)] or keys[-1:])]
-    y, x, offset, trials = (v[rows] for v in (table.y, table.x, table.offset, table.trials))
-    repeats, exog, names = table.repeats[rows], table.exog[:, rows], table.names
-    weights, nobs = table.weights[rows] * repeats, int(repeats.sum())
+    columns = (table.y, table.offset, table.trials, table.repeats, table.weights, *table.exog)
+    y, offset, trials, repeats, weights, *covariates = (_taken(values, rows) for values in columns)
+    exog, names = np.reshape(covariates, (len(covariates), len(rows))), table.names
+    weights, nobs = weights * repeats, int(repeats.sum())
     anchor, free = np.zeros(len(names)), np.eye(len(names))
     if table.constraint is not None:
         anchor, free = solutions(*table.constraint)
@@ -83,10 +117,30 @@ def sorted_rows(table: Table, spare: int) -> Rows:
         raise ValueError(f"{table.x_name!r} is constant, so there is nowhere to put a break")
     if np.ptp(y) == 0 and (np.ptp(offset) == 0 or not y.any()):
         raise ValueError(f"the response {table.y_name!r} is constant, so there is nothing to fit")
-    basis, to_params = orthonormal(exog, weights, names)
+    try:
+        basis, to_params = orthonormal(exog, weights)
+    except Collinear as error:
+        raise ValueError(_collinearity(exog, names, error.which)) from None
     groups = None if table.groups is None else np.unique(table.groups[rows], return_inverse=True)[1]
-    columns = y, x, offset, weights, trials, repeats, groups
-    return Rows(*columns, basis, free @ to_params, anchor, nobs, rows)
+    own = y, x, offset, weights, trials, repeats, groups
+    return Rows(*own, basis, free @ to_params, anchor, nobs, rows, direction)
+
+
+def _taken(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Some rows of a column. A constant one is not gathered, which is slow for many rows."""
+    return (
+        np.full(len(rows), values[0])
+        if len(rows) and values.min() == values.max()
+        else values[rows]
+    )
+
+
+def _collinearity(exog: np.ndarray, names: list[str], k: int) -> str:
+    centred = exog - exog.mean(axis=1, keepdims=True)
+    shares = np.abs(np.linalg.lstsq(centred[:k].T, centred[k])[0]) * centred[:k].std(axis=1)
+    others = [names[m] for m in np.flatnonzero(shares > 1e-6 * centred[k].std())]
+    cause = f"collinear with {others}" if others else "constant or zero, and so collinear"
+    return f"the covariate {names[k]!r} is {cause}; drop it"
 
 
 def written_out(rows: Rows) -> Rows:
@@ -97,3 +151,11 @@ def written_out(rows: Rows) -> Rows:
     weights, basis = (rows.weights / rows.repeats)[each], np.ascontiguousarray(rows.basis[:, each])
     ones = np.ones(len(each))
     return replace(rows, weights=weights, repeats=ones, groups=groups, basis=basis, **columns)
+
+
+def periods_of(table: Table, rows: Rows) -> inputs.Periods:
+    """The order of the rows in time, which is x unless the table has its own."""
+    times, name, zone = table.time or (table.x, table.x_name, table.zone)
+    if rows.nobs > len(rows.y):
+        raise ValueError("freq_weights make repeated times, which serial correlation cannot have")
+    return inputs.periods(times[rows.order], name, zone)

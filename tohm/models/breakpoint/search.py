@@ -1,20 +1,28 @@
 """The break-point model on a grid."""
 
+import contextlib
 from collections.abc import Iterator
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from tohm import inputs
-from tohm.exceptions import MarginalLawWarning
+from tohm.exceptions import ApproximationWarning, MarginalLawWarning
 from tohm.geometry.grid import Grid
-from tohm.inference.laws import Gaussian, StudentRoot
+from tohm.inference.laws import FRatio, Law, StudentRoot, scaled
 from tohm.inference.protocol import Limit, Note, Scan, Tilts
-from tohm.models.breakpoint import solver
-from tohm.models.breakpoint.columns import break_columns, select
+from tohm.models.breakpoint import checks, solver
+from tohm.models.breakpoint.columns import Columns
 from tohm.models.breakpoint.estimates import BreakFit
-from tohm.models.breakpoint.limit import BreakLimit, FisherColumns, bartlett_excess
-from tohm.models.breakpoint.problem import BreakProblem
+from tohm.models.breakpoint.limit import (
+    BreakLimit,
+    bartlett_excess,
+    fisher_columns,
+    score_departure,
+)
+from tohm.models.breakpoint.problem import Break, BreakProblem, with_shifts
+from tohm.models.breakpoint.refine import refine
 from tohm.models.breakpoint.tilts import BreakTilts
 from tohm.models.search import ModelSearch, on_axes, searchable
 from tohm.results.formatting import format_value
@@ -28,77 +36,119 @@ _SPARSE = 0.03  # a Bartlett excess that makes the tail at 4 sigma a quarter hea
 class BreakSearch(ModelSearch):
     """Data sets are responses, in the order of the sorted rows."""
 
-    discrete = ("alpha",)
+    discrete, has_limit = ("alpha",), True
+    #: Whether the limit may draw a value for each column, in place of one for each row.
+    compact = True
 
     def __init__(self, problem: BreakProblem, grid: Grid) -> None:
         self.problem, self.null, self.data = problem, problem.null, problem.null.rows.y
-        rows, table, self.alternative = problem.null.rows, problem.table, problem.alternative
-        several = len(problem.alphas) > 1
+        table, several = problem.table, len(problem.alphas) > 1
         axes = ["theta", *["alpha"] * several], ["alpha"] * (not several)
-        grid = on_axes(grid, *axes, {"theta": table.units["x"]})
+        grid = self.grid = on_axes(grid, *axes, {"theta": table.units["x"]})
         if ("theta" in grid.zones) != (table.zone is not None):
             kind = "numbers" if table.zone is None else "dates"
             raise ValueError(f"{table.x_name!r} holds {kind}, so the grid's 'theta' must too")
         if bool(grid.zones.get("theta")) != bool(table.zone):
             raise ValueError(f"only one of {table.x_name!r} and the grid's 'theta' has a time zone")
-        if "alpha" in grid.names and grid.values["alpha"].min() < 0:
-            raise ValueError("grid axis 'alpha' must not be negative")
-        alpha = (
-            grid.column("alpha") if "alpha" in grid.names else np.full(grid.size, problem.alphas[0])
-        )
-        columns = break_columns(rows.x, grid.column("theta"), alpha, rows.basis, rows.weights)
-        self.grid, self.columns, self.n_masked = grid, columns, 0
-        self.mask(columns.norm > 0)
-        self.law = Gaussian()
-        if self.null.estimates_scale:
-            self.law = StudentRoot(self.null.df - 1, rows.nobs)
-        work = len(rows.y) * (20 + self.grid.size * (0.3 if problem.null.family.linear else 20))
-        self.cost = Cost(heavy=work > 1e6, quick=work < 2e6)
+        theta, alpha = grid.column("theta"), np.full(grid.size, problem.alphas[0])
+        alpha = grid.column("alpha") if "alpha" in grid.names else alpha
+        if alpha.min() < 0 or (problem.changed and alpha.any()):
+            fault = "be 0 with changes" if problem.changed else "not be negative"
+            raise ValueError(f"grid axis 'alpha' must {fault}")
+        self.columns, self.n_masked = problem.columns(self.null, theta, alpha), 0
+        self.mask(self.columns.usable & self._clear_of_held())
+        width, rows = self.columns.width, len(self.data)
+        self.alternative = problem.alternative if width == 1 else "greater"
+        work = rows * width * (20 if self.null.family.linear else 20 + 20 * self.grid.size)
+        self.cost = Cost(heavy=work > 1e6, quick=work < (4e5 if self.null.family.linear else 2e6))
+
+    def _clear_of_held(self) -> np.ndarray:
+        """Flag the points that leave a few rows between themselves and each step already found."""
+        hinges, rows = self.columns.hinges, self.null.rows
+        steps = [rows.direction * each.theta for each in self.problem.held if each.alpha == 0]
+        apart = np.abs(hinges.first - np.searchsorted(rows.x, steps)[:, None])
+        least = max(self.columns.width + 1, self.problem.trim * len(rows.x) / 4)
+        return (apart >= least).all(axis=0)
+
+    @cached_property
+    def law(self) -> Law:  # type: ignore[override]
+        null, width = self.null, self.columns.width
+        if not null.estimates_scale:
+            return scaled(width, 1)
+        if width == 1:
+            return StudentRoot(null.df - 1, null.rows.nobs)
+        return FRatio(width, null.df - width, null.rows.nobs)
+
+    @cached_property
+    def fisher(self) -> Columns:
+        """The columns made orthogonal to the covariates in the null's own metric."""
+        return fisher_columns(self.null, self.columns)
+
+    @cached_property
+    def departure(self) -> float:
+        """How far the score is from Gaussian."""
+        return score_departure(self.null, self.fisher)
 
     @cached_property
     def excess(self) -> float:
         """How far the LRT's mean is above its limit; the t law has seen to an estimated scale."""
-        return (
-            0.0 if self.problem.null.family.has_scale else bartlett_excess(self.null, self.columns)
-        )
+        if self.null.family.has_scale or (len(self.data) > 1e4 and self.departure < 0.05):
+            return 0.0
+        return bartlett_excess(self.null, self.fisher)
 
     @property
     def sparse(self) -> bool:
         return self.excess > _SPARSE
 
+    @property
+    def exact_limit(self) -> bool:  # type: ignore[override]
+        return (
+            self.null.family.linear
+            and not self.null.extras
+            and self.problem.cov_type == "nonrobust"
+        )
+
     def mask(self, usable: np.ndarray) -> None:
         """Keep only the usable points."""
-        ends, zone = self.problem.null.rows.x[[0, -1]], self.problem.table.zone
+        if usable.all():
+            return
+        ends, zone = self.null.rows.levels[[0, -1]], self.problem.table.zone
         low, high = map(format_value, ends if zone is None else inputs.from_days(ends, zone))
         reason = (
             "every break column is empty or collinear with the covariates. "
             f"{self.problem.table.x_name!r} runs from {low} to {high}"
         )
         self.grid = searchable(self.grid, usable, reason)
-        self.columns, self.n_masked = select(self.columns, usable), self.n_masked + (~usable).sum()
+        self.columns, self.n_masked = self.columns.select(usable), self.n_masked + (~usable).sum()
+        self.__dict__.pop("fisher", None)
 
     def scan(self, data: np.ndarray) -> Scan:
         return self.null.scan(data, self.columns)
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        return self.null.draw(self.null.mean, self.null.scale, rng)
-
-    @cached_property
-    def fisher(self) -> FisherColumns:
-        """The columns made orthogonal to the covariates in the null's own metric."""
-        return FisherColumns(self.null, self.columns)
+        return self.null.draw(rng)
 
     def tilts(self, c: float) -> Tilts:
-        return BreakTilts(self.null, self.columns, self.alternative, c)
+        return BreakTilts(self.null, self.fisher, self.alternative, c)
 
     def limit(self) -> Limit:
-        return BreakLimit(self.null, self.fisher)
+        return BreakLimit(self.null, self.fisher, self.departure, self.compact)
+
+    def break_at(self, point: int) -> Break:
+        """The break at one point of the mask."""
+        hinges = self.columns.hinges
+        return Break(
+            float(self.null.rows.direction * hinges.theta[point]), float(hinges.alpha[point])
+        )
 
     def _describe(self) -> Description:
-        problem, table, family = self.problem, self.problem.table, self.problem.null.family
-        alphas = np.unique(self.columns.alpha)
+        problem, table, family = self.problem, self.problem.table, self.null.family
+        alphas, held = np.unique(self.columns.hinges.alpha), len(problem.held)
         kinds = " or ".join(_SHAPES.get(alpha, f"break of power {alpha:g}") for alpha in alphas)
-        relation = {"two-sided": "!=", "greater": ">", "less": "<"}[self.alternative]
+        if problem.changed:
+            kinds = f"change in {', '.join(table.names[k] for k in problem.changed)}"
+        kinds += ", on the left," * (self.null.rows.direction < 0)
+        relation = {"two-sided": "!=", "greater": ">", "less": "<"}[problem.alternative]
         details = [("Family", f"{family.name}, {family.link_name} link")]
         if family.form.family == solver.NEGATIVE_BINOMIAL:
             details = [("Family", f"{details[0][1]}, alpha fixed at {family.form.v2:g}")]
@@ -106,33 +156,58 @@ class BreakSearch(ModelSearch):
             details.append(("Scale", f"{self.null.scale:g}, taken as known"))
         if table.constraint is not None:
             details.append(("Constraints", f"{len(table.constraint[1])}, as in the fitted model"))
+        if problem.periods is not None and self.null.extras:
+            missing = f", with {problem.periods.missing} periods missing" * bool(
+                problem.periods.missing
+            )
+            details.append(("Errors", f"AR({len(self.null.extras)}), by exact likelihood{missing}"))
         if problem.cov_type != "nonrobust":
-            details.append(("Covariance", problem.cov_type))
+            lags = f", {problem.maxlags} lags" * (problem.cov_type == "HAC")
+            details.append(("Covariance", problem.cov_type + lags))
         jumps = (("alpha", 0.0) if "alpha" in self.grid.names else ("theta", None),)
+        statistic = "signed root" if self.columns.width == 1 else "LRT"
         return Description(
-            f"xi = 0: no break in the regression of {table.y_name} on {', '.join(table.names)}",
+            f"xi = 0: no {'further ' * bool(held)}break in the regression of {table.y_name} on "
+            + ", ".join(table.names)
+            + f", beside the {held} found" * bool(held),
             f"xi {relation} 0: a {kinds} at some {table.x_name} = theta on the grid",
-            "signed root" if problem.cov_type == "nonrobust" else "robust score",
+            statistic if problem.cov_type == "nonrobust" else "robust score",
             tuple(details),
             jumps if alphas[0] == 0 else (),
         )
 
     def fit_at(self, point: int) -> Findings:
-        fit = BreakFit(self.problem, select(self.columns, np.array([point])))
-        notes = [*fit.notes(), *self.notes()]
-        return Findings(self._describe(), fit.estimates(), fit.fitted(), notes)
+        problem, found = self.problem, self.break_at(point)
+        joint = BreakFit(problem, [*with_shifts(list(problem.held)), found])
+        refined = partial(refine, problem, self.grid, found)
+        misfits = list(checks.misfits(problem, joint.fit))
+        if misfits:  # a sharp break between two grid points leaves a pattern of its own
+            with contextlib.suppress(ValueError):
+                breaks = list(refined().state)
+                misfits = list(
+                    checks.misfits(problem, problem.base.extended(problem.own_design(breaks)))
+                )
+        notes = [*misfits, *checks.remarks(problem, joint.fit), *self.notes()]
+        estimates = joint.estimates([found], self.null.loglike)
+        return Findings(self._describe(), estimates, replace(joint.fitted(), refine=refined), notes)
 
     def notes(self) -> Iterator[Note]:
         """What the user should know of the field."""
         if self.sparse:
             text = (
-                "The marginal law Gaussian is too light for counts this sparse: the LRT runs "
+                f"The marginal law {self.law} is too light for counts this sparse: the LRT runs "
                 f"{self.excess:.0%} above its limit, so the local and EC p-values are too small "
-                "far in the tail. Use method='importance' or 'mc', which do not rely on it."
+                "far in the tail."
             )
             yield Note(text, MarginalLawWarning, about_ec=True)
-        if self.n_masked:
+        if self.n_masked and not self.problem.held:
             yield Note(
                 f"{self.n_masked} grid points are masked: their break column is empty, or "
                 "collinear with the covariates."
             )
+        if (periods := self.problem.periods) is not None and not periods.even and self.null.extras:
+            text = (
+                f"{periods.name!r} is not evenly spaced, so the rows are taken as consecutive "
+                "periods, in its order. If that is meant, say so with time=, such as their ranks."
+            )
+            yield Note(text, ApproximationWarning)

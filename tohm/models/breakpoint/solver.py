@@ -1,4 +1,4 @@
-"""Fit a GLM with one more column at every grid point, starting each from the null fit.
+"""Fit a GLM with a break's columns at every grid point, starting each from the null fit.
 
 The column at (theta, alpha) is ``(x - theta)**alpha`` where x >= theta, and 0 elsewhere. Rows are
 sorted by x, and no column is stored: memory grows with the rows, not with rows times points.
@@ -32,31 +32,29 @@ class Form(NamedTuple):
     v2: float
 
 
-class Columns(NamedTuple):
-    """Break columns, each less its `projection` on the null's basis and divided by its `norm`."""
+class Breaks(NamedTuple):
+    """At each grid point, a hinge from row `first` on, times each of the `multipliers`."""
 
     x: np.ndarray
     first: np.ndarray
     theta: np.ndarray
     alpha: np.ndarray
-    basis: np.ndarray
-    projection: np.ndarray
-    norm: np.ndarray
+    multipliers: np.ndarray
 
 
 @kernel
-def _hinge(columns: Columns, j: int, out: np.ndarray) -> np.ndarray:
-    """Write the non-zero end of raw column j into the end of `out`, and return that part."""
-    x, z = columns.x[columns.first[j] :], out[columns.first[j] :]
-    theta, alpha = columns.theta[j], columns.alpha[j]
+def _write_column(breaks: Breaks, j: int, k: int, out: np.ndarray) -> None:
+    first, theta, alpha = breaks.first[j], breaks.theta[j], breaks.alpha[j]
+    x, times, z = breaks.x[first:], breaks.multipliers[k, first:], out[first:]
+    for i in range(first):
+        out[i] = 0.0
     if alpha == 0 or alpha == 1 or alpha == 2:
         for i in range(len(x)):
             gap = x[i] - theta
-            z[i] = gap if alpha == 1 else (gap * gap if alpha == 2 else 1.0)
+            z[i] = times[i] * (gap if alpha == 1 else (gap * gap if alpha == 2 else 1.0))
     else:
         for i in range(len(x)):
-            z[i] = (x[i] - theta) ** alpha
-    return z
+            z[i] = times[i] * (x[i] - theta) ** alpha
 
 
 @kernel
@@ -65,51 +63,6 @@ def _dot(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> float:
     for i in range(len(a)):
         total += a[i] * b[i] * c[i]
     return total
-
-
-@kernel
-def column(columns: Columns, j: int, out: np.ndarray) -> None:
-    """Write column j, orthogonal to the basis and of unit length."""
-    for i in range(columns.first[j]):
-        out[i] = 0.0
-    _hinge(columns, j, out)
-    for k in range(len(columns.basis)):
-        row, weight = columns.basis[k], columns.projection[j, k]
-        for i in range(len(out)):
-            out[i] -= weight * row[i]
-    scale = 1 / columns.norm[j]
-    for i in range(len(out)):
-        out[i] *= scale
-
-
-@kernel
-def orthogonalise(columns: Columns, weights: np.ndarray) -> None:
-    """Fill in the projections and norms. An empty or collinear column gets the norm 0."""
-    z = np.empty(len(weights))
-    for j in range(len(columns.norm)):
-        end, first = _hinge(columns, j, z), columns.first[j]
-        raw = _dot(end, end, weights[first:])
-        for k in range(len(columns.basis)):
-            columns.projection[j, k] = _dot(end, columns.basis[k, first:], weights[first:])
-        columns.norm[j] = 1.0
-        column(columns, j, z)
-        left = _dot(z, z, weights)
-        columns.norm[j] = math.sqrt(left) if left > 1e-16 * raw else 0.0
-
-
-@kernel
-def products(columns: Columns, weights: np.ndarray, v: np.ndarray) -> np.ndarray:
-    """The weighted inner product of every column with `v`."""
-    out, z, along = np.empty(len(columns.norm)), np.empty(len(v)), np.empty(len(columns.basis))
-    for k in range(len(along)):
-        along[k] = _dot(columns.basis[k], weights, v)
-    for j in range(len(out)):
-        first = columns.first[j]
-        total = _dot(_hinge(columns, j, z), weights[first:], v[first:])
-        for k in range(len(along)):
-            total -= columns.projection[j, k] * along[k]
-        out[j] = total / columns.norm[j]
-    return out
 
 
 @kernel
@@ -293,7 +246,8 @@ def climb(
                 break
             length /= 2
         else:  # rounding hides what little is left, or the fit is stuck
-            return deviance, CONVERGED if min(gain, deviance) < 1e-5 * unit else STALLED
+            hidden = 1e-13 * deviance
+            return deviance, CONVERGED if min(gain, deviance) < 1e-5 * unit + hidden else STALLED
         deviance = lower
         for i in range(n):
             eta[i] = trial[i]
@@ -304,32 +258,31 @@ def climb(
 @kernel
 def scan(
     form: Form,
-    columns: Columns,
+    basis: np.ndarray,
+    breaks: Breaks,
     y: np.ndarray,
     w: np.ndarray,
     null: np.ndarray,
     deviance: float,
     unit: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The deviance, the coefficients' changes and the status at each grid point."""
-    count, size = len(columns.norm), len(columns.basis)
-    design, work = np.empty((size + 1, len(y))), np.empty((ROWS, len(y)))
-    deviances, moved = np.empty(count), np.empty((count, size + 1))
-    status = np.empty(count, np.int64)
+    """The deviance, the break's coefficients and the status at each grid point."""
+    count, size, width = len(breaks.theta), len(basis), len(breaks.multipliers)
+    design, work = np.empty((size + width, len(y))), np.empty((ROWS, len(y)))
+    deviances, effects = np.empty(count), np.empty((width, count))
+    moved, status = np.empty(size + width), np.empty(count, np.int64)
     for j in range(count):
         for k in range(size):
             for i in range(len(y)):
-                design[k, i] = columns.basis[k, i]
-        # The raw column is exactly zero before the break, so those rows keep their digits even
+                design[k, i] = basis[k, i]
+        # A raw column is exactly zero before the break, so those rows keep their digits even
         # when its coefficient grows without limit.
-        for i in range(columns.first[j]):
-            design[size, i] = 0.0
-        _hinge(columns, j, design[size])
+        for k in range(width):
+            _write_column(breaks, j, k, design[size + k])
         for k in (SCORE, CURVATURE, ETA):
             for i in range(len(y)):
                 work[k, i] = null[k, i]
-        deviances[j], status[j] = climb(form, design, y, w, work, deviance, unit, moved[j])
-        for k in range(size):
-            moved[j, k] += moved[j, size] * columns.projection[j, k]
-        moved[j, size] *= columns.norm[j]
-    return deviances, moved, status
+        deviances[j], status[j] = climb(form, design, y, w, work, deviance, unit, moved)
+        for k in range(width):
+            effects[k, j] = moved[size + k]
+    return deviances, effects, status

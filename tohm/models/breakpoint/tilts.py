@@ -8,14 +8,21 @@ from scipy import special
 
 from tohm.inference.protocol import signs_of
 from tohm.models.breakpoint import solver
-from tohm.models.breakpoint.columns import blocks, select
-from tohm.models.breakpoint.limit import FisherColumns
-from tohm.models.breakpoint.nullfit import NullFit
-from tohm.models.breakpoint.solver import Columns
+from tohm.models.breakpoint.columns import Columns
+from tohm.models.breakpoint.nullfit import Regression
 from tohm.models.tilts import solve_tilts
 
 _MOST_SCALES = 400
 _MOST_STORED = 3e7
+
+
+def directions_for(columns: Columns, alternative: str, total: int) -> np.ndarray:
+    """Unit vectors over the k columns, by direction and point: signs, or `total` at random."""
+    if columns.width == 1:
+        return np.multiply.outer(signs_of(alternative), np.ones((columns.count, 1)))
+    shape = (max(total // columns.count, 2 * columns.width), columns.count, columns.width)
+    ways = np.random.default_rng(0).standard_normal(shape)
+    return ways / np.linalg.norm(ways, axis=2, keepdims=True)
 
 
 class BreakTilts:
@@ -28,8 +35,8 @@ class BreakTilts:
     weights. Under a canonical link those are the break columns, and need not be stored.
     """
 
-    def __init__(self, null: NullFit, columns: Columns, alternative: str, c: float) -> None:
-        self.null, family, signs = null, null.family, signs_of(alternative)
+    def __init__(self, null: Regression, fisher: Columns, alternative: str, c: float) -> None:
+        self.null, family = null, null.family
         trials = null.rows.weights / null.scale
         if family.form.family == solver.BINOMIAL and not np.allclose(trials, np.rint(trials)):
             raise ValueError(
@@ -39,16 +46,17 @@ class BreakTilts:
         variance = family.variance(null.mean)
         #: The change of the natural parameter for a unit change of the linear predictor.
         self.gain = np.where(variance > 1e-12 * null.mean, null.slope / variance, 0)
-        self.scales, root = self._ladder(max(c, 0.1))
-        count = len(columns.norm)
-        stored = 0 if family.canonical else len(self.scales) * len(signs) * count * len(variance)
-        stride = max(math.ceil(stored / _MOST_STORED), 1)
-        self.fisher = FisherColumns(null, select(columns, np.arange(0, count, stride)))
-        self.columns = self.fisher.columns
-        cases = itertools.product(self.scales, signs)
-        solved = [self._solve(k * z, k, s, root) for s, k in cases for z in blocks(self.columns)]
-        # Each is indexed by scale, sign and grid point.
-        shape = (len(self.scales), len(signs), len(self.columns.norm))
+        self.scales, root = self._ladder(max(c if fisher.width == 1 else math.sqrt(max(c, 0)), 0.1))
+        ways = directions_for(fisher, alternative, int(np.clip(2e6 / len(variance), 600, 6000)))
+        stored = 0 if family.canonical else len(self.scales) * ways[..., 0].size * len(variance)
+        points = np.arange(0, fisher.count, max(math.ceil(stored / _MOST_STORED), 1))
+        self.columns, self.ways, solved = fisher.select(points), ways[:, points], []
+        for scale, way in itertools.product(self.scales, self.ways):
+            for block in self.columns.blocks():
+                z, way = np.einsum("jk,jkn->jn", way[: len(block)], block), way[len(block) :]
+                solved.append(self._solve(z, scale, root))
+        # Each is indexed by scale, direction and grid point.
+        shape = (len(self.scales), *self.ways.shape[:2])
         self.delta, self.beta, self.constant, self.changes = (
             np.concatenate(parts).reshape(*shape, *parts[0].shape[1:]) for parts in zip(*solved)
         )
@@ -75,7 +83,7 @@ class BreakTilts:
         mean, slope = self.null.family.mean((self.null.eta + moves).ravel())
         return mean.reshape(moves.shape), slope.reshape(moves.shape)
 
-    def _solve(self, z: np.ndarray, sign: int, scale: float, root: float) -> tuple[np.ndarray, ...]:
+    def _solve(self, z: np.ndarray, scale: float, root: float) -> tuple[np.ndarray, ...]:
         family, null, precision = self.null.family, self.null.mean, self.null.rows.weights / scale
 
         def response(moves: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -91,14 +99,13 @@ class BreakTilts:
             self.gain * moves if family.canonical else family.natural(mean) - family.natural(null)
         )
         constant = (changes * (mean - null)) @ precision - response(moves)[2].sum(axis=1)
-        return sign * delta, beta, constant, np.empty((len(z), 0)) if family.canonical else changes
+        return delta, beta, constant, np.empty((len(z), 0)) if family.canonical else changes
 
     def draw(self, which: int, rng: np.random.Generator) -> np.ndarray:
         null, at = self.null, np.unravel_index(which, self.delta.shape)
-        z = np.empty(len(null.mean))
-        solver.column(self.columns, int(at[2]), z)
+        z = self.ways[at[1:]] @ self.columns.at(int(at[2]))
         moves = self.delta[at] * z + np.einsum("k,kn->n", self.beta[at], self.columns.basis)
-        return null.draw(self._mean(moves)[0], self.scales[at[0]], rng)
+        return null.draw(rng, self._mean(moves)[0], self.scales[at[0]])
 
     def log_ratios(self, data: np.ndarray) -> np.ndarray:
         null, weights = self.null, self.null.rows.weights
@@ -106,7 +113,9 @@ class BreakTilts:
         residual = weights * (data - null.mean)
         moved = np.einsum("kn,n->k", self.columns.basis, self.gain * residual)
         if null.family.canonical:
-            linear = self.delta * self.fisher.scores(self.gain * residual)
+            linear = self.delta * np.einsum(
+                "djk,kj->dj", self.ways, self.columns.products(self.gain * residual)
+            )
             linear += np.einsum("...k,k->...", self.beta, moved)
         else:
             linear = np.einsum("...n,n->...", self.changes, residual)

@@ -1,6 +1,7 @@
 """Read the fields of a scan made elsewhere: arrays, labelled arrays and long tables."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,17 @@ def _labelled(field: Any) -> inputs.Table | None:
         else {}
     )
     if units:
+        for (
+            name
+        ) in field.dims:  # coordinates that are no axis, such as names, give way to positions
+            index = field.indexes.get(name)
+            ordered = index is not None and (
+                index.is_monotonic_increasing or index.is_monotonic_decreasing
+            )
+            if index is not None and not (
+                ordered and index.is_unique and index.dtype.kind in "fiuM"
+            ):
+                field = field.drop_vars(name)
         units |= {str(name): inputs.unit_of(field[name]) for name in field.dims}
         field = field.to_series()
     if not isinstance(field, pd.Series):
@@ -48,7 +60,7 @@ def read_observed(
             f"{list(table)}. For a table that is itself a 2-D field, use .to_numpy()"
         )
     else:
-        lattice, unit = lattice or _lattice(table, name), table[name].unit
+        lattice, unit = lattice or _lattice(table, name, table is long), table[name].unit
         values = _pivot(table, lattice, name, unit)
     lattice = grid_of(values, lattice)
     if (infinite := np.isinf(values[lattice.mask])).any():
@@ -58,9 +70,16 @@ def read_observed(
     return np.where(lattice.mask, values, np.nan), lattice, unit
 
 
-def _lattice(table: inputs.Table, value: str) -> Grid:
-    """The grid of a long table's coordinates, which must be one."""
-    grid = Grid({name: _levels(table[name]) for name in table if name != value})
+def _lattice(table: inputs.Table, value: str, ordered: bool) -> Grid:
+    """The grid of a long table's coordinates, which must be one.
+
+    If the rows are `ordered` as an array is, an axis that falls in them falls in the grid.
+    """
+    axes = {name: _levels(table[name]) for name in table if name != value}
+    for name, levels in axes.items():
+        if ordered and table[name].series.drop_duplicates().is_monotonic_decreasing:
+            axes[name] = replace(levels, series=levels.series[::-1])
+    grid = Grid(axes)
     filled = grid.alike(grid.values, ~np.isnan(_pivot(table, grid, None, None)))
     moving = [name for name, length in zip(grid.names, grid.shape) if length > 1]
     for axis, name in enumerate(moving):
@@ -73,10 +92,10 @@ def _lattice(table: inputs.Table, value: str) -> Grid:
     return grid
 
 
-def _levels(column: inputs.Column) -> Any:
+def _levels(column: inputs.Column) -> inputs.Column:
     """The distinct values of a coordinate. Those that differ only by rounding are one."""
     if (dates := inputs.as_dates(column)) is not None:
-        return dates.unique().sort_values()
+        return inputs.Column(column.name, pd.Series(dates.unique().sort_values()))
     levels = np.unique(inputs.finite(column, column.name, column.unit))
     gaps = np.diff(levels)
     beside = np.maximum(np.append(gaps[1:], 0), np.append(0, gaps[:-1]))[: len(gaps)]

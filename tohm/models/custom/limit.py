@@ -46,7 +46,7 @@ class LikelihoodLimit(RowLimit):
         moves += [(step, fit.anchor) for step in steps[~f.tested]]
         return np.array([f.terms(fit.null + step, at, data).ravel() - base for step, at in moves])
 
-    def statistic(self, scores: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    def statistic(self, scores: np.ndarray, total: Any) -> np.ndarray:
         if self.fit.law.symmetric:
             return scores
-        return scores**2 if len(self.signs) == 2 else super().statistic(scores, noise)
+        return scores**2 if len(self.signs) == 2 else super().statistic(scores, total)

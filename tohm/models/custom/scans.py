@@ -120,7 +120,8 @@ def global_pvalue(
         raise ValueError("method='mc' needs the null fields; EC counts do not give their maxima")
     else:
         null = _from_counts(ec_counts, thresholds)
-    analysis = analyse(spec, observed, null, method, cuts, notes)
+    advice = "Check the law, or use method='mc', which does not rely on it." * (ec_counts is None)
+    analysis = analyse(spec, observed, null, method, cuts, notes, advice=advice)
     raise_warnings(analysis.notes)
     return TOHMResults(Outcome(analysis, _WORDS))
 
@@ -135,20 +136,23 @@ def _screened(
 ) -> Iterator[np.ndarray]:
     """The null fields' values in the search, without the identity permutation. Adds to `notes`.
 
-    The observed field is counted once in any simulated rate, so its first copy is left out. Its
-    mirror image is a draw like any other for ``method="mc"``, but says nothing of the null's ECs.
+    The observed field is counted once in any simulated rate, so its first copy is left out. A
+    second, or its mirror image, is a draw like any other for ``method="mc"``, but says nothing
+    of the null's ECs.
     """
     searched, holes = ~np.isnan(observed), np.isnan(observed) & grid.mask
     own, filled, count = observed[searched], np.zeros(np.count_nonzero(holes), int), 0
-    copies = {1: "the observed field", -1: "the observed field with its sign flipped"}
-    if spec.sides == 1 or method == "mc":
-        del copies[-1]
+    copies = [(1, "the observed field")]
+    if method != "mc":
+        copies += [copies[0], (-1, "the observed field with its sign flipped")][: spec.sides]
+    near = (1e-3 if len(own) > 5 else 1e-6) * np.abs(own).max()  # it may have been rounded
     for count, field in enumerate(fields, 1):
-        values, near = field[searched], 1e-6 * np.abs(own).max()
+        values = field[searched]
         filled += np.isfinite(field[holes])
-        if signs := [sign for sign in copies if near and np.abs(values - sign * own).max() < near]:
-            text = f"Null field {count - 1} is {copies.pop(signs[0])}, as the identity permutation "
-            notes.append(Note(text + "gives it. It is left out of the replicates."))
+        if same := [copy for copy in copies if np.abs(values - copy[0] * own).max() < near]:
+            copies.remove(same[0])
+            text = f"Null field {count - 1} is {same[0][1]}, as the identity permutation gives it. "
+            notes.append(Note(text + "It is left out of the replicates."))
         else:
             yield values
     if (lone := filled > count / 2).any():

@@ -20,7 +20,7 @@ from tohm.runtime.runner import Cost
 class LikelihoodSearch(ModelSearch):
     """Data sets are whatever the user's functions take."""
 
-    cost = Cost(exclusive=True)
+    cost, has_limit = Cost(exclusive=True), False
 
     def __init__(self, problem: CustomProblem, grid: Grid) -> None:
         self.problem, self.grid, self.data = problem, grid, problem.data

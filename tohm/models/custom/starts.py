@@ -50,6 +50,8 @@ class Modes:
             shifts += [
                 m for a, b in itertools.combinations(others, 2) for m in itertools.product(a, b)
             ]
+        for k in np.flatnonzero(~f.tested & np.isfinite(f.high - f.low)) if not tested else ():
+            shifts += [((k, value),) for value in np.linspace(f.low[k], f.high[k], 41)[1::2]]
         leads: list[Any] = [(move,) for move in tested] or [()]
         points = []
         for lead, shift in itertools.product(leads, shifts):
@@ -86,14 +88,17 @@ class Modes:
         tries = [(j, own) for own in given if (own != start).any() for j in every]
         changed = self.improve(best, tries, thetas, data, free)
 
-        def promising(points: Any, starts: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        def promising(points: Any, starts: np.ndarray, count: int) -> list[tuple[int, np.ndarray]]:
             tries = []
             for j in points:
                 with np.errstate(all="ignore"):
                     values = np.array([f(x, thetas[j], data) for x in starts])
                 # A lone parameter has no valley to go round, so only a higher value is climbed.
                 least = best.value[j] if len(start) == 1 else -np.inf
-                top = np.argsort(-values, kind="stable")[:_CLIMBS]
+                order = np.argsort(-values, kind="stable")
+                # The best for each move of the tested parameters, as those lead to other modes.
+                leads = np.unique(starts[order][:, f.tested], axis=0, return_index=True)[1]
+                top = order[np.union1d(np.arange(len(order))[:count], np.sort(leads)[:count])]
                 tries += [(j, starts[k]) for k in top if values[k] > least]
             return tries
 
@@ -102,9 +107,10 @@ class Modes:
             sorted({*spread.astype(int), int(best.value.argmax())}),
             self.far(start, free),
         )
-        if found := self.improve(best, promising(sentinels, far), thetas, data, free):
-            rest = [j for j in every if j not in sentinels]
-            changed |= found | self.improve(best, promising(rest, far), thetas, data, free)
+        if found := self.improve(best, promising(sentinels, far, _CLIMBS), thetas, data, free):
+            changed |= found | self.improve(
+                best, promising(every, far, 3 * _CLIMBS), thetas, data, free
+            )
         for _ in range(_SWEEPS):
             pairs = [(j, k) for j in sorted(changed) for k in (j - 1, j + 1) if k in every]
             apart = [(k, best.x[j].copy()) for j, k in pairs if self._apart(best.x[j], best.x[k])]

@@ -18,7 +18,8 @@ from tohm.runtime.runner import Cost
 class StatisticSearch(ModelSearch):
     """A subclass of TOHMModel that overrides `local_statistic`, on a grid."""
 
-    cost = Cost(exclusive=True)
+    cost, has_limit = Cost(exclusive=True), False
+    advice = "Use method='mc', which does not rely on it."
 
     def __init__(self, problem: CustomProblem, grid: Grid) -> None:
         self.problem, self.grid, self.data = problem, grid, problem.data
