@@ -12,6 +12,7 @@ import pandas as pd
 from tohm import inputs
 from tohm.geometry.cells import alternating_sum, count_cells
 from tohm.geometry.limits import limits
+from tohm.geometry.pieces import Pieces
 
 
 class Grid:
@@ -45,6 +46,9 @@ class Grid:
     >>> Grid({"phase": [0, 90, 180, 270]}, periodic=["phase"]).euler
     0
     """
+
+    #: What lies end to end along one axis, in a result of `global_pvalue` with `separate`.
+    pieces: Pieces | None = None
 
     def __init__(
         self, axes: Mapping[str, Any], mask: Any = None, periodic: Iterable[str] = ()
@@ -125,11 +129,20 @@ class Grid:
 
     def to_frame(self) -> pd.DataFrame:
         """The points in the mask, one row each, in C order."""
-        return pd.DataFrame({name: self.display(name, self.column(name)) for name in self.names})
+        return pd.DataFrame(self._coordinates(np.nonzero(self.mask)))
 
     def point(self, index: Sequence[int]) -> pd.Series:
         """The coordinates at an array index, by axis name."""
-        return pd.Series({name: axis[i] for (name, axis), i in zip(self.axes.items(), index)})
+        found = {name: at[0] for name, at in self._coordinates([[i] for i in index]).items()}
+        return pd.Series(found, dtype=object if self.pieces else None)
+
+    def _coordinates(self, index: Sequence[Any]) -> dict[str, Any]:
+        values, found = self.values, {}
+        if (pieces := self.pieces) is not None:
+            along = index[self.names.index(pieces.axis)]
+            found[pieces.name] = pd.Index(pieces.labels)[pieces.number[along]]
+            values = values | {pieces.axis: pieces.coordinates}
+        return found | {k: self.display(k, values[k][i]) for k, i in zip(self.names, index)}
 
     def where(self, flags: np.ndarray) -> str:
         """Say where the first of some flagged points of the mask is, and how many there are."""

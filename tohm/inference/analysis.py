@@ -25,8 +25,8 @@ class Analysis:
     observed: Observed
     null: NullSimulation
     curvatures: Curvatures
-    #: The p-value rule of ``method="ec"``.
-    rule: TailRule
+    #: The p-value rule of ``method="ec"``, which needs a law.
+    rule: TailRule | None
     method: str
     tail: TailProbability
     notes: tuple[Note, ...]
@@ -36,13 +36,18 @@ class Analysis:
         """The field's maximum."""
         return self.observed.statistic
 
+    @property
+    def shares(self) -> GridShares | None:
+        """What gives the expected EC of the grid itself, if that was sampled."""
+        return None if self.rule is None else self.rule.estimate.grid
+
     def expected_ec(self, c: np.ndarray) -> Curve:
         """The paper's estimate, untouched."""
         return expected_ec(self.spec, self.curvatures.lkc, self.curvatures.cov, c)
 
     def log_pvalue_at(self, c: np.ndarray) -> np.ndarray:
         """The log p-value that this fit's method gives to other values of the statistic."""
-        if self.method == "mc":
+        if self.method == "mc" or self.rule is None:
             assert self.null.maxima is not None
             return tails.monte_carlo(self.null.maxima, c)[0]
         log = self.rule(c)[0]
@@ -59,10 +64,11 @@ class Analysis:
         target = math.log(alpha)
         low, high = -40.0, 69.0  # the search runs over asinh(c)
         if self.log_pvalue_at(np.sinh([high]))[0] > target:
+            way = "or a law" if self.rule is None else "or method='ec'"
+            way = "as they refute the law" if self.rule and self.rule.refuted else way
             raise ValueError(
                 f"{self.tail.n_sim} replicates cannot give a p-value as small as {alpha:g}; that "
-                f"needs at least {math.ceil(1 / alpha) - 1}"
-                + (", as they refute the law" if self.rule.refuted else ", or another method")
+                f"needs at least {math.ceil(1 / alpha) - 1}, {way}"
             )
         for _ in range(9):
             mesh = np.linspace(low, high, 65)
@@ -84,7 +90,7 @@ class Analysis:
     def sigma_interval(self) -> tuple[float, float]:
         """The range of the significance over one Monte Carlo error of the p-value."""
         log, error = self.tail.log_pvalue, self.tail.relative_error
-        local = min(self.spec.log_local(self.statistic), log)
+        local = np.fmin(self.spec.log_local(self.statistic), log)
         least = log + math.log1p(-error) if error < 1 else local
         return float(sigma_of(log + math.log1p(error))), float(sigma_of(least))
 
@@ -96,8 +102,10 @@ class Analysis:
 
 def rule_for(
     spec: FieldSpec, curvatures: Curvatures, null: NullSimulation, grid: GridShares | None
-) -> TailRule:
+) -> TailRule | None:
     """The p-value rule that some replicates support."""
+    if not spec.law.known:
+        return None
     top = null.thresholds[-1:]
     clusters = float(top[0]), (np.abs(null.at(top)).sum() + 1) / (null.n_sim + 1)
     return TailRule(
@@ -122,7 +130,7 @@ def analyse(
     """
     curvatures = estimate_curvatures(null, spec, thresholds)
     rule, c = rule_for(spec, curvatures, null, grid), np.array([observed.statistic])
-    if method == "mc":
+    if method == "mc" or rule is None:
         assert null.maxima is not None
         log, error, how = *tails.monte_carlo(null.maxima, c), np.array(["mc"])
     else:
@@ -134,11 +142,16 @@ def analyse(
         tail = TailProbability(
             float(log[0]), float(error[0]), str(how[0]), null.n_sim, None, null.n_failed
         )
-    law = [*(note for note in notes if note.about_ec), *diagnostics.of_law(null, spec, rule)]
-    notes, found = [note for note in notes if not note.about_ec], []
-    counted = tail.method == "mc" and tie_floor(observed.statistic) <= rule.reach
-    simulated = method == "mc" or tail is sampled or counted
-    curve = diagnostics.of_curve(null, spec, curvatures, rule)
+    curve: list[Note] = []
+    law, found = [note for note in notes if note.about_ec], []
+    notes, simulated = (
+        [note for note in notes if not note.about_ec],
+        method == "mc" or tail is sampled,
+    )
+    if rule is not None:
+        law += diagnostics.of_law(null, spec, rule)
+        curve += diagnostics.of_curve(null, spec, curvatures, rule)
+        simulated |= tail.method == "mc" and tie_floor(observed.statistic) <= rule.reach
     for faults, bears in ((law, not simulated), (curve, not simulated and grid is None)):
         for note in faults:
             aside = Note(f"For the EC estimate, not the p-value: {note.text}")

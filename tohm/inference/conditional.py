@@ -111,9 +111,11 @@ class GridShares:
     error: np.ndarray
     draws: int
 
-    def at(self, spec: FieldSpec, c: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The logs of the tail and of the expected EC at thresholds, and the latter's error."""
-        log_tail, nodes = spec.law.logsf(c), np.log(self.sigmas)
+    def at(
+        self, spec: FieldSpec, log_tail: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The logs of the tail and of the expected EC, and its error, given the law's own tail."""
+        nodes = np.log(self.sigmas)
         place = np.log(np.clip(sigma_of(log_tail), 1e-3, 1e30))
         # Past the last sigma the share grows as for a smooth field, which is the most it can.
         growth = spec.ndim * np.maximum(place - nodes[-1], 0)

@@ -3,6 +3,7 @@
 The expected EC is linear in the curvatures: ``E[EC(c)] = sum_d L_d rho_d(c)``.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,8 +26,17 @@ def log_densities(law: Law, ndim: int, c: np.ndarray) -> Signed:
     return np.array(logs), np.array(signs)
 
 
+@functools.lru_cache(maxsize=64)
+def _on_ladder(law: Law, ndim: int) -> dict[float, np.ndarray]:
+    logs, signs = log_densities(law, ndim, np.array(ladder(law)))
+    return dict(zip(ladder(law), (signs * np.exp(logs)).T))
+
+
 def densities(law: Law, ndim: int, c: np.ndarray) -> np.ndarray:
     """`log_densities` as plain numbers."""
+    known = _on_ladder(law, ndim)
+    if len(c) and all(at in known for at in c.tolist()):
+        return np.transpose([known[at] for at in c.tolist()])
     logs, signs = log_densities(law, ndim, c)
     return signs * np.exp(logs)
 
@@ -183,6 +193,9 @@ def estimate_curvatures(
     null: NullSimulation, spec: FieldSpec, thresholds: np.ndarray | None
 ) -> Curvatures:
     """Solve the linear system at D thresholds, or fit it by generalised least squares at more."""
+    if not spec.law.known:
+        lkc = np.append(spec.euler, np.full(spec.ndim, np.nan))
+        return Curvatures(lkc, np.full((len(lkc),) * 2, np.nan), np.empty(0), False)
     if thresholds is None:
         thresholds = choose_thresholds(null, spec)
     own, inflation = _solve(null, spec, thresholds)

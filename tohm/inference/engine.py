@@ -108,7 +108,8 @@ class Engine:
     def _sizes(self, job: NullJob) -> tuple[int, int, int]:
         """The least, the usual and the most replicates of a default fit."""
         if job.limit.quick if job.limit else self.search.cost.quick:
-            return (4000,) * 3 if self.search.sparse else (200, 1000, 4000)
+            usual = 400 if job.limit and self._trusts_limit else 1000  # the grid's EC has the tail
+            return (4000,) * 3 if self.search.sparse else (200, usual, 4000)
         return (50, 100, 100) if job.limit and self._trusts_limit else (50, 200, 200)
 
     def _enough(self, runner: Runner, job: NullJob) -> Arrays:

@@ -16,7 +16,7 @@ import numpy as np
 from tohm.exceptions import ImportanceWarning, OptimizerWarning, SimulationError
 from tohm.geometry.limits import limits
 from tohm.inference.null import checked_values
-from tohm.inference.protocol import FieldSpec, Note, Search, Tilts, reaches
+from tohm.inference.protocol import FieldSpec, Note, Search, Tilts, tie_floor
 from tohm.inference.tail import TailProbability
 from tohm.numerics.logmath import signed_sum
 from tohm.runtime.archive import Arrays
@@ -56,7 +56,7 @@ class ImportanceJob:
                 raise
             except Exception as error:  # a failed draw counts as reaching c
                 errors.append(f"{type(error).__name__}: {error}")
-            if reaches(maxima[i], self.c):
+            if maxima[i] >= tie_floor(self.c):
                 log_weights[i] = log_weight
         errors_seen = np.array(errors[:1], dtype=str)
         return {"maxima": maxima, "log_weights": log_weights, "errors": errors_seen}

@@ -20,6 +20,7 @@ class Law(ABC):
 
     #: Whether the field takes both signs, symmetrically, so that a test can be two-sided.
     symmetric: ClassVar[bool] = False
+    known: ClassVar[bool] = True
 
     @abstractmethod
     def log_ec_density(self, d: int, c: np.ndarray) -> Signed:
@@ -316,6 +317,20 @@ class ScaledRatio(ChiSquare):
 
     def deviance(self, field: np.ndarray) -> np.ndarray:
         return field / self.factor
+
+
+@dataclass(frozen=True)
+class NoLaw(Law):
+    """Stands in where a user gives no law: every probability is NaN."""
+
+    symmetric = True
+    known = False
+
+    def __str__(self) -> str:
+        return "not given"
+
+    def log_ec_density(self, d: int, c: np.ndarray) -> Signed:
+        return np.full(len(c), np.nan), np.ones(len(c))
 
 
 def scaled(df: int, factor: float) -> Law:

@@ -24,6 +24,8 @@ SIGNED_SIGMAS = (-1.0, -0.5, 0.0)
 @functools.lru_cache(maxsize=64)
 def ladder(law: Law) -> tuple[float, ...]:
     """The thresholds at those sigmas, rounded so that they are the same on every machine."""
+    if not law.known:
+        return ()
     sigmas = [*SIGNED_SIGMAS * law.symmetric, *LADDER_SIGMAS]
     return tuple(float(f"{c:.6g}") if z else 0.0 for z, c in zip(sigmas, law.at_sigma(sigmas)))
 
@@ -49,7 +51,6 @@ class Reducer:
         assert spec.grid is not None
         self.spec, self.grid = spec, spec.grid
         self.thresholds = np.union1d(ladder(spec.law), () if extra is None else extra)
-        self.reference = int(np.searchsorted(self.thresholds, reference_threshold(spec.law)))
 
     def __call__(self, fields: Callable[[], np.ndarray], count: int) -> Arrays:
         """Reduce `count` fields. One that raises has failed, and gets an infinite maximum."""
@@ -69,17 +70,19 @@ class Reducer:
     def reduce(self, values: np.ndarray) -> Arrays:
         """Reduce a field in each row; a row of NaN has failed."""
         grid, count = self.grid, len(values)
+        maxima = self.spec.orient(values).max(axis=1)
+        found = {"maxima": np.where(np.isnan(maxima), np.inf, maxima), "errors": np.array([], str)}
+        if not self.spec.law.known:
+            return found | {"ec": np.empty((count, 0), np.int32)}
+        reference = int(np.searchsorted(self.thresholds, reference_threshold(self.spec.law)))
         sides = np.concatenate([sign * values for sign in self.spec.signs])
         cells = count_stack(grid.fill(sides), self.thresholds, grid.wraps)
         cells = cells.reshape(-1, count, *cells.shape[1:]).sum(axis=0)
-        maxima = self.spec.orient(values).max(axis=1)
-        return {
-            "maxima": np.where(np.isnan(maxima), np.inf, maxima),
+        return found | {
             "ec": alternating_sum(cells.swapaxes(0, 1)).astype(np.int32),
             "points": cells[:, 0].astype(np.int32),
-            "total_links": cells[:, 1 << np.arange(grid.ndim), self.reference].sum(axis=0),
-            "total_hits": (sides >= self.thresholds[self.reference]).sum(axis=0, dtype=np.uint16),
-            "errors": np.array([], str),
+            "total_links": cells[:, 1 << np.arange(grid.ndim), reference].sum(axis=0),
+            "total_hits": (sides >= self.thresholds[reference]).sum(axis=0, dtype=np.uint16),
         }
 
 
@@ -126,13 +129,16 @@ class NullSimulation:
 
     def at(self, thresholds: Any, name: str = "ec") -> np.ndarray:
         """The ECs, or the counts of ``"points"``, of the successful replicates at thresholds."""
-        if not np.isin(thresholds, self.thresholds).all():
+        columns = np.minimum(np.searchsorted(self.thresholds, thresholds), len(self.thresholds) - 1)
+        if (self.thresholds[columns] != thresholds).any():
             raise ValueError(
                 f"the null fields were not cut at all of the thresholds {list(thresholds)}; "
                 "give the same thresholds when simulating them"
             )
-        counts = self.arrays[name][:, np.searchsorted(self.thresholds, thresholds)].astype(float)
-        return counts if self.maxima is None else counts[np.isfinite(self.maxima)]
+        counts = self.arrays[name].take(columns, axis=1).astype(float)
+        return (
+            counts if self.maxima is None or not self.n_failed else counts[np.isfinite(self.maxima)]
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the simulation to a file that `tohm.load` reads.

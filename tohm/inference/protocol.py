@@ -214,11 +214,6 @@ def signs_of(alternative: str) -> tuple[int, ...]:
     return {"two-sided": (1, -1), "greater": (1,), "less": (-1,)}[alternative]
 
 
-def reaches(maxima: Any, c: Any) -> Any:
-    """Whether maxima reach c. Ties, which discrete data have, count despite solver rounding."""
-    return maxima >= tie_floor(c)
-
-
-def tie_floor(c: Any) -> Any:
-    """The least value that counts as reaching c."""
-    return c - 1e-7 * np.maximum(np.abs(c), 1)
+def tie_floor(c: Any, scale: float = 1.0) -> Any:
+    """The least value that reaches c. Ties, which discrete data have, count despite rounding."""
+    return c - 1e-7 * np.maximum(np.abs(c), scale)

@@ -11,10 +11,11 @@ import numpy as np
 from scipy import special
 
 from tohm.inference.conditional import GridShares
-from tohm.inference.curvatures import Curvatures
+from tohm.inference.curvatures import Curvatures, log_densities
 from tohm.inference.laws import Law
 from tohm.inference.protocol import FieldSpec, tie_floor
 from tohm.inference.tail import expected_ec, monte_carlo
+from tohm.numerics.logmath import Signed
 
 #: So many replicates must reach a threshold for their rate to be used: without, and with, the
 #: grid's own EC to turn to. With few replicates a tenth of them is enough, but never under 10.
@@ -44,10 +45,10 @@ def first_of(*cases: tuple) -> Value:
 
 
 @functools.lru_cache(maxsize=64)
-def _mesh(law: Law) -> np.ndarray:
-    """Thresholds from the bulk to the far tail, on which the shape of a curve is examined."""
+def _mesh(law: Law, ndim: int) -> tuple[np.ndarray, Signed]:
+    """Thresholds from the bulk to the far tail, to examine a curve on, and their densities."""
     mesh = law.at_sigma(np.concatenate([np.arange(0.02, 6, 0.02), np.geomspace(6, 40, 50)]))
-    return np.unique(mesh[mesh < 1e30])
+    return (mesh := np.unique(mesh[mesh < 1e30])), log_densities(law, ndim, mesh)
 
 
 class Extrapolation:
@@ -61,8 +62,9 @@ class Extrapolation:
         self, spec: FieldSpec, curvatures: Curvatures, grid: GridShares | None, start: float
     ) -> None:
         self.spec, self.grid, self.lkc, self.cov = spec, grid, curvatures.lkc, curvatures.cov
-        mesh = _mesh(spec.law)
-        local, curve = spec.log_local(mesh) - 1e-9, expected_ec(spec, self.lkc, self.cov, mesh)
+        mesh, densities = _mesh(spec.law, spec.ndim)
+        local = np.minimum(densities[0][0] + math.log(spec.sides), 0) - 1e-9
+        curve = expected_ec(spec, self.lkc, self.cov, densities)
         under = (curve.sign <= 0) | (curve.log < local)
         self.usable = bool(
             curvatures.determined and self.lkc[-1] > 0 and not under[mesh >= start].any()
@@ -70,7 +72,7 @@ class Extrapolation:
         if not self.usable:
             self.lkc = np.maximum(self.lkc, np.sqrt(np.diag(self.cov)))
             self.lkc[0] = max(self.lkc[0], 1)
-            curve = expected_ec(spec, self.lkc, self.cov, mesh)
+            curve = expected_ec(spec, self.lkc, self.cov, densities)
         # Below `floor` the curve rises or dips under the local p-value, and so means nothing.
         rising = np.append(np.diff(curve.log) > 0, [False])
         faults = np.flatnonzero(rising | (curve.sign <= 0) | (curve.log < local))
@@ -79,11 +81,14 @@ class Extrapolation:
             self.floor = np.inf
 
     def __call__(self, c: np.ndarray) -> Value:
-        spec, curve = self.spec, expected_ec(self.spec, self.lkc, self.cov, c)
-        local, bound = spec.log_local(c), spec.log_bonferroni(c)
+        spec, densities = self.spec, log_densities(self.spec.law, self.spec.ndim, c)
+        curve, single = expected_ec(spec, self.lkc, self.cov, densities), densities[0][0]
+        local, bound = (np.minimum(single + math.log(spec.sides * n), 0) for n in (1, spec.size))
         paper = np.where((c >= self.floor) & (curve.sign > 0), np.maximum(curve.log, local), np.inf)
         error = np.exp(np.minimum(curve.log_error - paper, 50))
-        tail, cap, cap_error = (local, bound, 0.0) if self.grid is None else self.grid.at(spec, c)
+        tail, cap, cap_error = (
+            (local, bound, 0.0) if self.grid is None else self.grid.at(spec, single)
+        )
         tail, cap = (np.clip(log, local, bound) for log in (tail + _UNDER_THE_TAIL, cap))
         return first_of(
             (paper > cap + 1e-12, cap, cap_error, "bonferroni" if self.grid is None else "ec-grid"),

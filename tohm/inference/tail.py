@@ -9,7 +9,7 @@ from scipy import special
 from tohm.inference.curvatures import log_densities
 from tohm.inference.laws import sigma_of
 from tohm.inference.protocol import FieldSpec, tie_floor
-from tohm.numerics.logmath import signed_sum
+from tohm.numerics.logmath import Signed, signed_sum
 
 _LEAST_ESS = 30
 
@@ -81,9 +81,12 @@ class Curve:
         return np.exp(self.log_error)
 
 
-def expected_ec(spec: FieldSpec, lkc: np.ndarray, cov: np.ndarray, c: np.ndarray) -> Curve:
-    """The paper's estimate at each threshold, both sides added if the test has two."""
-    logs, signs = log_densities(spec.law, spec.ndim, c)
+def expected_ec(spec: FieldSpec, lkc: np.ndarray, cov: np.ndarray, c: np.ndarray | Signed) -> Curve:
+    """The paper's estimate at each threshold, both sides added if the test has two.
+
+    In place of the thresholds, `c` may be their `log_densities`.
+    """
+    logs, signs = c if isinstance(c, tuple) else log_densities(spec.law, spec.ndim, c)
     logs = logs + math.log(spec.sides)
     log, sign = signed_sum(logs, lkc[:, None] * signs)
     top = logs.max(axis=0)
@@ -95,7 +98,8 @@ def expected_ec(spec: FieldSpec, lkc: np.ndarray, cov: np.ndarray, c: np.ndarray
 
 def exceedances(maxima: np.ndarray, c: np.ndarray) -> np.ndarray:
     """How many of the maxima reach each threshold."""
-    return len(maxima) - np.searchsorted(np.sort(maxima), tie_floor(c))
+    scale = min(np.abs(maxima[np.isfinite(maxima)]).max(initial=0) or 1, 1)  # a user's may be tiny
+    return len(maxima) - np.searchsorted(np.sort(maxima), tie_floor(c, scale))
 
 
 def monte_carlo(maxima: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

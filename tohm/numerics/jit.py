@@ -42,7 +42,7 @@ def routine(function: Callable[..., Any]) -> Callable[..., Any]:
     It then needs neither a wrapper for Python nor counts of references, which would cost more than
     its own work, both to compile and to run.
     """
-    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return numba.njit(error_model="numpy", **options)(function)
 
 

@@ -52,12 +52,13 @@ def extend(
     size, count = len(basis), len(columns)
     basis, coefficients = np.vstack([basis, columns]), np.zeros((size + count, count))
     for k, row in enumerate(basis[size:], size):
-        raw = left = np.einsum("n,n,n", row, row, weights)
-        for _ in range(2):  # a second pass restores the digits that the first lost
-            along, before = np.einsum("kn,n->k", basis[:k], weights * row), left
-            row -= np.einsum("k,kn->n", along, basis[:k])
+        weighted = weights * row
+        raw = left = weighted @ row
+        for _ in range(2 if k else 0):  # a second pass restores the digits that the first lost
+            along, before = basis[:k] @ weighted, left
+            row -= along @ basis[:k]
             coefficients[:k, k - size] += along
-            if (left := np.einsum("n,n,n", row, row, weights)) > 1e-3 * before:
+            if (left := np.multiply(weights, row, out=weighted) @ row) > 1e-4 * before:
                 break
         if not left > 1e-20 * raw:
             raise Collinear(k - size)

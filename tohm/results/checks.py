@@ -20,6 +20,7 @@ def assess(
     res: Outcome, c: Any, method: str | None, n_sim: int | None, rng: Seed, n_jobs: int | None
 ) -> pd.DataFrame:
     """Tabulate the EC estimate beside the simulated tail."""
+    res.require_law("assess")
     analysis = res.analysis
     method = method or ("importance" if analysis.method == "importance" else "mc")
     inputs.choice(method, "method", ("mc", "importance"))
@@ -36,8 +37,8 @@ def assess(
         tails = [model.null_tail(cut, res.grid, simulate=source, **options) for cut in cuts]
         tail = np.array([found.pvalue for found in tails])
         relative = np.array([found.relative_error for found in tails])
-        error = tail * relative
         lower, upper = np.minimum(tail * np.exp(np.outer([-1.96, 1.96], relative)), 1)
+        table = _tails(cuts, tail, tail * relative, lower, upper)
     else:
         maxima = analysis.null.maxima
         if n_sim is not None:
@@ -48,14 +49,22 @@ def assess(
         if cuts is None:
             finite = maxima[np.isfinite(maxima)]
             cuts = np.unique(np.linspace(np.median(finite), finite.max(), 20))
-        count = exceedances(maxima, cuts)
-        tail = count / len(maxima)
-        error = np.sqrt(tail * (1 - tail) / len(maxima))
-        lower, upper = exact_interval(count, len(maxima), 0.05)
+        table = simulated_tail(maxima, cuts)
     estimate = analysis.expected_ec(cuts)
-    table = pd.DataFrame({"c": cuts, "pvalue_ec": estimate.value, "pvalue_ec_se": estimate.error})
-    table = table.assign(tail=tail, tail_se=error, tail_lower=lower, tail_upper=upper)
-    return table.assign(ratio=estimate.value / np.where(tail > 0, tail, np.nan))
+    table.insert(1, "pvalue_ec", estimate.value)
+    table.insert(2, "pvalue_ec_se", estimate.error)
+    return table.assign(ratio=estimate.value / table["tail"].where(table["tail"] > 0))
+
+
+def _tails(*columns: np.ndarray) -> pd.DataFrame:
+    return pd.DataFrame(dict(zip(("c", "tail", "tail_se", "tail_lower", "tail_upper"), columns)))
+
+
+def simulated_tail(maxima: np.ndarray, cuts: np.ndarray) -> pd.DataFrame:
+    """The share of the maxima that reach each threshold, with its error and exact interval."""
+    count, n = exceedances(maxima, cuts), len(maxima)
+    error = np.sqrt(count * (n - count) / n**3)
+    return _tails(cuts, count / n, error, *exact_interval(count, n, 0.05))
 
 
 def _threshold_sets(res: Outcome) -> list[np.ndarray]:
@@ -78,6 +87,7 @@ def sensitivity(
     n_jobs: int | None,
 ) -> pd.DataFrame:
     """Repeat the EC analysis. Each grid is simulated once, for all the sets of thresholds."""
+    res.require_law("sensitivity")
     own, generator = res.analysis, np.random.default_rng(rng)
     sets = _threshold_sets(res) if thresholds is None else thresholds
     checked = [checked_thresholds(cuts, own.spec) for cuts in sets]
@@ -101,9 +111,7 @@ def sensitivity(
                     n_jobs=n_jobs,
                 )
         for cuts in checked:
-            found = analyse(
-                base.spec, base.observed, base.null, "ec", cuts, grid=base.rule.estimate.grid
-            )
+            found = analyse(base.spec, base.observed, base.null, "ec", cuts, grid=base.shares)
             raised = {note.warning.__name__ for note in found.notes if note.warning}
             row: dict[str, Any] = {"resolution": factor, "points": base.spec.size}
             row["thresholds"], tail = tuple(found.curvatures.thresholds.tolist()), found.tail

@@ -44,9 +44,11 @@ def format_pvalue(p: float) -> str:
 
 
 def format_value(value: Any) -> str:
-    """Write a coordinate: a number, or a date with its time only if it has one."""
+    """Write a coordinate: a label, a number, or a date with its time only if it has one."""
     if isinstance(value, pd.Timestamp):
         return str(value.date() if value == value.normalize() else value.round("s"))
+    if not isinstance(value, float):
+        return str(value)
     return f"{value:.6g}" if abs(value) < 1e5 else f"{value:.13g}"
 
 

@@ -37,7 +37,8 @@ def peaks(res: Outcome, alpha: float) -> pd.DataFrame:
     found = np.zeros(grid.shape, bool)
     for sign in analysis.spec.signs:
         field = np.nan_to_num(sign * res.field, nan=-np.inf)
-        top = (field == ndimage.maximum_filter(field, 3, mode=modes)) & (field > 0)
+        top = field == ndimage.maximum_filter(field, 3, mode=modes)
+        top &= field > (0 if analysis.spec.law.known or analysis.spec.sides == 2 else -np.inf)
         plateaus = ndimage.label(top, np.ones((3,) * field.ndim))[0]
         labels, first = np.unique(plateaus, return_index=True)
         found.flat[first[labels > 0]] = True
@@ -68,6 +69,7 @@ def _cutoff(res: Outcome, grid: Grid, df: int, alpha: float) -> np.ndarray:
 
 def _caveats(res: Outcome, alpha: float) -> list[Note]:
     inputs.probability(alpha, "alpha")
+    res.require_law("a confidence set for theta")
     if res.estimates is not None and not res.estimates.likelihood_field:
         raise ValueError(
             "a confidence set for theta needs a likelihood, and this file holds only a robust "
@@ -159,7 +161,8 @@ def theta_conf_int(res: Outcome, alpha: float) -> tuple[pd.DataFrame, list[Note]
         )
         notes.append(Note(text, GridResolutionWarning))
     # A longitude may be reported a whole turn from the grid's own value.
-    rows = {name: list(grid.display(name, ends[name])) for name in grid.names}
+    rows = {name: [value] * 2 for name, value in peak.items()}
+    rows |= {name: list(grid.display(name, ends[name])) for name in grid.names}
     for name in set(grid.names) - set(grid.zones):
         rows[name] = [end + (res.theta_hat[name] - peak[name]) for end in rows[name]]
     return pd.DataFrame.from_dict(rows, orient="index"), notes
@@ -171,10 +174,13 @@ def _centred(res: Outcome, axes: list[int]) -> tuple[Grid, np.ndarray]:
     index, values = res.analysis.observed.peak, {}
     for k, name in enumerate(grid.names):
         old, at = grid.values[name], index[k]
+        if grid.pieces is not None and name == grid.pieces.axis:
+            own = grid.pieces.span(grid.pieces.number[at])
+            old, at, field = grid.pieces.coordinates[own], at - own[0], field.take(own, k)
         if old[0] > old[-1]:
             old, at, field = old[::-1], len(old) - 1 - at, np.flip(field, k)
         take, period = np.array([at]), 0.0
-        if k in axes:
+        if k in axes and len(old) > 1:
             take = np.arange(len(old)) + (at - len(old) // 2) * grid.wraps[k]
             period = (old[-1] - old[0]) * len(old) / (len(old) - 1)
         values[name] = old[take % len(old)] + period * (take // len(old))

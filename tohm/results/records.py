@@ -30,6 +30,8 @@ class Description:
     longitude: str | None = None
     model: str = "external scan"
     endog: str = "field"
+    #: The two axes of a map, and how much longer a unit of the second is than one of the first.
+    plane: tuple[str, str, float] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -228,6 +230,11 @@ class Outcome:
         if (name := self.description.longitude) is not None:
             points[name] %= 360
         return points
+
+    def require_law(self, what: str) -> None:
+        """Refuse the request `what` if no law was given."""
+        if not self.analysis.spec.law.known:
+            raise ValueError(f"{what} needs the field's law, and global_pvalue was given none")
 
     def require(self, part: Any, what: str) -> Any:
         """Return a part of the fit, or say why the request `what` cannot have it."""

@@ -70,9 +70,9 @@ class TOHMResults(Coefficients, Plots):
         return self._outcome.grid
 
     @property
-    def law(self) -> Law:
-        """The field's marginal law under the null."""
-        return self._analysis.spec.law
+    def law(self) -> Law | None:
+        """The field's marginal law under the null, if it is known."""
+        return self._analysis.spec.law if self._analysis.spec.law.known else None
 
     @property
     def alternative(self) -> str:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from tohm import exceptions
 from tohm.geometry.grid import Grid
+from tohm.geometry.pieces import Pieces
 from tohm.inference import laws
 from tohm.inference.analysis import Analysis, rule_for
 from tohm.inference.conditional import GridShares
@@ -29,16 +30,10 @@ from tohm.results.records import (
 from tohm.runtime import archive
 from tohm.runtime.archive import Arrays, PathLike
 
-_LAW_NAMES: tuple[str, ...] = (
-    "Gaussian",
-    "ChiSquare",
-    "ChiBarSquare",
-    "StudentT",
-    "StudentRoot",
-    "F",
+_LAW_NAMES = (
+    "Gaussian ChiSquare ChiBarSquare StudentT StudentRoot F FRatio ScaledRoot ScaledRatio NoLaw"
 )
-_LAW_NAMES += ("FRatio", "ScaledRoot", "ScaledRatio")
-_LAWS = {name: getattr(laws, name) for name in _LAW_NAMES}
+_LAWS = {name: getattr(laws, name) for name in _LAW_NAMES.split()}
 
 
 def _plain(record: Any, *skip: str) -> dict[str, Any]:
@@ -141,11 +136,15 @@ def _encode(res: Outcome) -> tuple[dict[str, Any], Arrays]:
         header["grid"]["units"] = {name: str(unit) for name, unit in grid.units.items()}
         arrays |= {f"axes/{k}": values for k, values in enumerate(grid.values.values())}
         arrays["mask"] = grid.mask
+        if (pieces := grid.pieces) is not None:
+            labels = [k if isinstance(k, int | float) else str(k) for k in pieces.labels]
+            header["pieces"] = {"name": pieces.name, "labels": labels, "axis": pieces.axis}
+            arrays["pieces"] = pieces.coordinates
     if analysis.observed.field is not None:
         arrays["field"] = analysis.observed.field
     if analysis.observed.profile is not analysis.observed.field:
         arrays["profile"] = res.profile
-    if (shares := analysis.rule.estimate.grid) is not None:
+    if (shares := analysis.shares) is not None:
         header["share_draws"] = shares.draws
         arrays |= archive.nest("shares", _plain(shares, "draws"))
     if estimates is not None:
@@ -165,6 +164,8 @@ def _decode(header: dict[str, Any], arrays: Arrays) -> Outcome:
         grid = Grid(axes, arrays["mask"], header["grid"]["periodic"])
         grid.zones, grid.poles = header["grid"]["zones"], header["grid"]["poles"]
         grid.units = header["grid"].get("units", {})
+        if "pieces" in header:
+            grid.pieces = Pieces(**header["pieces"], coordinates=arrays["pieces"])
     law = _LAWS[header["law"].pop("name")](**header["law"])
     spec = FieldSpec(law=law, grid=grid, **header["spec"])
     observed = Observed(header["statistic"])

@@ -10,7 +10,8 @@ import pandas as pd
 from tohm import inputs
 from tohm.inference.analysis import Analysis
 from tohm.inference.laws import sigma_of
-from tohm.inference.protocol import Note, reaches
+from tohm.inference.protocol import Note
+from tohm.inference.tail import exceedances
 from tohm.results import places
 from tohm.results.formatting import (
     assemble,
@@ -40,7 +41,7 @@ _SOURCES["gaussian"] = "gaussian: draws of the limiting field, without refits"
 
 def _beyond_maxima(analysis: Analysis) -> bool:
     maxima = analysis.null.maxima
-    return maxima is not None and not reaches(maxima, analysis.statistic).any()
+    return maxima is not None and not exceedances(maxima, np.array([analysis.statistic]))[0]
 
 
 def relation(analysis: Analysis) -> str:
@@ -74,6 +75,8 @@ def _heading(res: Outcome, alpha: float) -> list[tuple[str, str]]:
     if spec.grid is not None:
         names = map(spec.grid.label, spec.grid.names)
         axes = " x ".join(f"{name} ({n})" for name, n in zip(names, spec.grid.shape))
+        if (pieces := spec.grid.pieces) is not None:
+            axes = f"{' x '.join(spec.grid.names)} in {len(pieces.labels)} pieces by {pieces.name}"
         rows.append(("Grid:", f"{axes}, {spec.grid.size} points"))
     if len(res.theta_hat):
         rows.append(("theta-hat:", format_theta(res.theta_hat)))
@@ -102,6 +105,8 @@ def _significance(analysis: Analysis) -> list[list[str]]:
         ["", "p-value", "MC error", "sigma", "sigma range"],
         ["Global", pvalue_text(analysis), error_text, sigma_text(analysis), spread],
     ]
+    if not analysis.spec.law.known:
+        return rows
     for label, log in (
         ("Local", analysis.spec.log_local(analysis.statistic)),
         ("Bonferroni", analysis.spec.log_bonferroni(analysis.statistic)),
@@ -109,8 +114,8 @@ def _significance(analysis: Analysis) -> list[list[str]]:
         rows.append([label, format_log(log), "", _sigma(sigma_of(log)), ""])
     raw = analysis.expected_ec(np.array([analysis.statistic]))
     estimate = format_log(raw.log[0], raw.sign[0])
-    if (shares := analysis.rule.estimate.grid) is not None:
-        _, log, relative = shares.at(analysis.spec, np.array([analysis.statistic]))
+    if (shares := analysis.shares) is not None:
+        _, log, relative = shares.at(analysis.spec, analysis.spec.law.logsf([analysis.statistic]))
         rows.append(
             ["EC of the grid", *map(format_log, (log[0], log[0] + math.log(relative[0]))), "", ""]
         )
@@ -128,10 +133,10 @@ def _calibration(analysis: Analysis, alpha: float) -> list[tuple[str, str]]:
         method += ", of the limiting field" * (null.simulate == "gaussian")
     errors = np.sqrt(np.diag(analysis.curvatures.cov))
     curvatures = [f"L{d}={lkc[d]:.4g} ({errors[d]:.2g})" for d in range(1, len(errors))]
-    return [
-        ("Global p by:", method),
+    rows = [("Global p by:", method)]
+    rows.append(("Replicates:", f"{null.n_sim}, {_SOURCES.get(null.simulate, null.simulate)}"))
+    return rows + analysis.spec.law.known * [
         ("Trials factor:", f"{analysis.trials_factor:.4g}"),
-        ("Replicates:", f"{null.n_sim}, {_SOURCES.get(null.simulate, null.simulate)}"),
         ("Curvatures:", ", ".join([f"L0={lkc[0]:g}", *curvatures])),
         ("Thresholds:", ", ".join(f"{c:.4g}" for c in analysis.curvatures.thresholds)),
     ]

@@ -33,7 +33,11 @@ def misfits(problem: BreakProblem, fit: Regression) -> Iterator[Note]:
 
 def _serial(problem: BreakProblem, fit: Regression) -> str:
     """The correlation of residuals at neighbouring values of x. Rows with one x are pooled."""
-    rows, residuals, design = fit.rows, fit.residuals, fit.rows.basis * np.sqrt(fit.rows.weights)
+    rows, residuals, design = (
+        fit.rows,
+        fit.residuals,
+        fit.rows.basis if fit.unweighted else fit.rows.basis * np.sqrt(fit.rows.weights),
+    )
     starts = np.flatnonzero(np.append(True, rows.x[1:] > rows.x[:-1]))
     if len(starts) < 12:
         return ""
@@ -48,7 +52,7 @@ def _serial(problem: BreakProblem, fit: Regression) -> str:
         if len(starts) < len(rows.x) or len(products) < 12:
             return ""
     # Each smooth column that was fitted, theta's own included, takes some correlation away.
-    fitted = np.einsum("kn,kn", design[:, 1:], design[:, :-1]) + 1
+    fitted = sum(row[1:] @ row[:-1] for row in design) + 1
     correlation = products.mean() / square + fitted / len(starts)
     plain = fit.family.has_scale and problem.cov_type == "nonrobust"
     error = math.sqrt((1 if plain else np.mean(products**2) / square**2) / len(products))
@@ -111,7 +115,8 @@ def _one_row(problem: BreakProblem, fit: Regression) -> str:
         null.deviance - fit.deviance if not null.extras else total - fit.residuals @ fit.residuals
     )
     unit = total / null.df if null.estimates_scale else null.scale
-    if squares[row] < 4 * unit or fall < 4 * unit or squares[row] < 0.01 * fall:
+    least = 4 if n < 1000 else 0.9 * special.ndtri(_OUTLIER / (2 * n)) ** 2
+    if squares[row] < max(least * unit, 0.01 * fall) or fall < 4 * unit:
         return ""
 
     def deleted(each: Regression) -> float:
@@ -147,8 +152,7 @@ def _one_row(problem: BreakProblem, fit: Regression) -> str:
 def remarks(problem: BreakProblem, fit: Regression) -> Iterator[Note]:
     """A missing intercept, overdispersion, and a smooth curve that does as well as the break."""
     rows, null = fit.rows, problem.null
-    ones = np.ones(len(rows.y))
-    if null.project(ones) @ null.project(ones) < (1 - 1e-10) * rows.weights.sum():
+    if ((null.rows.basis @ rows.weights) ** 2).sum() < (1 - 1e-10) * rows.weights.sum():
         yield Note("The covariates hold no intercept, so a break may stand in for one.")
     binary = fit.family.form.family == solver.BINOMIAL and fit.each.max() == 1
     if not (fit.estimates_scale or problem.cov_type != "nonrobust" or binary):
@@ -162,20 +166,32 @@ def remarks(problem: BreakProblem, fit: Regression) -> Iterator[Note]:
     unit = 1 if fit.extras else fit.dispersion
     if null.deviance - fit.deviance < 9 * unit or problem.changed:
         return
-    place = (rows.x - rows.x[0]) / (rows.x[-1] - rows.x[0]) * 2 - 1
-    smooth, power, added = null, ones, 0
-    for degree in range(1, 5):  # two more powers of x cost as many parameters as the break
-        power = power * place
-        try:
-            smooth, added = smooth.extended(power[None]), added + 1
-        except ValueError:  # the null has that power already, or the fit fails
-            continue
-        if smooth.deviance < fit.deviance + 2 * unit:
-            yield Note(
-                f"A smooth curve, a polynomial of degree {degree} in {problem.table.x_name!r}, "
-                "fits "
-                "as well as the break. The data show that the null's shape is wrong, but not that "
-                "the change is abrupt."
-            )
-        if added == 2 or smooth.deviance < fit.deviance + 2 * unit:
-            return
+    if degree := _smooth_rival(null, fit, fit.dispersion):
+        yield Note(
+            f"A smooth curve, a polynomial of degree {degree} in {problem.table.x_name!r}, fits as "
+            "well as the break. The data show that the null's shape is wrong, but not that the "
+            "change is abrupt."
+        )
+
+
+def _smooth_rival(null: Regression, fit: Regression, unit: float) -> int:
+    """The degree at which one or two more powers of x fit about as well as the break, or else 0.
+
+    Such a curve is close to the break's own, so the model is linearised there.
+    """
+    x, size = fit.rows.x, len(null.rows.basis)
+    columns = np.empty((size + 5, len(x)))
+    columns[:size], columns[size] = null.rows.basis, (x - (x[0] + x[-1]) / 2) * (2 / (x[-1] - x[0]))
+    for k in range(size + 1, size + 4):
+        np.multiply(columns[k - 1], columns[size], out=columns[k])
+    np.subtract(fit.eta, null.eta, out=columns[-1])
+    columns = fit.standardised(columns)
+    columns[-1] += fit.residuals
+    gram, added = columns @ columns.T, 0
+    sizes, allowed = np.diag(gram).copy(), fit.residuals @ fit.residuals + 2 * unit
+    for k in range(size + 4):  # sweep out each column that is not collinear
+        if gram[k, k] > 1e-9 * sizes[k]:
+            gram, added = gram - np.outer(gram[k], gram[k]) / gram[k, k], added + (k >= size)
+            if 0 < added <= 2 and gram[-1, -1] < allowed:
+                return k - size + 1
+    return 0

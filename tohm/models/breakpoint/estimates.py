@@ -36,12 +36,11 @@ class BreakFit:
         rows = self.fit.rows
         self.cov = np.full((len(self.names) + len(self.smooth),) * 2, np.nan)
         # On an observed value a kink has two derivatives, and the less certain one counts.
-        on_value = np.isin([each.theta for each in self.smooth], rows.direction * rows.x).any()
+        on_value = any(each.theta in rows.levels for each in self.smooth)
         for way in (-np.inf, np.inf)[: 1 + on_value]:
             with contextlib.suppress(ValueError):  # a shift is collinear: no place is determined
-                cov = covariance(
-                    problem, self.fit, self._shifts(np.nextafter(rows.direction * rows.x, way))
-                )
+                x = np.nextafter(rows.direction * rows.x, way) if self.smooth else rows.x
+                cov = covariance(problem, self.fit, self._shifts(x))
                 self.cov = self.cov if self.cov[-1, -1] > cov[-1, -1] else cov
         exact = self.family.linear and self.fit.estimates_scale and problem.cov_type == "nonrobust"
         self.df = self.fit.df - len(self.smooth) if exact else None

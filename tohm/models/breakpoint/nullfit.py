@@ -49,6 +49,7 @@ class Regression:
             )
         self.each = rows.weights if rows.nobs == len(rows.y) else rows.weights / rows.repeats
         self.alike = bool((self.each == self.each[0]).all())
+        self.unweighted = self.alike and self.each[0] == 1 and rows.nobs == len(rows.y)
         gaussian = family.form.family == solver.GAUSSIAN
         #: A smaller deviance is rounding.
         self.floor = (
@@ -64,9 +65,14 @@ class Regression:
     def _fit(self) -> None:
         self.df = self.rows.nobs - len(self.rows.basis)
         if self.family.linear:
-            self.eta = self.rows.y - self._residual(self.rows.y)
-            residual = self._residual(self.rows.y)  # a second pass takes out the first's rounding
-            self.deviance, status = float(self.rows.weights * residual @ residual), solver.CONVERGED
+            basis, residual = self.rows.basis, self.rows.y - self.eta
+            for _ in range(2):  # a second pass restores the digits that the first lost
+                along = basis @ self._weighted(residual)
+                residual -= along @ basis
+                self.deviance, status = float(self._weighted(residual) @ residual), solver.CONVERGED
+                if along @ along < 1e4 * self.deviance:
+                    break
+            self.eta = self.rows.y - residual
             self._require_noise(self.deviance)
         else:
             work, self.deviance, status = self._climb(self.rows.y)
@@ -106,7 +112,7 @@ class Regression:
 
     def standardised(self, columns: np.ndarray) -> np.ndarray:
         """Covariates in the form in which the errors are independent and alike."""
-        return columns * self.root
+        return columns if self.unweighted and self.family.linear else columns * self.root
 
     @cached_property
     def residuals(self) -> np.ndarray:
@@ -146,7 +152,10 @@ class Regression:
 
     def project(self, values: np.ndarray) -> np.ndarray:
         """The weighted least-squares coefficients of `values` on the basis."""
-        return np.einsum("kn,n->k", self.rows.basis, self.rows.weights * values)
+        return np.einsum("kn,n->k", self.rows.basis, self._weighted(values))
+
+    def _weighted(self, values: np.ndarray) -> np.ndarray:
+        return values if self.unweighted else self.rows.weights * values
 
     def _residual(self, y: np.ndarray) -> np.ndarray:
         residual = y - self.eta
@@ -221,7 +230,7 @@ class Regression:
         """Refit to a data set, without and with the columns of each point."""
         (y, scatter), rows = self.split(data), self.rows
         if self.family.linear:
-            weighted = rows.weights * (residual := self._residual(y))
+            weighted = self._weighted(residual := self._residual(y))
             effects = columns.products(weighted)
             return Falls(
                 (effects**2).sum(axis=0), effects, np.einsum("n,n", weighted, residual) + scatter

@@ -38,7 +38,7 @@ def covariates(exog: Any, n: int) -> inputs.Table:
     columns: dict[str, np.ndarray] = {}
     for values in np.asarray(array).reshape(len(array), -1).T:
         name = f"x{len(columns) + ('const' not in columns)}"
-        ones = (inputs.numbers_or_days(values, name)[0] == 1).all()
+        ones = (values == 1).all()
         columns["const" if ones and "const" not in columns else name] = values
     return inputs.Table(list(columns.items()), units=dict.fromkeys(columns, unit))
 

@@ -1,6 +1,7 @@
 """A regression's rows: in the user's order, and sorted by x for the solver."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -59,7 +60,7 @@ class Rows:
     #: -1 if a break acts on the left. `x` is then the negative of the user's.
     direction: int
 
-    @property
+    @cached_property
     def levels(self) -> np.ndarray:
         """The distinct values of the user's x, rising."""
         return (self.direction * self.x[np.append(True, self.x[1:] > self.x[:-1])])[

@@ -12,10 +12,11 @@ from tohm.geometry.grid import Grid, GridLike, as_grid
 from tohm.inference.analysis import analyse
 from tohm.inference.curvatures import checked_thresholds
 from tohm.inference.diagnostics import of_round_off
-from tohm.inference.laws import Law, checked_law
+from tohm.inference.laws import Law, NoLaw, checked_law
 from tohm.inference.null import NullSimulation, Reducer, checked_values
 from tohm.inference.protocol import FieldSpec, Note, Observed, Scan
-from tohm.models.custom.fields import each_field, read_observed
+from tohm.models.custom.fields import Layout
+from tohm.models.custom.pieces import Separated
 from tohm.results.records import Description, Outcome
 from tohm.results.results import TOHMResults, raise_warnings
 from tohm.runtime.checkpoint import Tally
@@ -33,10 +34,11 @@ def global_pvalue(
     grid: GridLike | None = None,
     thresholds: Any = None,
     *,
-    method: str = "ec",
+    method: str | None = None,
     alternative: str = "greater",
     value: str | None = None,
     replicate: str | None = None,
+    separate: str | int | None = None,
     ec_counts: Any = None,
     ndim: int | None = None,
     euler: int = 1,
@@ -54,21 +56,25 @@ def global_pvalue(
         iterable of arrays or long tables, which is read once and not kept. Or one long table with
         the column `replicate`. A field with NaN inside the search counts as failed. One that
         equals the observed field is the identity permutation, and is left out.
-    law : Law
-        The law of the field at one point under the null.
+    law : Law, optional
+        The law of the field at one point under the null. Without one, the p-value is the rate of
+        the null maxima, and the local p-value and the curvatures are NaN.
     grid : Grid or dict, optional
         Coordinates, mask and periodic axes. By default array indices, or the table's coordinates.
     thresholds : array_like, optional
         Where to estimate the curvatures; chosen from the null fields by default.
-    method : {"ec", "mc"}
-        As in `TOHMModel.fit`.
+    method : {"ec", "mc"}, optional
+        As in `TOHMModel.fit`. The default is "ec" if there is a `law`.
     alternative : {"greater", "less", "two-sided"}
-        For a Gaussian or t field, which sign counts.
+        For a field with a sign, which sign counts.
     value : str, optional
         The column of a long table that holds the field. The others are coordinates, unless
         `grid` names the axes.
     replicate : str, optional
         The column that tells the null fields in one long table apart.
+    separate : str or int, optional
+        A column or axis whose values are unconnected pieces, such as chromosomes. The result's
+        field has them end to end. Null fields may be arrays in the order of the table's rows.
     ec_counts : array_like, optional
         In place of `null_fields`: their Euler characteristics, with a row for each replicate and
         a column for each of `thresholds`. For a two-sided test, the sum of both sides.
@@ -93,12 +99,16 @@ def global_pvalue(
     >>> bool(res.pvalue_local < res.pvalue < res.pvalue_bonferroni)
     True
     """
-    law = checked_law(law, alternative)
-    inputs.choice(method, "method", ("ec", "mc"))
+    method = inputs.choice(method or ("mc" if law is None else "ec"), "method", ("ec", "mc"))
+    if law is None and (method == "ec" or thresholds is not None or ec_counts is not None):
+        raise ValueError("method='ec', thresholds and ec_counts need the field's law")
+    law = checked_law(NoLaw() if law is None else law, alternative)
     if (null_fields is None) == (ec_counts is None):
         raise ValueError("give either null_fields or ec_counts")
     if ec_counts is not None and inputs.as_table(field) is None and not inputs.ndim(field):
-        observed, given = Observed(float(inputs.finite(field, "the statistic")[0])), None
+        observed, layout = Observed(float(inputs.finite(field, "the statistic")[0])), None
+        if separate is not None:
+            raise ValueError("separate needs the field; with its maximum, give ndim and euler")
         if grid is not None:
             spec = FieldSpec.on(as_grid(grid), law, alternative)
         else:
@@ -108,13 +118,15 @@ def global_pvalue(
             )
         notes = []
     else:
-        values, given, unit = read_observed(field, grid, value)
-        notes = list(of_round_off(values[given.mask], given, law))
+        given_as = (field, grid, value)
+        layout = Layout(*given_as) if separate is None else Separated(*given_as, separate)
+        values, given = layout.observed, layout.grid
+        notes = list(of_round_off(values[given.mask], given, law)) if law.known else []
         spec = FieldSpec.on(given.restrict(~np.isnan(values[given.mask])), law, alternative)
         observed = Observed.of(spec, values)
     cuts = checked_thresholds(thresholds, spec)
-    if given is not None and ec_counts is None:
-        fields = each_field(null_fields, given, value, replicate, unit)
+    if layout is not None and ec_counts is None:
+        fields = layout.each(null_fields, replicate)
         null = _reduce(_screened(fields, values, given, spec, method, notes), Reducer(spec, cuts))
     elif method == "mc":
         raise ValueError("method='mc' needs the null fields; EC counts do not give their maxima")

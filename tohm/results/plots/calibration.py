@@ -7,13 +7,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tohm.results.checks import assess
+from tohm.results.checks import simulated_tail
 from tohm.results.plots.style import BLUE, GREEN, GREY, ORANGE, RED, canvas, finish
 from tohm.results.records import Outcome
 
 
 def ec(res: Outcome, ax: Axes | None) -> Figure:
     """Draw the mean EC at each stored threshold, and the fitted curve."""
+    res.require_law("plot_ec")
     null, ax = res.analysis.null, canvas(ax)
     counts = null.at(null.thresholds)
     used = np.isin(null.thresholds, res.analysis.curvatures.thresholds)
@@ -37,9 +38,9 @@ def pvalue(res: Outcome, ax: Axes | None, assessment: pd.DataFrame | None) -> Fi
     """Draw log10 of the tail, which stays finite where the tail underflows."""
     analysis, ax, ten = res.analysis, canvas(ax), math.log(10)
     low, high = res.analysis.spec.law.at_sigma([1.0, 4.0])
-    if analysis.null.maxima is not None:
-        cuts = np.unique(analysis.rule.ranked[: len(analysis.rule.ranked) * 3 // 4 + 1])
-        table = assess(res, cuts, "mc", None, None, None)
+    if (maxima := analysis.null.maxima) is not None:
+        ranked = np.sort(maxima[np.isfinite(maxima)])
+        table = simulated_tail(maxima, np.unique(ranked[len(ranked) // 4 :]))
         low, high = table["c"].iloc[[0, -1]]
         band = np.log10(table[["tail_lower", "tail_upper"]].to_numpy().T)
         ax.fill_between(table["c"], band[0], band[1], step="pre", fc=ORANGE, alpha=0.25)
@@ -53,14 +54,19 @@ def pvalue(res: Outcome, ax: Axes | None, assessment: pd.DataFrame | None) -> Fi
         high = max(high, assessment["c"].max())
     low, high = min(low, res.analysis.statistic), max(high, res.analysis.statistic)
     c = np.linspace(low, high + 0.05 * (high - low), 300)
-    curve = analysis.expected_ec(c)
-    log = np.where(curve.sign > 0, curve.log, np.nan)
-    relative = np.exp(np.minimum(curve.log_error - log, 50))
-    band = (log + np.log1p([-np.minimum(relative, 0.99), relative])) / ten
-    ax.fill_between(c, *band, fc=BLUE, alpha=0.2)
-    ax.plot(c, log / ten, color=BLUE, ls="--", label="EC estimate, ±1 error")
-    ax.plot(c, analysis.spec.log_bonferroni(c) / ten, color=GREY, ls="-.", lw=1, label="Bonferroni")
-    ax.plot(c, analysis.spec.log_local(c) / ten, color=GREY, ls=":", label="local")
+    if analysis.spec.law.known:
+        curve = analysis.expected_ec(c)
+        log = np.where(curve.sign > 0, curve.log, np.nan)
+        relative = np.exp(np.minimum(curve.log_error - log, 50))
+        band = (log + np.log1p([-np.minimum(relative, 0.99), relative])) / ten
+        ax.fill_between(c, *band, fc=BLUE, alpha=0.2)
+        ax.plot(c, log / ten, color=BLUE, ls="--", label="EC estimate, ±1 error")
+        bound, local = analysis.spec.log_bonferroni(c), analysis.spec.log_local(c)
+        ax.plot(c, bound / ten, color=GREY, ls="-.", lw=1, label="Bonferroni")
+        ax.plot(c, local / ten, color=GREY, ls=":", label="local")
+    if analysis.shares is not None:
+        own = analysis.shares.at(analysis.spec, analysis.spec.law.logsf(c))[1]
+        ax.plot(c, own / ten, color=GREEN, lw=1.2, label="EC of the grid")
     observed = [analysis.statistic], [analysis.tail.log_pvalue / ten]
     ax.plot(*observed, "*", ms=11, color=RED, label="observed")
     ax.set_ylim(top=0.3)

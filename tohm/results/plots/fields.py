@@ -15,7 +15,7 @@ from tohm.geometry.graph import excursion_graph
 from tohm.geometry.grid import Grid
 from tohm.results.formatting import format_value
 from tohm.results.plots import style
-from tohm.results.plots.style import BLUE, GREY, ORANGE, RED, SKY, canvas, finish, literal
+from tohm.results.plots.style import BLUE, GREY, ORANGE, RED, canvas, finish, literal
 from tohm.results.records import Outcome
 
 _MOST_LINES = 6
@@ -48,7 +48,8 @@ def field(
     if not 1 <= len(set(shown)) == len(shown) <= 2 or not set(shown) <= set(grid.names):
         raise ValueError(f"axes must be one or two of {grid.names}, not {axes!r}")
     values = _project(spec.orient(res.field), grid, shown)
-    peak, label = grid.point(res.analysis.observed.peak), _value_label(res)
+    peak = {name: axis[i] for (name, axis), i in zip(grid.axes.items(), res.analysis.observed.peak)}
+    label = _value_label(res)
     height = spec.orient(res.field)[res.analysis.observed.peak]
     if hidden := [name for name in _moving(grid) if name not in shown]:
         label += f", maximised over {', '.join(hidden)}"
@@ -65,19 +66,51 @@ def field(
             if k == 0 or level < 1.5 * res.analysis.statistic:
                 ax.axhline(level, color=GREY, lw=1, ls=style.DASHES[k % 4], label=name)
         ax.plot([peak[shown[0]]], [height], "v", color=RED, label=r"$\hat\theta$")
-        return finish(ax, grid.label(shown[0]), label, below=True)
+        return _finish(ax, res, shown[:1], label)
     y, norm = grid.axes[shown[1]], None if res.analysis.spec.law.symmetric else PowerNorm(0.5)
     image = ax.pcolormesh(x, y, values.T, cmap="cividis", norm=norm, rasterized=True)
     bar = ax.figure.colorbar(image, ax=ax, label=literal(label))
     for k, (name, level) in enumerate(levels.items()):
         if level < res.analysis.statistic:
             dash = style.DASHES[k % 4]
-            ax.contour(x, y, values.T, [level], colors=RED, linewidths=1, linestyles=dash)
-            bar.ax.axhline(level, color=RED, ls=dash)
-            ax.plot([], [], color=RED, ls=dash, label=name)
-    marker = {"ms": 14, "mfc": "none", "mec": SKY, "mew": 2}
+            for colour, width, kind in (
+                ("white", 3, "-"),
+                ("black", 1.3, dash),
+            ):  # seen on any colour
+                ax.contour(
+                    x, y, values.T, [level], colors=colour, linewidths=width, linestyles=kind
+                )
+                bar.ax.axhline(level, color=colour, lw=width, ls=kind)
+            ax.plot([], [], color="black", ls=dash, label=name)
+    marker = {"ms": 14, "mfc": "none", "mec": RED, "mew": 2}
     ax.plot([peak[shown[0]]], [peak[shown[1]]], "o", label=r"$\hat\theta$", **marker)  # type: ignore[arg-type]
-    return finish(ax, grid.label(shown[0]), grid.label(shown[1]), below=True)
+    return _finish(ax, res, shown)
+
+
+def _finish(ax: Axes, res: Outcome, shown: list[str], *value: str) -> Figure:
+    """Name the pieces along an axis that has them, and give a map its true shape."""
+    grid, labels = res.grid, [res.grid.label(name) for name in shown]
+    if (pieces := grid.pieces) is not None and pieces.axis in shown:
+        k, along = shown.index(pieces.axis), grid.values[pieces.axis]
+        middles = [along[pieces.span(n)[[0, -1]]].mean() for n in range(len(pieces.labels))]
+        (ax.xaxis, ax.yaxis)[k].set_ticks(middles, [literal(str(name)) for name in pieces.labels])
+        labels[k] = f"{labels[k]}, by {pieces.name}"
+    elif (plane := res.description.plane) is not None and set(shown) == set(plane[:2]):
+        ax.set_aspect(plane[2] if shown[0] == plane[0] else 1 / plane[2])
+    elif len(shown) == 2 and not value and _square(grid, shown):
+        ax.set_aspect(1)
+    return finish(ax, *labels, *value, below=True)
+
+
+def _square(grid: Grid, shown: list[str]) -> bool:
+    """Whether two axes are in one unit with the same step, as those of an image are."""
+    x, y = (np.abs(np.diff(grid.values[name])) for name in shown)
+    alike = len({str(grid.units.get(name)) for name in shown}) == 1 and not grid.zones
+    return (
+        alike
+        and 0.25 <= len(x) / max(len(y), 1) <= 4
+        and np.allclose(np.append(x, y), x[0], 1e-3, 0)
+    )
 
 
 def excursion(res: Outcome, ax: Axes | None, c: float, show: str) -> Figure:
@@ -101,7 +134,7 @@ def excursion(res: Outcome, ax: Axes | None, c: float, show: str) -> Figure:
         ax.axhline(c, color="black", lw=0.8, ls="--", label="threshold")
         inside = np.where(values >= c, values, np.nan)
         ax.plot(x, inside, ".-" if show != "set" else "-", color=BLUE, lw=2, label="excursion set")
-        return finish(ax, shown[0], _value_label(res))
+        return _finish(ax, res, shown, _value_label(res))
     shade = np.where(np.isnan(values), np.nan, values >= c).T
     colours = ListedColormap(["#eeeeee", BLUE if show == "set" else "#cfe6f5"])
     ax.pcolormesh(x, grid.axes[shown[1]], shade, cmap=colours, vmin=0, vmax=1, rasterized=True)
@@ -111,7 +144,7 @@ def excursion(res: Outcome, ax: Axes | None, c: float, show: str) -> Figure:
             _mesh(_project(side, grid, shown), c, flat, ax, show == "graph", labelled=k == 0)
     if shown[1] in spec.discrete:
         ax.set_yticks(grid.values[shown[1]])
-    return finish(ax, grid.label(shown[0]), grid.label(shown[1]), below=True)
+    return _finish(ax, res, shown)
 
 
 def _mesh(

@@ -30,7 +30,9 @@ def draw(res: Outcome, ax: Axes | None, profile: bool) -> Figure:
     if ax is None:
         ax, beside = plt.subplots(1, 2, figsize=(10, 4.4), layout="constrained")[1]
         _curves(picture.profile, beside)
-    return _sky(picture, canvas(ax))
+    ax = canvas(ax)
+    ax.set_aspect(res.description.plane[2] if res.description.plane else 1)
+    return _sky(picture, ax)
 
 
 def _curves(picture: Curves, ax: Axes) -> Figure:
