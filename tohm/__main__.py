@@ -9,6 +9,10 @@ import pandas as pd
 
 import tohm
 
+_LEGEND = """\
+The p-value is the chance that noise alone, somewhere in the whole search, looks this strong.
+Sigma says the same in standard deviations. "yes" is p < 0.003, and "probably" p < 0.05."""
+
 
 def _heading(text: str) -> None:
     print(f"\n{text}\n", flush=True)
@@ -21,7 +25,7 @@ def dark_matter(method: str, seed: int) -> dict[str, tohm.TOHMResults]:
     model = tohm.DarkMatterMixture(tohm.datasets.simulate_dark_matter(rng=0), region, psf=0.5)
     res = model.fit(region.grid(1.0, ("ra", "dec")), method=method, rng=seed)
     print(res.summary())
-    return {"Example 1": res}
+    return {"A source among the photons?": res}
 
 
 def non_nested(maize: pd.DataFrame | None, method: str, seed: int) -> dict[str, tohm.TOHMResults]:
@@ -40,7 +44,7 @@ def non_nested(maize: pd.DataFrame | None, method: str, seed: int) -> dict[str, 
         grids = {"lognormal": {"mu": np.linspace(1, 10, 50), "sigma": np.linspace(0.2, 5, 50)}}
     both = tohm.compare(y, "gamma", "lognormal", support, grids=grids, method=method, rng=seed)
     print(both.summary())
-    return {f"Example 2, null {name}": res for name, res in both.results.items()}
+    return {f"Does the {name} fail to fit?": res for name, res in both.results.items()}
 
 
 def break_point(method: str, seed: int) -> dict[str, tohm.TOHMResults]:
@@ -50,7 +54,21 @@ def break_point(method: str, seed: int) -> dict[str, tohm.TOHMResults]:
     model = tohm.BreakpointLogit.from_formula("cases ~ age", down, x="age", trials="births")
     res = model.fit({"theta": np.linspace(20, 44, 50), "alpha": [0, 1, 2]}, method=method, rng=seed)
     print(res.summary())
-    return {"Example 3": res}
+    return {"A break in the risk with age?": res}
+
+
+def overview(results: dict[str, tohm.TOHMResults]) -> str:
+    """The answers in one table, and how to read it."""
+    rows = [["Question", "Answer", "p-value", "Sigma", "Best place"]]
+    for question, res in results.items():
+        answer = "yes" if res.pvalue < 0.003 else "probably" if res.pvalue < 0.05 else "no sign"
+        place = ", ".join(f"{name} {value:.3g}" for name, value in res.theta_hat.items())
+        place = place.replace("theta", "age").replace("alpha 1", "a kink") * (res.pvalue < 0.05)
+        bound = "< " * tohm.summary_table({"": res})["method"].iloc[0].endswith("limit)")
+        rows.append([question, answer, f"{bound}{res.pvalue:.2g}", f"{res.sigma:.1f}", place])
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return "\n".join([*lines, "", _LEGEND])
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -64,15 +82,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
         maize = None if options.maize is None else tohm.datasets.load_maize(options.maize)
     except (OSError, ValueError, ImportError) as error:
         parser.error(str(error))
-    with warnings.catch_warnings(
-        action="ignore", category=tohm.TOHMWarning
-    ):  # they are in the notes
+    # Each warning is printed as a note of its summary.
+    with warnings.catch_warnings(action="ignore", category=tohm.TOHMWarning):
         results = dark_matter(options.method, options.seed)
         results |= non_nested(maize, options.method, options.seed)
         results |= break_point(options.method, options.seed)
     _heading("All together")
-    table = tohm.summary_table(results)[["theta_hat", "pvalue", "pvalue_se", "sigma", "method"]]
-    print(table.to_string(float_format="{:.3g}".format))
+    print(overview(results))
 
 
 if __name__ == "__main__":

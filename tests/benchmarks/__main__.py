@@ -1,10 +1,10 @@
-"""Run the benchmarks: python -m tests.benchmarks [ratios] [latency] [scale]"""
+"""Run the benchmarks: python -m tests.benchmarks [ratios] [fits] [latency] [scale]"""
 
 import sys
 
-from tests.benchmarks import latency, ratios, scale
+from tests.benchmarks import fits, latency, ratios, scale
 
-PARTS = {"ratios": ratios, "latency": latency, "scale": scale}
+PARTS = {"ratios": ratios, "fits": fits, "latency": latency, "scale": scale}
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):

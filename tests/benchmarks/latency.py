@@ -31,8 +31,11 @@ def main():
     for module in ("tohm", "statsmodels.api"):
         seconds = min(in_fresh_process(IMPORT.format(module))[0] for _ in range(3))
         print(f"import {module} | {seconds:.2f} s")
-    print("default fit | first, empty cache (s) | later (s)")
+    print("default fit | first, empty cache (s) | first, full cache (s) | later (s)")
     for name, model in MODELS.items():
         with tempfile.TemporaryDirectory() as cache:
-            cold, warm = in_fresh_process(FITS.format(model=model), NUMBA_CACHE_DIR=cache)
-        print(f"{name} | {cold:.1f} | {warm:.2f}", flush=True)
+            code = FITS.format(model=model)
+            (cold, _), (first, later) = (
+                in_fresh_process(code, NUMBA_CACHE_DIR=cache) for _ in "12"
+            )
+        print(f"{name} | {cold:.2f} | {first:.2f} | {later:.2f}", flush=True)

@@ -15,11 +15,10 @@ from tests import plain
 from tests.benchmarks.timing import best_of
 from tests.studies.scenarios import non_nested
 
-DAVIES = """
-suppressMessages(library(segmented))
+IN_R = """
+suppressMessages(library({library}))
 d <- read.table("{path}", col.names = c("x", "y"))
-once <- function() system.time(davies.test(lm(y ~ x, d), ~x, k = 50))[["elapsed"]]
-cat(min(once(), once(), once()))
+cat(min(replicate({repeats}, system.time({call})[["elapsed"]])))
 """
 
 
@@ -68,19 +67,34 @@ def euler(shape):
     return best_of(20, lambda: tohm.euler_characteristic(field, cuts)), best_of(3, loop), check
 
 
-def davies():
+def beside_r(rows, library, call, repeats, **options):
     if not shutil.which("Rscript"):
         return None
     rng = np.random.default_rng(0)
-    x = rng.uniform(size=100_000)
-    y = x + 0.2 * plain.hinge(x, 0.6, 1) + rng.normal(size=len(x))
+    x = rng.uniform(size=rows)
+    x = np.sort(x) if library == "strucchange" else x  # which searches along the rows
+    y = x + 0.2 * plain.hinge(x, 0.6, 1) + rng.normal(size=rows)
     with tempfile.NamedTemporaryFile() as file:
         np.savetxt(file.name, np.c_[x, y])
-        r = subprocess.run(["Rscript", "-e", DAVIES.format(path=file.name)], capture_output=True)
+        code = IN_R.format(library=library, path=file.name, repeats=repeats, call=call)
+        r = subprocess.run(["Rscript", "-e", code], capture_output=True)
     if r.returncode:
         return None
-    ours = best_of(4, lambda: tohm.BreakpointGLM(y, sm.add_constant(x), x).fit(rng=0))
-    return ours, float(r.stdout), ""
+    exog = sm.add_constant(x)
+    return (
+        best_of(6, lambda: tohm.BreakpointGLM(y, exog, x, **options).fit(rng=0)),
+        float(r.stdout),
+        "",
+    )
+
+
+def davies():
+    return beside_r(100_000, "segmented", "davies.test(lm(y ~ x, d), ~x, k = 50)", 3)
+
+
+def sup_f():
+    call = "sctest(Fstats(y ~ x, data = d))"
+    return beside_r(5000, "strucchange", call, 1, changes="all", trim=0.15)
 
 
 def two_jobs(model, grid, n_sim):
@@ -100,7 +114,8 @@ ROWS = [
     ("maize scan | per-point L-BFGS-B, one start | 50", maize),
     ("EC, 1000 x 1000 | skimage euler_number | 30", lambda: euler((1000, 1000))),
     ("EC, 100 x 100 x 100 | skimage euler_number | 30", lambda: euler((100, 100, 100))),
-    ("linear break-point fit | segmented::davies.test | 5", davies),
+    ("linear break-point fit | segmented::davies.test | 50", davies),
+    ("sup-F fit | strucchange's Fstats and sctest | 30", sup_f),
     (
         "200 dark matter replicates, n_jobs=2 | n_jobs=1 | 1.7",
         lambda: two_jobs(photons(), plain.SKY_GRID, 200),
@@ -121,7 +136,7 @@ def main():
     print("work | beside | target | ratio | tohm (s) | beside (s) | check")
     for label, measure in ROWS:
         if (found := measure()) is None:
-            print(f"{label} | skipped: needs R with segmented, or the maize data")
+            print(f"{label} | skipped: needs R with that package, or the maize data")
         else:
             ours, theirs, check = found
             print(

@@ -10,13 +10,13 @@ JOBS = {
         140_000,
         f"model, grid, n_sim = {SOURCE}, disc.grid(1, ('ra', 'dec')), 200",
     ),
-    "rows, linear, 200 replicates": (
+    "rows, linear, default fit": (
         100_000,
-        f"{ROWS}; model, grid, n_sim = tohm.BreakpointGLM(y, exog, x), None, 200",
+        f"{ROWS}; model, grid, n_sim = tohm.BreakpointGLM(y, exog, x), None, None",
     ),
-    "rows, logit, 20 replicates": (
+    "rows, logit, default fit": (
         100_000,
-        f"{ROWS}; model, grid, n_sim = tohm.BreakpointLogit(y, exog, x), None, 20",
+        f"{ROWS}; model, grid, n_sim = tohm.BreakpointLogit(y, exog, x), None, None",
     ),
     "grid points, 10,000 photons, 40 replicates": (
         100_000,
@@ -34,7 +34,7 @@ from tests.benchmarks.timing import best_of
 rng, disc = np.random.default_rng(0), tohm.Disc((195, 28), 30)
 {setup}
 model.fit(grid, n_sim=2, rng=0)
-print(best_of(1, lambda: model.fit(grid, n_sim=n_sim, rng=0)))
+print(best_of(1 if n_sim else 3, lambda: model.fit(grid, n_sim=n_sim, rng=0)))
 print(int(next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1]) / 1024)
 """
 
@@ -45,5 +45,5 @@ def main():
         (time, memory), (long, large) = (
             in_fresh_process(FIT.format(setup=setup.format(n))) for n in (size, 10 * size)
         )
-        found = f"{time:.1f} | {memory:.0f} | {long:.1f} | {large:.0f} | {long / time:.1f}"
+        found = f"{time:.2g} | {memory:.0f} | {long:.2g} | {large:.0f} | {long / time:.1f}"
         print(f"{size:,} | {name} | {found}", flush=True)

@@ -23,7 +23,7 @@ def report(name, model, grid, tails):
         distance = (tail.pvalue - true) / np.hypot(tail.pvalue_se, true * error)
         print(
             f"{name} | {c:.5g} | {true:.3g} ± {error:.0%} | {tail.pvalue:.3g} ± "
-            f"{tail.relative_error:.1%} | {distance:+.1f} | {default.pvalue_at(c) / true:.1f}",
+            f"{tail.relative_error:.1%} | {distance:+.1f} | {default.pvalue_at(c) / true:.2f}",
             flush=True,
         )
 

@@ -11,6 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
+_DENSE = 100_000  # values, up to which one matrix product beats the running sums
+
 
 class Hinges:
     """The columns ``(x - theta)**alpha`` from theta on, or after it if `strict`. x is sorted."""
@@ -80,6 +82,9 @@ class Columns:
     if its columns are empty or collinear.
     """
 
+    #: The columns written out, by k, point and row; see `repeated`.
+    matrix: np.ndarray | None = None
+
     def __init__(
         self, hinges: Hinges, multipliers: np.ndarray | None, basis: np.ndarray, weights: np.ndarray
     ) -> None:
@@ -115,8 +120,16 @@ class Columns:
         some = copy.copy(self)
         some.hinges, some.projection = self.hinges.select(which), self.projection[which]
         some.whiten, some.usable = self.whiten[which], self.usable[which]
-        some.count = len(some.usable)
+        some.count, some.matrix = len(some.usable), None
         return some
+
+    def repeated(self) -> "Columns":
+        """The same columns for many `products`: written out, if they are few and short."""
+        if len(self.weights) * self.width * self.count > _DENSE:
+            return self
+        dense = copy.copy(self)
+        dense.matrix = np.stack([self.at(j) for j in range(self.count)], axis=1)
+        return dense
 
     def under(self, basis: np.ndarray, weights: np.ndarray) -> "Columns":
         """The same columns, orthonormal under other weights."""
@@ -139,6 +152,8 @@ class Columns:
 
     def products(self, v: np.ndarray) -> np.ndarray:
         """The plain product of every column with `v`. The last two axes are k and the points."""
+        if self.matrix is not None and v.ndim == 1:
+            return np.einsum("kjn,n->kj", self.matrix, v)
         spread = v[..., None, :] if self.multipliers is None else v[..., None, :] * self.multipliers
         along = np.einsum("pn,...n->...p", self.basis, v)
         left = self.hinges.sums(spread) - np.einsum("jkp,...p->...kj", self.projection, along)

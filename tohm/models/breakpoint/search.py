@@ -123,7 +123,12 @@ class BreakSearch(ModelSearch):
         self.__dict__.pop("fisher", None)
 
     def scan(self, data: np.ndarray) -> Scan:
-        return self.null.scan(data, self.columns)
+        own = data is self.data or not self.null.family.linear
+        return self.null.scan(data, self.columns if own else self._repeated)
+
+    @cached_property
+    def _repeated(self) -> Columns:
+        return self.columns.repeated()
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         return self.null.draw(rng)
