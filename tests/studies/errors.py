@@ -1,5 +1,6 @@
-"""Compare pvalue_se with the spread over seeds: python -m tests.studies.errors"""
+"""Compare pvalue_se with the spread over seeds: python -m tests.studies.errors --help"""
 
+import argparse
 import warnings
 
 import numpy as np
@@ -19,19 +20,25 @@ NAMES = [
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default="", help="part of a scenario's name")
+    parser.add_argument("--importance", action="store_true", help="leave out the other methods")
+    parser.add_argument("--jobs", type=int)
+    options = parser.parse_args()
     warnings.simplefilter("ignore", tohm.TOHMWarning)
     print("scenario | method | p | spread over seeds / mean stated error")
-    for name in NAMES:
+    for name in (name for name in NAMES if options.only in name):
         model, grid = SCENARIOS[name](np.random.default_rng(0))
-        pilot = model.fit(grid, rng=SEEDS)
+        pilot = model.fit(grid, rng=SEEDS, n_jobs=options.jobs)
         c = {level: np.array([pilot.critical_value(level)]) for level in (0.03, 1e-3)}
-        found = {"ec": [], "mc": [], "importance": []}
+        found = {"importance": []} if options.importance else {"ec": [], "mc": [], "importance": []}
         for seed in range(SEEDS):
-            analysis = model.fit(grid, rng=seed)._analysis
-            log, error, _ = analysis.rule(c[1e-3])
-            found["ec"].append((log[0], error[0]))
-            found["mc"].append(np.ravel(monte_carlo(analysis.null.maxima, c[0.03])))
-            tail = model.null_tail(c[1e-3][0], grid, n_sim=500, rng=seed)
+            if not options.importance:
+                analysis = model.fit(grid, rng=seed, n_jobs=options.jobs)._analysis
+                log, error, _ = analysis.rule(c[1e-3])
+                found["ec"].append((log[0], error[0]))
+                found["mc"].append(np.ravel(monte_carlo(analysis.null.maxima, c[0.03])))
+            tail = model.null_tail(c[1e-3][0], grid, n_sim=500, rng=seed, n_jobs=options.jobs)
             found["importance"].append((tail.log_pvalue, tail.relative_error))
         for method, rows in found.items():
             log, error = np.transpose(rows)

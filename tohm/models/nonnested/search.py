@@ -9,9 +9,11 @@ import numpy as np
 from tohm.exceptions import ApproximationWarning
 from tohm.geometry.grid import Grid
 from tohm.inference.protocol import Note
+from tohm.models.mixture_cells import CellTilts
 from tohm.models.mixture_search import MixtureSearch
 from tohm.models.mixture_solver import Profile
 from tohm.models.nonnested.problem import NonNestedProblem
+from tohm.models.nonnested.tilts import mixtures
 from tohm.models.search import on_axes, refuse_dates, searchable, size_details
 from tohm.results.records import Curves, Description, Estimates, Findings, Fitted
 from tohm.runtime.runner import Cost
@@ -45,11 +47,13 @@ class NonNestedSearch(MixtureSearch):
         near, far = super().starts(profile, signal), self.problem.library.starts(profile, signal)
         return np.append(near[0], far[0]), np.vstack([near[1], far[1]])
 
-    def tilt_shapes(self) -> np.ndarray:
-        # A large LRT also comes from a cluster that the null component shrinks onto.
+    def tilts(self, c: float) -> CellTilts:
+        points, scores = self.cells.points, self.component.scores(self.cells.points)
         with np.errstate(all="ignore"):
-            clusters = self.component.table(self.cells.points, self.problem.library.members)
-        return np.vstack([super().tilt_shapes(), clusters])
+            members = self.ratios(self.component.table(points, self.problem.library.members))
+        signals = self.ratios(self.tilt_shapes())
+        mixed = mixtures(members, signals, scores, self.cells.mass, self.n, c)
+        return CellTilts(self.cells, np.vstack([signals, members, mixed]), scores, self.n, c)
 
     def _describe(self) -> Description:
         problem, alt = self.problem, self.alt.family.name
