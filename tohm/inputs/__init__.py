@@ -5,6 +5,7 @@ units are converted or refused.
 """
 
 from tohm.inputs import units
+from tohm.inputs.censored import is_censored
 from tohm.inputs.columns import (
     array,
     as_column,

@@ -1,85 +1,91 @@
-"""Choose between two families by testing each against the other."""
+"""Choose among families by testing each against every other."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import partial
-from typing import TYPE_CHECKING, Any
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from tohm import inputs
 from tohm.geometry.grid import GridLike
+from tohm.inference.engine import MC_REPLICATES
+from tohm.models.nonnested.comparison import Comparison, Evidence, FamilyFit
 from tohm.models.nonnested.families import family_name
 from tohm.models.nonnested.model import NonNestedMixture
-from tohm.results.formatting import assemble, format_theta, wrapped
-from tohm.results.results import TOHMResults, outcome_of
-from tohm.results.summary import note_rows, note_texts, pvalue_text, sigma_text
+from tohm.models.nonnested.ratios import ratio_test
+from tohm.models.nonnested.reading import Sample, read, require_convergence
+from tohm.models.nonnested.ties import whole_number_notes
+from tohm.models.nonnested.truncated import Truncated
+from tohm.results.results import raise_warnings
+from tohm.runtime.runner import Resources, checked_n_sim
 from tohm.runtime.streams import Seed
 
-if TYPE_CHECKING:
-    from statsmodels.iolib.summary import Summary
+_COX_REPLICATES = 200
 
 
-@dataclass(frozen=True)
-class Comparison:
-    """The outcome of `compare`.
+def _with_arguments(family: Any) -> str:
+    """A family's name, with the values at which it is frozen."""
+    fixed = [*map(str, getattr(family, "args", ()))]
+    fixed += [f"{name}={value}" for name, value in getattr(family, "kwds", {}).items()]
+    return family_name(family) + f"({', '.join(fixed)})" * bool(fixed)
 
-    Attributes
-    ----------
-    results : dict of str to TOHMResults
-        The two tests, by the name of the family that is the null.
-    alpha : float
-        The level of each test.
-    """
 
-    results: dict[str, TOHMResults]
-    alpha: float
-
-    @property
-    def selected(self) -> str | None:
-        """The family that stands while the other is rejected; None if both or neither stand."""
-        standing = self._standing()
-        return standing[0] if len(standing) == 1 else None
-
-    def _standing(self) -> list[str]:
-        return [name for name, res in self.results.items() if res.pvalue > self.alpha]
-
-    def summary(self) -> "Summary":
-        """Both tests and the verdict.
-
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-        """
-        verdicts = ("none: both are rejected", self.selected or "", "none: neither is rejected")
-        first = next(iter(self.results.values()))
-        heading = [
-            ("Families:", " against ".join(self.results)),
-            ("Data:", f"{outcome_of(first).description.endog}, {first.nobs} observations"),
-            ("Rule:", f"select a family if only the other is rejected at level {self.alpha:g}"),
-            ("Selected:", verdicts[len(self._standing())]),
-        ]
-        table = [["Null family", "log-lik.", "max LRT", "global p", "MC error", "sigma", "by"]]
-        details, notes = [], []
-        for name, res in self.results.items():
-            outcome = outcome_of(res)
-            fit = (f"{res.llnull:.3f}", f"{res.statistic:.3f}", pvalue_text(outcome.analysis))
-            sigma = sigma_text(outcome.analysis)
-            table.append([name, *fit, f"{res.pvalue_se:.2g}", sigma, res.pvalue_method])
-            rows = [f"theta-hat {format_theta(res.theta_hat)}", f"eta={res.params['eta']:.4g}"]
-            rows += [f"{label.lower()} {text}" for label, text in outcome.description.details]
-            details.append((f"Null {name}:", "; ".join(rows)))
-            notes += [f"Null {name}. {text}" for text in note_texts(outcome.analysis)]
-        blocks = [(wrapped(heading), False), (table, True), (wrapped(details), False)]
-        return assemble(
-            "TOHM Comparison of Families", blocks + [(note_rows(notes), False)] * bool(notes)
+def _families(first: Any, second: Any) -> dict[str, Any]:
+    """The families, by the names under which they are reported."""
+    if not isinstance(first, list | tuple):
+        if second is None or isinstance(second, list | tuple):
+            raise ValueError("give two families as first and second, or a list of them as first")
+        names = [family_name(first), family_name(second)]
+        if names[0] == names[1]:
+            names = [f"{names[0]} (first)", f"{names[1]} (second)"]
+        return dict(zip(names, (first, second)))
+    if second is not None:
+        raise ValueError(
+            f"a list of families cannot go with second={second!r}: put every family in the list, "
+            "and give a support as support=(low, high)"
         )
+    if len(first) < 2:
+        raise ValueError(f"a comparison needs at least two families, and the list has {len(first)}")
+    plain = [family_name(family) for family in first]
+    names = [_with_arguments(f) if plain.count(name) > 1 else name for f, name in zip(first, plain)]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"the list has the family {repeated[0]!r} more than once")
+    return dict(zip(names, first))
+
+
+def _nestings(fits: dict[str, Truncated]) -> dict[tuple[str, str], np.ndarray]:
+    """For each (inner, outer) pair, the place of the inner fit in the outer family."""
+    places = {(a, b): fits[a].place_in(fits[b]) for a, b in itertools.permutations(fits, 2)}
+    nested = {pair: place for pair, place in places.items() if place is not None}
+    for a, b in nested:
+        if len(fits[a].names) == len(fits[b].names):
+            raise ValueError(f"{a!r} and {b!r} are the same family; keep one of them")
+    return nested
+
+
+def _refuse_unused(
+    mixed: Sequence[tuple[str, str]], by_name: set[str], options: dict[str, bool]
+) -> None:
+    """Refuse settings of the mixture tests that none would use."""
+    if idle := sorted(by_name - {null for null, _ in mixed}):
+        raise ValueError(
+            f"grids and bounds are for mixture tests, and {idle[0]!r} has none: it is nested with "
+            "every other family"
+        )
+    if not mixed and (given := [name for name, is_given in options.items() if is_given]):
+        raise ValueError(f"{given[0]} is for mixture tests, and every pair in the list is nested")
+
+
+def _data_text(sample: Sample) -> str:
+    values = sample.values
+    dropped = f" ({values.n_dropped} dropped for missing values)" * bool(values.n_dropped)
+    return f"{values.name}, {len(values.given)} observations{dropped}"
 
 
 def compare(
     endog: Any,
     first: Any,
-    second: Any,
+    second: Any = None,
     support: tuple[Any, Any] | None = None,
     *,
     alpha: float = 0.05,
@@ -89,49 +95,85 @@ def compare(
     missing: str = "raise",
     method: str = "ec",
     n_sim: int | None = None,
-    simulate: str = "parametric",
+    simulate: str | None = None,
     rng: Seed = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     executor: Any = None,
 ) -> Comparison:
-    """Test two non-nested families against each other, and select one if only it stands.
+    """Test families of distributions against each other, and select one if only it stands.
+
+    Each pair gets the test of `NonNestedMixture` both ways. Cox's bootstrap test of the plain
+    likelihood ratio is reported beside it, and takes no part in the selection.
 
     Parameters
     ----------
-    endog : array_like
-        Independent observations.
+    endog : array_like or scipy.stats.CensoredData
+        Independent observations, which may be right-censored.
     first, second : str or scipy.stats distribution
-        The families, as in `NonNestedMixture`.
+        Two non-nested families, as in `NonNestedMixture`. Or `first` alone is a list of families,
+        in which a nested pair gets the ordinary likelihood ratio test of its smaller family.
     support : (low, high), optional
-        Truncate both families to this range.
+        Truncate every family to this range.
     alpha : float
         The level of each test.
     grids : dict, optional
-        By a family's name, the grid of its parameters for the test in which it is the alternative.
+        By a family's name, the grid of its parameters for the tests in which it is the alternative.
     bounds : dict, optional
-        By a family's name, the bounds of its parameters for the test in which it is the null.
+        By a family's name, the bounds of its parameters for the tests in which it is the null.
     sim_size, missing
-        As in `NonNestedMixture`.
+        As in `NonNestedMixture`. Cox's replicates are always of the data's own size.
     method, n_sim, simulate, rng, n_jobs, progress, executor
-        As in `TOHMModel.fit`.
+        As in `TOHMModel.fit`. Cox's test takes `n_sim` replicates too: by default 200, or 999 for
+        ``method="mc"``.
 
     Returns
     -------
     Comparison
-        With ``selected``, ``results`` and ``summary()``.
+        With ``selected``, ``table``, ``tests``, ``results`` and ``summary()``.
     """
     alpha, grids, bounds = inputs.probability(alpha, "alpha"), grids or {}, bounds or {}
-    names = [family_name(first), family_name(second)]
-    if names[0] == names[1]:
-        names = [f"{names[0]} (first)", f"{names[1]} (second)"]
-    if unknown := sorted({*grids, *bounds} - set(names)):
-        raise ValueError(f"grids and bounds go by the families' names {names}, not {unknown}")
-    make = partial(NonNestedMixture, endog, support=support, sim_size=sim_size, missing=missing)
-    pairs = zip(names, ((first, second), (second, first)))
-    models = [make(*families, bounds=bounds.get(name)) for name, families in pairs]
-    options: dict[str, Any] = {"method": method, "n_sim": n_sim, "simulate": simulate}
+    families, listed = _families(first, second), second is None
+    if unknown := sorted({*grids, *bounds} - set(families)):
+        raise ValueError(
+            f"grids and bounds go by the families' names {list(families)}, not {unknown}"
+        )
+    inputs.choice(method, "method", ("ec", "mc", "importance"))
+    n_cox = checked_n_sim(n_sim) or (MC_REPLICATES if method == "mc" else _COX_REPLICATES)
+    sample = read(endog, list(families.values()), support, missing)
+    fits = {name: sample.fit(family) for name, family in families.items()}
+    nested = _nestings(fits) if listed else {}  # NonNestedMixture refuses a nested pair
+    pairs = [(a, b) for a, b in itertools.permutations(families, 2) if (b, a) not in nested]
+    models = {
+        (a, b): NonNestedMixture(
+            sample, families[a], families[b], bounds=bounds.get(a), sim_size=sim_size
+        )
+        for a, b in pairs
+        if (a, b) not in nested
+    }
+    require_convergence(fits.values())
+    given = {"sim_size": sim_size is not None, "simulate": simulate is not None}
+    given["method='importance'"] = method == "importance"
+    _refuse_unused(list(models), {*grids, *bounds}, given)
+
+    generator = np.random.default_rng(rng)
+    options: dict[str, Any] = {"method": method, "n_sim": n_sim, "rng": generator}
     options |= {"n_jobs": n_jobs, "progress": progress, "executor": executor}
-    options["rng"], tests = np.random.default_rng(rng), zip(names, names[::-1], models)
-    results = {name: model.fit(grids.get(other), **options) for name, other, model in tests}
-    return Comparison(results, alpha)
+    options |= {} if simulate is None else {"simulate": simulate}
+    results = {
+        (a, b) if listed else a: model.fit(grids.get(b), **options)
+        for (a, b), model in models.items()
+    }
+    resources = Resources(generator, n_jobs, progress, executor)
+    ratios = {
+        (a, b): ratio_test(fits[a], fits[b], nested.get((a, b)), n_cox, resources) for a, b in pairs
+    }
+    notes = tuple(whole_number_notes(sample.values))
+    raise_warnings(() if models else notes)  # each mixture test has raised these
+    raise_warnings([note for ratio in ratios.values() for note in ratio.notes])
+    own = {
+        name: FamilyFit(fit.loglike, dict(zip(fit.names, fit.natural(fit.fitted).tolist())))
+        for name, fit in fits.items()
+    }
+    evidence = Evidence(_data_text(sample), own, ratios, sample.details, notes)
+    return Comparison(results, alpha, evidence)

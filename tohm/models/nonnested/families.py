@@ -35,6 +35,7 @@ class Family:
     #: Takes the values, a constant to subtract from each row, and the parameters.
     fast_logpdf: Callable[..., np.ndarray] | None = None
     fast_logcdf: Callable[..., np.ndarray] | None = None
+    fast_logsf: Callable[..., np.ndarray] | None = None
     scipy_keys: tuple[str, ...] = ()
 
     def unit_of(self, parameter: str, data: Any) -> Any:
@@ -56,11 +57,17 @@ class Family:
             return self.call("logpdf", y, *params) - constant
         return self.fast_logpdf(y, constant, *params)
 
-    def logcdf(self, x: float, *params: np.ndarray) -> np.ndarray:
+    def logcdf(self, x: Any, *params: np.ndarray) -> np.ndarray:
         """The log of the distribution function."""
         if self.fast_logcdf is None:
             return self.call("logcdf", x, *params)
         return self.fast_logcdf(x, *params)
+
+    def logsf(self, x: Any, *params: np.ndarray) -> np.ndarray:
+        """The log of the survival function."""
+        if self.fast_logsf is None:
+            return self.call("logsf", x, *params)
+        return self.fast_logsf(x, *params)
 
 
 @kernel
@@ -103,8 +110,13 @@ def _named(name: str, scipy_name: str, keys: dict[str, str], spans: tuple, **par
     return Family(name, tuple(keys), positive, scipy_name, spans, scipy_keys=scipy_keys, **parts)
 
 
-def _log_location(name: str, scipy_name: str, density: Any, spread: float, shift: float) -> Family:
-    """A family whose log has a location and a scale. `density` is the log of its standard form."""
+def _log_location(
+    name: str, scipy_name: str, density: Any, survival: Any, spread: float, shift: float
+) -> Family:
+    """A family whose log has a location and a scale, from the logs of its standard functions."""
+
+    def logsf(x: Any, shape: Any, scale: Any) -> np.ndarray:
+        return survival(shape * (np.log(x) - np.log(scale)))
 
     def logpdf(y: np.ndarray, constant: Any, shape: Any, scale: Any) -> np.ndarray:
         z = shape * (np.log(y) - np.log(scale))
@@ -115,7 +127,8 @@ def _log_location(name: str, scipy_name: str, density: Any, spread: float, shift
         return shape, math.exp(np.log(y).mean() + shift / shape)
 
     keys = {"shape": "c", "scale": "scale"}
-    return _named(name, scipy_name, keys, ((10, 4), _WIDE), guess=guess, fast_logpdf=logpdf)
+    spans = ((10, 4), _WIDE)
+    return _named(name, scipy_name, keys, spans, guess=guess, fast_logpdf=logpdf, fast_logsf=logsf)
 
 
 def _logistic(z: np.ndarray) -> np.ndarray:
@@ -128,6 +141,7 @@ _FAMILIES = (
         guess=lambda y: (y.mean() ** 2 / y.var(), y.var() / y.mean()),
         fast_logpdf=_gamma,
         fast_logcdf=lambda x, shape, scale: np.log(special.gammainc(shape, x / scale)),
+        fast_logsf=lambda x, shape, scale: np.log(special.gammaincc(shape, x / scale)),
     ),
     _named(
         *("lognormal", "lognorm", {"mu": "", "sigma": "s"}, (_WIDE, (4, 10))),
@@ -136,6 +150,7 @@ _FAMILIES = (
         slide=0,
         fast_logpdf=lambda y, constant, mu, sigma: _normal(np.log(y), constant, mu, sigma, -1.0),
         fast_logcdf=lambda x, mu, sigma: special.log_ndtr((np.log(x) - mu) / sigma),
+        fast_logsf=lambda x, mu, sigma: special.log_ndtr((mu - np.log(x)) / sigma),
     ),
     _named(
         *("normal", "norm", {"mu": "loc", "sigma": "scale"}, (_WIDE, (4, 10))),
@@ -144,13 +159,21 @@ _FAMILIES = (
         log_axis=False,
         fast_logpdf=_normal,
         fast_logcdf=lambda x, mu, sigma: special.log_ndtr((x - mu) / sigma),
+        fast_logsf=lambda x, mu, sigma: special.log_ndtr((mu - x) / sigma),
     ),
-    _log_location("weibull", "weibull_min", lambda z: z - np.exp(z), math.pi / 6**0.5, _EULER),
-    _log_location("loglogistic", "fisk", _logistic, math.pi / 3**0.5, 0),
+    _log_location(
+        *("weibull", "weibull_min", lambda z: z - np.exp(z), lambda z: -np.exp(z)),
+        *(math.pi / 6**0.5, _EULER),
+    ),
+    _log_location(
+        *("loglogistic", "fisk", _logistic, lambda z: special.log_expit(-z)),
+        *(math.pi / 3**0.5, 0),
+    ),
     _named(
         *("exponential", "expon", {"scale": "scale"}, ((20, 100),)),
         guess=lambda y: (y.mean(),),
         fast_logpdf=lambda y, constant, s: _affine(-1 / s, y, 0, y, -np.log(s) - constant),
+        fast_logsf=lambda x, s: -x / s,
     ),
 )
 _NAMED = {family.name: family for family in _FAMILIES}
@@ -165,6 +188,7 @@ def _pareto(threshold: float, name: str) -> Family:
         keywords=lambda shape: {"b": shape, "scale": threshold},
         guess=lambda y: (1 / np.log(y / threshold).mean(),),
         slide=None,
+        fast_logsf=lambda x, shape: -shape * np.log(x / threshold),
         fast_logpdf=lambda y, constant, shape: _affine(
             -shape - 1, np.log(y / threshold), 0, y, np.log(shape / threshold) - constant
         ),

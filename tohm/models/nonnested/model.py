@@ -5,18 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from tohm import inputs
 from tohm.geometry.grid import Grid
-from tohm.inputs.values import Values
 from tohm.models.base import TOHMModel
-from tohm.models.nonnested.families import as_family, has_threshold
 from tohm.models.nonnested.problem import NonNestedProblem
+from tohm.models.nonnested.reading import FEWEST, read, require_convergence
 from tohm.models.nonnested.search import NonNestedSearch
 from tohm.models.nonnested.starts import Library
-from tohm.models.nonnested.truncated import Truncated
 from tohm.models.search import replicate_size
-
-_FEWEST = 8
 
 
 class NonNestedMixture(TOHMModel):
@@ -28,8 +23,10 @@ class NonNestedMixture(TOHMModel):
 
     Parameters
     ----------
-    endog : array_like
-        Independent observations.
+    endog : array_like or scipy.stats.CensoredData
+        Independent observations, which may be right-censored. Replicates are then censored too: at
+        the same time (type I), at the same failure (type II), or else at random times from the
+        Kaplan-Meier estimate of the censoring.
     null_family, alt_family : str or scipy.stats distribution
         "gamma", "weibull" or "loglogistic" (``shape``, ``scale``); "lognormal" or "normal"
         (``mu``, ``sigma``); "exponential" (``scale``); "pareto" (``shape``); or a continuous
@@ -37,7 +34,7 @@ class NonNestedMixture(TOHMModel):
         ``stats.t(4)``. A family that contains the other is refused.
     support : (low, high), optional
         Truncate both families to this range. A Pareto's threshold is `low`, or the smallest
-        observation if `low` is not positive.
+        uncensored observation if `low` is not positive.
     bounds : dict of str to (low, high), optional
         Limits of the null's parameters, which must hold its own fit. The defaults follow the data,
         and keep the null component from shrinking onto a few points, where the likelihood has no
@@ -64,44 +61,32 @@ class NonNestedMixture(TOHMModel):
         sim_size: int | None = None,
         missing: str = "raise",
     ) -> None:
-        values = Values(endog, "y", (None, None) if support is None else support, missing, _FEWEST)
-        y, name, (low, high) = values.sorted, values.name, values.support
-        if any(map(has_threshold, (null_family, alt_family))) and low <= 0:
-            inputs.require(y > 0, name, "is zero or negative, which a Pareto value cannot be,")
-            low = float(y[0])
-        self.support = (low, high)
-        size = replicate_size(sim_size, _FEWEST)
-        self.null_component, self.alt_component = null, alt = [
-            Truncated(as_family(family, self.support, values.unit), y, self.support, name)
-            for family in (null_family, alt_family)
-        ]
+        sample = read(endog, (null_family, alt_family), support, missing)
+        self.support, size = sample.support, replicate_size(sim_size, FEWEST)
+        null, alt = sample.fit(null_family), sample.fit(alt_family)
+        self.null_component, self.alt_component = null, alt
         if not alt.names:
             raise ValueError(f"the alternative {alt.family.name} has no free parameter to search")
         for inner, outer in ((null, alt), (alt, null)):
-            if len(inner.names) <= len(outer.names) and inner.lies_within(outer):
+            if inner.place_in(outer) is not None:
                 raise ValueError(
                     f"the families are nested: every {inner.family.name} distribution is a "
                     f"{outer.family.name} one, so their mixture cannot tell them apart. Use an "
-                    "ordinary likelihood ratio test"
+                    "ordinary likelihood ratio test, as compare does for a list of families"
                 )
-        for component in (null, alt):
-            if component.stalled:
-                raise ValueError(
-                    f"the {component.family.name} fit to {name!r} did not converge; the family may "
-                    "not be regular for these data"
-                )
+        require_convergence((null, alt))
         if not isinstance(bounds or {}, Mapping) or not set(bounds or {}) <= set(null.names):
             raise ValueError(
                 f"bounds must be a dict over the null's parameters {null.names}, not {bounds!r}"
             )
-        self.bounds = null.bound(bounds or {}, values.unit)
+        self.bounds = null.bound(bounds or {}, sample.values.unit)
         library = Library(null, null.members(), null.cells.points, null.cells.mass)
-        self.problem = NonNestedProblem(values, null, alt, self.bounds, library, size)
-        super().__init__(y)
+        self.problem = NonNestedProblem(sample, null, alt, self.bounds, library, size)
+        super().__init__(sample.censoring.data)
 
     @property
     def endog_names(self) -> str:
-        return self.problem.values.name
+        return self.problem.sample.values.name
 
     @property
     def exog_names(self) -> list[str]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from tohm.inputs import Values
+from tohm.models.nonnested.reading import Sample
 from tohm.models.nonnested.starts import Library
 from tohm.models.nonnested.truncated import Truncated
 
@@ -11,7 +11,7 @@ from tohm.models.nonnested.truncated import Truncated
 class NonNestedProblem:
     """The observations, each family fitted to them, and the bounds and starts of the null."""
 
-    values: Values
+    sample: Sample
     null: Truncated
     alt: Truncated
     bounds: dict[str, tuple[float, float]]

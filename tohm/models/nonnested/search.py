@@ -12,7 +12,9 @@ from tohm.inference.protocol import Note
 from tohm.models.mixture_cells import CellTilts
 from tohm.models.mixture_search import MixtureSearch
 from tohm.models.mixture_solver import Profile
+from tohm.models.nonnested.censoring import as_rows, kaplan_meier, split
 from tohm.models.nonnested.problem import NonNestedProblem
+from tohm.models.nonnested.ties import spread_out, whole_number_notes
 from tohm.models.nonnested.tilts import mixtures
 from tohm.models.search import on_axes, refuse_dates, searchable, size_details
 from tohm.results.records import Curves, Description, Estimates, Findings, Fitted
@@ -25,23 +27,28 @@ class NonNestedSearch(MixtureSearch):
     cost = Cost(heavy=True, holds_gil=True)
 
     def __init__(self, problem: NonNestedProblem, grid: Grid) -> None:
-        self.problem, self.data = problem, problem.values.sorted
+        self.problem, self.data = problem, problem.sample.censoring.data
+        self.values = problem.sample.values
         self.n = problem.sim_size or len(self.data)
         self.component, self.alt = problem.null, problem.alt
         self.cells = problem.null.cells
-        units = {k: self.alt.family.unit_of(k, problem.values.unit) for k in self.alt.names}
+        units = {k: self.alt.family.unit_of(k, self.values.unit) for k in self.alt.names}
         refuse_dates(grid := on_axes(grid, self.alt.names, (), units))
         for name, positive in zip(self.alt.names, self.alt.positive):
             if positive and grid.values[name].min() <= 0:
                 raise ValueError(f"grid axis {name!r} must be positive")
         self.params = np.column_stack([grid.column(name) for name in self.alt.names])
-        defined = ~np.isnan(self.log_signal(self.data[[len(self.data) // 2]], slice(None))[:, 0])
+        failures = np.sort(self.values.given[~self.values.running])
+        defined = ~np.isnan(self.log_signal(failures[[len(failures) // 2]], slice(None))[:, 0])
         self.grid = searchable(grid, defined, "no member has any mass in the support")
         self.params, self.n_masked = self.params[defined], int((~defined).sum())
 
     def log_signal(self, y: np.ndarray, points: Any) -> np.ndarray:
         with np.errstate(all="ignore"):
             return self.alt.logpdf(y, self.params[points])
+
+    def sample(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return super().sample(self.problem.sample.censoring.observe(data))
 
     def starts(self, profile: Profile, signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         near, far = super().starts(profile, signal), self.problem.library.starts(profile, signal)
@@ -57,16 +64,17 @@ class NonNestedSearch(MixtureSearch):
 
     def _describe(self) -> Description:
         problem, alt = self.problem, self.alt.family.name
-        null, (low, high) = problem.null.family.name, problem.null.support
+        null = problem.null.family.name
         ranges = [f"{name} in [{a:.4g}, {b:.4g}]" for name, (a, b) in problem.bounds.items()]
-        support = [("Support", f"{low:g} to {high:g}")] * bool(np.isfinite([low, high]).any())
-        details = *support, ("Bounds", ", ".join(ranges) or "none"), *size_details(problem.sim_size)
+        details = *problem.sample.details, ("Bounds", ", ".join(ranges) or "none")
+        details += size_details(problem.sim_size)
         effect = f"eta > 0: a share eta is {alt}, with parameters somewhere on the grid"
-        return Description(f"eta = 0: {problem.values.name} is {null}", effect, "LRT", details)
+        return Description(f"eta = 0: {self.values.name} is {null}", effect, "LRT", details)
 
     def fit_at(self, point: int) -> Findings:
-        estimates, x = self.estimate(point, self.problem.values.n_dropped)
-        null, notes = self.component, list(self._ties(point, estimates))
+        estimates, x = self.estimate(point, self.values.n_dropped)
+        null, notes = self.component, list(whole_number_notes(self.values))
+        notes += self._ties(point, estimates)
         if x[0] < 1 and (pinned := np.flatnonzero((x[1:] <= null.low) | (x[1:] >= null.high))).size:
             names = ", ".join(null.names[k] for k in pinned)
             text = (
@@ -86,21 +94,19 @@ class NonNestedSearch(MixtureSearch):
             )
             notes.append(Note(text))
         density = partial(self.density, point, x)
-        predict = partial(self.problem.values.predict, density, self.problem.null.support)
+        survival, support = partial(self._survival, point, x), self.problem.null.support
+        predict = partial(self.values.predict, density, support, survival=survival)
         fitted = Fitted(predict, {}, partial(self._picture, point, x))
         return Findings(self._describe(), estimates, fitted, notes)
 
     def _ties(self, point: int, estimates: Estimates) -> Iterator[Note]:
         """A component can sit on a tied value, which no continuous replicate offers it."""
-        values, counts = np.unique(self.data, return_counts=True)
-        if counts.max() == 1:
+        times, running = split(self.data)
+        if len(np.unique(times[~running])) == len(times[~running]):
             return
-        # Spread each group evenly towards its nearer neighbour, staying inside the data's range.
-        gaps = np.diff(values)
-        half = np.minimum(np.append(gaps[0], gaps), np.append(gaps, gaps[-1])) / 2
-        low, high = np.maximum(values - half, values[0]), np.minimum(values + half, values[-1])
-        spread = [a + (b - a) * (np.arange(k) + 0.5) / k for a, b, k in zip(low, high, counts)]
-        untied = np.where(counts.repeat(counts) > 1, np.concatenate(spread), self.data)
+        untied = times.copy()
+        untied[~running] = spread_out(times[~running])
+        untied = as_rows(untied, running)
         before = 2 * (estimates.llf - estimates.llnull)
         after = 2 * self._climb(self._profile(untied), [point])[1].value.max(initial=0)
         if before - after > 1 + 0.05 * before:
@@ -111,10 +117,17 @@ class NonNestedSearch(MixtureSearch):
                 ApproximationWarning,
             )
 
+    def _survival(self, point: int, x: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return self.density(point, x, as_rows(times, np.ones(len(times), bool)))
+
     def _picture(self, point: int, x: np.ndarray) -> Curves:
-        y = self.data
+        (y, running), name = split(self.data), self.values.name
+        line, null = np.linspace(y[0], y[-1], 400), np.append(0, self.component.fitted)
+        if running.any():  # a histogram would hide the units that are still running
+            at, after = kaplan_meier(self.data)
+            middle = (np.append(1, after[:-1]) + after) / 2
+            curves = self._survival(point, null, line), self._survival(point, x, line)
+            return Curves(at, middle, line, *curves, (name, "survival probability (Kaplan-Meier)"))
         heights, edges = np.histogram(y, int(np.clip(1.5 * np.sqrt(len(y)), 5, 80)), density=True)
-        line = np.linspace(y[0], y[-1], 400)
-        null = self.density(point, np.append(0, self.component.fitted), line)
-        labels = (self.problem.values.name, "density")
-        return Curves(None, heights, line, null, self.density(point, x, line), labels, edges)
+        curves = self.density(point, null, line), self.density(point, x, line)
+        return Curves(None, heights, line, *curves, (name, "density"), edges)

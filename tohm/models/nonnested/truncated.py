@@ -4,43 +4,58 @@ import contextlib
 import itertools
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from tohm import inputs
 from tohm.geometry.grid import Grid
 from tohm.models.mixture_cells import Intervals
 from tohm.models.mixture_solver import Component, Profile
+from tohm.models.nonnested.censoring import Complete, as_rows, split
 from tohm.models.nonnested.families import Family
 
 _GAMMA_SHAPE_CAP = 50.0
 _GRID_RADIUS, _GRID_STEP = 1.25, 0.125  # in standard errors of a single observation
 _LIBRARY_SIZE = 300
+_REACH = 12.0  # of a family's own fit from its start, in working coordinates
 _FIXED_ENDS = (
     "The ends of a scipy family's support are not fitted: give support=(low, high), or freeze the "
     "family with its loc and scale"
 )
 
 
+def _completed(times: np.ndarray, running: np.ndarray, high: float) -> np.ndarray:
+    """Rough lifetimes, from which to start a fit: the censored ones get some more to live."""
+    share = (np.arange(running.sum()) + 0.5) / max(running.sum(), 1)
+    rest = -np.log1p(-share) * times[~running].std()
+    lifetimes = times.copy()
+    lifetimes[running] += np.minimum(rest, share * (high - times[running]))
+    return lifetimes
+
+
 class Truncated(Component):
     """Working coordinates are logs of positive parameters, centred and scaled to the data."""
 
     def __init__(
-        self, family: Family, y: np.ndarray, support: tuple[float, float], name: str
+        self, family: Family, censoring: Complete, support: tuple[float, float], name: str
     ) -> None:
-        self.family, self.names, self.support, self.y = family, family.names, support, y
+        self.family, self.names, self.support = family, family.names, support
+        self.censoring, self.data_name = censoring, name
+        y, running = split(censoring.data)
         self.positive = np.array(family.positive, bool)
         fault = f"lies outside the support of the {family.name} family"
         if family.log_axis:
             edge = family.scipy_name == "expon"
             inputs.require(y >= 0 if edge else y > 0, name, f"is zero or negative, so it {fault},")
-            if y.std() < 1e-3 * y.mean():
-                raise ValueError(
-                    f"{name!r} varies by under 0.1% of its size, so its {family.name} fit cannot "
-                    "be told from a normal one; subtract its baseline"
-                )
+        self.y = np.maximum(y, support[0])  # a Pareto's threshold may lie above a censored time
+        y = _completed(self.y, running, support[1])
+        if family.log_axis and y.std() < 1e-3 * y.mean():
+            raise ValueError(
+                f"{name!r} varies by under 0.1% of its size, so its {family.name} fit cannot "
+                "be told from a normal one; subtract its baseline"
+            )
         try:
             with np.errstate(all="ignore"):
                 guess = np.array(family.guess(y), dtype=float)
@@ -48,26 +63,57 @@ class Truncated(Component):
             raise ValueError(
                 f"the {family.name} family cannot be fitted to {name!r}: {error} {_FIXED_ENDS}"
             ) from error
-        self.unit = np.ones(len(guess))
-        if family.slide is not None:
-            self.unit[family.slide] = min(np.log(y[y > 0]).std(), 1) if family.log_axis else y.std()
-        self.origin = np.where(self.positive, np.log(np.abs(guess) + 1e-300), guess)
         ends = family.call("support", None, *guess)
-        inputs.require((y >= ends[0]) & (y <= ends[1]), name, fault, _FIXED_ENDS)
+        inputs.require((self.y >= ends[0]) & (self.y <= ends[1]), name, fault, _FIXED_ENDS)
         # An end that a shape parameter moves may be anywhere, so the truncation always applies.
         generic = family.fast_logpdf is None
         self.cuts = (
             np.isfinite(support[0]) and (generic or support[0] > ends[0]),
             np.isfinite(support[1]),
         )
-        self.fitted, self.low, self.high = (np.full(len(guess), at) for at in (0.0, -12.0, 12.0))
-        self._fit()
+        self._fit(guess, y)
+        if running.any():
+            # The start was rough, and most of the distribution may lie beyond the data.
+            for _ in range(2):
+                self._fit(self.natural(self.fitted), self.quantile(np.linspace(0.03, 0.97, 17)))
+            if family.slide is not None:
+                self.stalled |= abs(self.fitted[family.slide]) >= _REACH
 
-    def _fit(self) -> None:
-        profile = Profile(self, self.y, np.ones(len(self.y)))
-        self.fitted, self.stalled = profile.t, profile.stalled
-        levels = np.concatenate([[0], special.ndtr(np.linspace(-5.5, 5.5, 221)), [1]])
-        self.cells = Intervals(levels, self.quantile)
+    def _fit(self, guess: np.ndarray, y: np.ndarray) -> None:
+        """Centre the working coordinates on a `guess`, scale them to values `y`, and climb."""
+        family, data = self.family, self.censoring.data
+        self.unit = np.ones(len(guess))
+        if family.slide is not None:
+            self.unit[family.slide] = min(np.log(y[y > 0]).std(), 1) if family.log_axis else y.std()
+        self.origin = np.where(self.positive, np.log(np.abs(guess) + 1e-300), guess)
+        self.fitted, self.low, self.high = (
+            np.full(len(guess), at) for at in (0.0, -_REACH, _REACH)
+        )
+        profile = Profile(self, data, np.ones(len(data)))
+        self.fitted, self.stalled, self.loglike = profile.t, profile.stalled, profile.loglike
+
+    @cached_property
+    def cells(self) -> Intervals:
+        """The fit, as seen through the data's censoring."""
+        return self.censoring.cells(self.quantile, self.cdf)
+
+    def loglike_of(self, y: np.ndarray) -> float:
+        """The family's largest log-likelihood for other observations."""
+        if self.family.fast_logpdf is not None:  # these have one mode, so any start will do
+            profile = Profile(self, y, np.ones(len(y)))
+            if not profile.stalled:
+                return profile.loglike
+        times, running = split(y)
+        (low, high), moved = (
+            self.family.call("support", None, *self.natural(self.fitted + step))
+            for step in (0, 0.1)
+        )
+        if (low == moved[0] and times[~running].min() < low) or times.max() > high == moved[1]:
+            return -np.inf
+        fit = Truncated(self.family, Complete(y), self.support, self.data_name)
+        if fit.stalled:
+            raise ValueError(f"the {self.family.name} fit did not converge")
+        return fit.loglike
 
     def natural(self, t: np.ndarray) -> np.ndarray:
         values = self.origin + self.unit * t
@@ -83,19 +129,39 @@ class Truncated(Component):
         return self.logpdf(y, self.natural(t))
 
     def logpdf(self, y: np.ndarray, params: np.ndarray) -> np.ndarray:
-        """The truncated log-density, for rows of the user's parameters."""
-        family, columns, mass = self.family, params.T[:, :, None], np.zeros((len(params), 1))
-        if self.cuts[1]:
-            mass = mass + family.logcdf(self.support[1], *columns)
-        if self.cuts[0]:
-            below = family.logcdf(self.support[0], *columns)
-            mass = mass + np.log(-np.expm1(below - mass))
-            if np.any(
-                below > -1e-3
-            ):  # far in the upper tail, only the survival function has digits
-                low, high = (family.call("logsf", end, *columns) for end in self.support)
-                mass = np.where(below > -1e-3, low + np.log(-np.expm1(high - low)), mass)
-        return family.logpdf(y, np.where(np.isfinite(mass), mass, np.nan), *columns)
+        """The truncated log-likelihood of each observation, for rows of the user's parameters."""
+        family, columns = self.family, params.T[:, :, None]
+        mass = np.zeros((len(params), 1))
+        mass = mass + self._log_mass(self.support[0] if self.cuts[0] else None, columns)
+        mass = np.where(np.isfinite(mass), mass, np.nan)
+        if y.ndim == 1:
+            return family.logpdf(y, mass, *columns)
+        (times, running), logs = split(y), np.empty((len(params), len(y)))
+        logs[:, ~running] = family.logpdf(times[~running], mass, *columns)
+        limits, which = np.unique(times[running], return_inverse=True)
+        limits = np.clip(np.maximum(limits, 0) if family.log_axis else limits, *self.support)
+        above = self._log_mass(limits, columns) if self.cuts[1] else family.logsf(limits, *columns)
+        logs[:, running] = (above - mass)[:, which]
+        return logs
+
+    def _log_mass(self, low: Any, columns: np.ndarray) -> Any:
+        """The log of the untruncated probability from `low`, if any, to the support's upper end."""
+        family, high = self.family, self.support[1]
+        mass = family.logcdf(high, *columns) if self.cuts[1] else 0.0
+        if low is None:
+            return mass
+        below = family.logcdf(low, *columns)
+        mass = mass + np.log(-np.expm1(below - mass))
+        if np.any(far := below > -1e-3):  # in the upper tail only the survival function has digits
+            start, end = family.logsf(low, *columns), family.logsf(high, *columns)
+            mass = np.where(far, start + np.log(-np.expm1(end - start)), mass)
+        return mass
+
+    def cdf(self, times: np.ndarray) -> np.ndarray:
+        """The distribution function of the fit."""
+        with np.errstate(all="ignore"):
+            logs = self.table(as_rows(times, np.ones(len(times), bool)), self.fitted[None])[0]
+        return np.clip(-np.expm1(logs), 0, 1)
 
     def quantile(self, u: np.ndarray) -> np.ndarray:
         """The quantile function of the fit."""
@@ -216,30 +282,41 @@ class Truncated(Component):
             self.quantile(np.array([0.1, len(self.y) - 0.1]) / len(self.y)), self.y
         )
         positions = axis(extremes[extremes > 0] if family.log_axis else extremes)
-        first, last = positions.min(), positions.max()
+        # Members that lie wholly beyond the censored data are all alike.
+        first = positions.min()
+        last = np.minimum(positions.max(), axis(self.censoring.horizon) + upper - lower)
         counts = (last - first) / (0.25 * (upper - lower))
         counts = np.ceil(counts * min(_LIBRARY_SIZE / counts.sum(), 1)).astype(int) + 2
         members = np.repeat(rows, counts, axis=0)
-        targets = np.concatenate([np.linspace(first, last, count) for count in counts])
+        targets = np.concatenate([np.linspace(first, *end) for end in zip(last, counts)])
         members[:, slide] += (targets - np.repeat(median, counts)) / self.unit[slide]
         return np.unique(np.clip(members, self.low, self.high), axis=0)
 
-    def lies_within(self, other: "Truncated") -> bool:
-        """Whether `other`'s family holds this one: it can match the fit, and a second member."""
+    def place_in(self, other: "Truncated") -> np.ndarray | None:
+        """The fit in the working coordinates of `other`, if that family holds this one.
+
+        It does if it can match the fit, and a second member.
+        """
         from scipy import optimize
 
+        if len(self.names) > len(other.names):
+            return None
         y = self.quantile(np.linspace(0.02, 0.98, 15))
 
         def gap(t: np.ndarray, target: np.ndarray) -> np.ndarray:
             return np.clip(np.nan_to_num(other.table(y, t[None])[0] - target, nan=1e3), -1e3, 1e3)
 
-        def matches(target: np.ndarray, start: np.ndarray) -> bool:
-            if len(start):
-                moved = optimize.least_squares(
-                    lambda d: gap(start + d, target), 0 * start, max_nfev=80, gtol=1e-14
-                )
-                start = start + moved.x
-            return bool(np.abs(gap(start, target)).max() < 1e-4)
+        def nearest(target: np.ndarray, start: np.ndarray) -> np.ndarray:
+            if not len(start):
+                return start
+            moved = optimize.least_squares(
+                lambda d: gap(start + d, target), 0 * start, max_nfev=80, gtol=1e-14
+            )
+            return start + moved.x
+
+        def match(target: np.ndarray) -> np.ndarray | None:
+            found = (nearest(target, start) for start in starts)
+            return next((t for t in found if np.abs(gap(t, target)).max() < 1e-4), None)
 
         # A family usually holds a smaller one where a shape is 0 or 1, or at its own fit to it.
         starts, sample = [other.fitted], self.quantile((np.arange(100) + 0.5) / 100)
@@ -253,4 +330,5 @@ class Truncated(Component):
                 starts.append(special_member)
             starts = [start for start in starts if np.isfinite(start).all()]
             targets = self.table(y, self.fitted + np.array([[0.0], [0.3]]))
-            return all(any(matches(target, start) for start in starts) for target in targets)
+            place = match(targets[0])
+            return None if place is None or match(targets[1]) is None else place
