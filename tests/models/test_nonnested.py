@@ -224,3 +224,14 @@ def test_default_bounds_keep_a_density_with_a_moving_end_regular(true):
 def test_a_replicate_too_large_for_memory_is_refused():
     with pytest.raises(ValueError, match="limits.observations"):
         tohm.NonNestedMixture(Y, "gamma", "lognormal", sim_size=10**11)
+
+
+def test_data_that_a_shrunken_null_explains_get_no_huge_importance_weight(rng):
+    model = tohm.NonNestedMixture(rng.gamma(2.75, 83, 90), "gamma", "lognormal")
+    search, levels = model._search(None), (np.arange(90) + 0.5) / 90
+    # A narrow gamma inside a wide log-normal. Tilts towards either alone give it a weight of 85.
+    cluster, bulk = stats.gamma(50, scale=7), stats.lognorm(0.7, scale=150)
+    y = np.append(cluster.ppf(levels[1::3]), bulk.ppf((np.arange(60) + 0.5) / 60))
+    c = search.scan(y).values.max()
+    weight = 1 / np.exp(search.tilts(c).log_ratios(y)).mean()
+    assert 14 < c < 25 and weight < 1

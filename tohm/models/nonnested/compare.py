@@ -1,18 +1,21 @@
 """Choose among families by testing each against every other."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from tohm import inputs
+from tohm.exceptions import ApproximationWarning
 from tohm.geometry.grid import GridLike
 from tohm.inference.engine import MC_REPLICATES
+from tohm.inference.protocol import Note
 from tohm.models.nonnested.comparison import Comparison, Evidence, FamilyFit
 from tohm.models.nonnested.families import family_name
 from tohm.models.nonnested.model import NonNestedMixture
-from tohm.models.nonnested.ratios import ratio_test
+from tohm.models.nonnested.ratios import Ratio, ratio_test
 from tohm.models.nonnested.reading import Sample, read, require_convergence
 from tohm.models.nonnested.ties import whole_number_notes
 from tohm.models.nonnested.truncated import Truncated
@@ -74,6 +77,17 @@ def _refuse_unused(
         )
     if not mixed and (given := [name for name, is_given in options.items() if is_given]):
         raise ValueError(f"{given[0]} is for mixture tests, and every pair in the list is nested")
+
+
+def _too_few(ratios: dict[tuple[str, str], Ratio], alpha: float) -> Iterator[Note]:
+    """Warn of a nested family that stands only for want of replicates."""
+    for (a, b), ratio in ratios.items():
+        if ratio.nested and ratio.df is None and ratio.unreached and ratio.pvalue > alpha:
+            yield Note(
+                f"No replicate reached the likelihood ratio of {b} to {a}, but {ratio.n_sim} of "
+                f"them cannot reject at level {alpha:g}. Give n_sim={math.ceil(1 / alpha)} or more.",
+                ApproximationWarning,
+            )
 
 
 def _data_text(sample: Sample) -> str:
@@ -168,12 +182,12 @@ def compare(
     ratios = {
         (a, b): ratio_test(fits[a], fits[b], nested.get((a, b)), n_cox, resources) for a, b in pairs
     }
-    notes = tuple(whole_number_notes(sample.values))
-    raise_warnings(() if models else notes)  # each mixture test has raised these
-    raise_warnings([note for ratio in ratios.values() for note in ratio.notes])
+    ties, notes = list(whole_number_notes(sample.values)), list(_too_few(ratios, alpha))
+    raise_warnings([] if models else ties)  # each mixture test has raised these
+    raise_warnings([*notes, *(note for ratio in ratios.values() for note in ratio.notes)])
     own = {
         name: FamilyFit(fit.loglike, dict(zip(fit.names, fit.natural(fit.fitted).tolist())))
         for name, fit in fits.items()
     }
-    evidence = Evidence(_data_text(sample), own, ratios, sample.details, notes)
+    evidence = Evidence(_data_text(sample), own, ratios, sample.details, (*ties, *notes))
     return Comparison(results, alpha, evidence)

@@ -50,7 +50,7 @@ class Evidence:
 def _simulated_text(ratio: Ratio) -> str:
     if math.isnan(ratio.simulated):
         return "none"
-    return "p < " * (ratio.simulated * (ratio.n_sim + 1) < 1.5) + format_pvalue(ratio.simulated)
+    return "p < " * ratio.unreached + format_pvalue(ratio.simulated)
 
 
 @dataclass(frozen=True)

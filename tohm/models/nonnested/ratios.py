@@ -42,6 +42,11 @@ class Ratio:
         return self.simulated if self.df is None else float(special.chdtrc(self.df, self.statistic))
 
     @property
+    def unreached(self) -> bool:
+        """Whether no replicate reached the statistic, so that `simulated` is only a limit."""
+        return self.simulated * (self.n_sim + 1) < 1.5
+
+    @property
     def pvalue_se(self) -> float:
         """The Monte Carlo error of `pvalue`."""
         return 0.0 if self.df else math.sqrt(self.pvalue * (1 - self.pvalue) / self.n_sim)
