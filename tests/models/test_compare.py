@@ -98,7 +98,7 @@ def test_a_null_on_the_boundary_is_not_given_the_chi_square_law():
 
 
 def test_too_few_replicates_for_a_simulated_law_warn():
-    with pytest.warns(tohm.ApproximationWarning, match="n_sim=20 or more"):
+    with pytest.warns(tohm.ApproximationWarning, match="n_sim >= 20"):
         tohm.compare(Y**4, ["exponential", stats.lomax], n_sim=3, rng=0)
 
 

@@ -85,7 +85,7 @@ def _too_few(ratios: dict[tuple[str, str], Ratio], alpha: float) -> Iterator[Not
         if ratio.nested and ratio.df is None and ratio.unreached and ratio.pvalue > alpha:
             yield Note(
                 f"No replicate reached the likelihood ratio of {b} to {a}, but {ratio.n_sim} of "
-                f"them cannot reject at level {alpha:g}. Give n_sim={math.ceil(1 / alpha)} or more.",
+                f"them cannot reject at level {alpha:g}. Use n_sim >= {math.ceil(1 / alpha)}.",
                 ApproximationWarning,
             )
 
