@@ -25,6 +25,7 @@ class NonNestedSearch(MixtureSearch):
     """The signals are members of the alternative family."""
 
     cost = Cost(heavy=True, holds_gil=True)
+    has_limit = False  # the score field knows nothing of the modes in which the null shrinks
 
     def __init__(self, problem: NonNestedProblem, grid: Grid) -> None:
         self.problem, self.data = problem, problem.sample.censoring.data
