@@ -183,13 +183,13 @@ def of_scan(scan: Scan, grid: Grid) -> Iterator[Note]:
     if (lost := np.isnan(scan.values)).any():
         yield Note(
             f"The fit failed at {np.count_nonzero(lost)} grid points, which are left out of the "
-            f"search: {grid.where(lost)}. Check the likelihood and its starting values there.",
+            f"search: {grid.where(lost)}. Check the model there.",
             exceptions.OptimizerWarning,
         )
     if scan.stalled:
         yield Note(
             f"The optimiser did not converge at {scan.stalled} grid points, where the field may be "
-            "too low. Check the bounds and starting values, or narrow the grid.",
+            "too low. Check the model there, or narrow the grid.",
             exceptions.OptimizerWarning,
         )
     if scan.separated:

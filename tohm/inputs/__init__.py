@@ -5,7 +5,6 @@ units are converted or refused.
 """
 
 from tohm.inputs import units
-from tohm.inputs.censored import is_censored
 from tohm.inputs.columns import (
     array,
     as_column,
@@ -19,7 +18,7 @@ from tohm.inputs.columns import (
     require,
     unit_of,
 )
-from tohm.inputs.containers import Column, is_histogram, unwrap
+from tohm.inputs.containers import Column, is_censored, is_histogram, unwrap
 from tohm.inputs.dates import from_days, numbers_or_days, to_days, zone_of
 from tohm.inputs.functions import OneAtATime, parameters, shape_function
 from tohm.inputs.histograms import Bins, as_bins, event_counts, from_histogram, rising

@@ -7,11 +7,6 @@ import numpy as np
 from tohm.inputs.columns import finite
 
 
-def is_censored(data: Any) -> bool:
-    """Whether an object is a CensoredData. scipy.stats is slow to import, so it is not asked."""
-    return any(kind.__name__ == "CensoredData" for kind in type(data).__mro__)
-
-
 def right_censored(data: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
     """The times, with the uncensored ones first, and a flag for each that is censored."""
     # SciPy has no public way to the values; its public counts check what is read.

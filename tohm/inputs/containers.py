@@ -42,6 +42,11 @@ def is_histogram(values: Any) -> bool:
     )
 
 
+def is_censored(data: Any) -> bool:
+    """Whether an object is a CensoredData. scipy.stats is slow to import, so it is not asked."""
+    return any(kind.__name__ == "CensoredData" for kind in type(data).__mro__)
+
+
 def unwrap(values: Any, name: str) -> tuple[Any, Unit]:
     """A NumPy or pandas container, in which what was masked or null is missing, and its unit."""
     if type(values) is np.ndarray and values.dtype.kind in "fiub" and values.dtype.isnative:
@@ -60,6 +65,10 @@ def unwrap(values: Any, name: str) -> tuple[Any, Unit]:
         return np.asarray(values), None
     if isinstance(values, list | tuple) or (type(values) is np.ndarray and values.dtype == object):
         return _from_items(values, name)
+    if is_censored(values):
+        raise ValueError(
+            f"{name!r} is a CensoredData, which only NonNestedMixture and compare take"
+        )
     if is_histogram(values):
         raise ValueError(
             f"{name!r} is a histogram, whose bins are not observations. Pass the values that "

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from tohm.inputs import units
-from tohm.inputs.censored import is_censored, right_censored
+from tohm.inputs.censored import right_censored
 from tohm.inputs.columns import complete_rows, ndim, numeric, require, unit_of
+from tohm.inputs.containers import is_censored
 from tohm.inputs.options import interval
 from tohm.inputs.tables import as_table, index_of, one_column
 
@@ -55,14 +56,7 @@ class Values:
             units.require_spread(np.ptp(self.given) / (high - low), self.unit, self.name, "support")
 
     def _uncensor(self, data: Any, name: str) -> tuple[Any, np.ndarray | None]:
-        if not is_censored(data):
-            return data, None
-        if not self.censored:
-            raise ValueError(
-                f"{name!r} is a scipy.stats.CensoredData, and this model takes no censored values. "
-                "Only NonNestedMixture and compare do"
-            )
-        return right_censored(data, name)
+        return right_censored(data, name) if self.censored and is_censored(data) else (data, None)
 
     def _check_failures(self, fewest: int) -> None:
         failures = self.given[~self.running]

@@ -101,7 +101,9 @@ def _advance(
                 length, stop = room / step[k], k
         for k in range(size):
             inside = min(max(x[b, k] + length * step[k], limits[0, k]), limits[1, k])
-            trial[remaining, k] = limits[1 if step[k] > 0 else 0, k] if k == stop else inside
+            bound = limits[1 if step[k] > 0 else 0, k]  # rounding must not leave it a hair short
+            near = abs(bound - inside) < 1e-12 * limits[2, k]
+            trial[remaining, k] = bound if k == stop or near else inside
         active[remaining] = b
         remaining += 1
     return remaining

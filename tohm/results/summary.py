@@ -179,12 +179,12 @@ def summarize(res: Outcome, alpha: float) -> "Summary":
     blocks.append((wrapped(_calibration(res.analysis, alpha)), False))
     notes = note_texts(res.analysis)
     if res.analysis.tail.method == "mc" and _beyond_maxima(res.analysis):
-        further = "more of them" if res.estimates is None else "method='importance'"
+        further = "more of them" if res.estimates is None else "importance sampling"
         notes.append(f"No null maximum reached the statistic. Use {further} to go further.")
     elif res.analysis.method == "ec" and _beyond_maxima(res.analysis):
         notes.append(
             "The statistic lies beyond every null maximum, so the p-value is an extrapolation."
-            + (" method='importance' checks it." if res.estimates is not None else "")
+            + (" Importance sampling checks it." if res.estimates is not None else "")
         )
     if res.estimates is not None:
         own = dict.fromkeys(res.estimates.effects, pvalue_text(res.analysis))

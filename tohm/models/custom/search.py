@@ -20,7 +20,8 @@ from tohm.runtime.runner import Cost
 class LikelihoodSearch(ModelSearch):
     """Data sets are whatever the user's functions take."""
 
-    cost, has_limit = Cost(exclusive=True), False
+    cost = Cost(exclusive=True)
+    advice = "Check the law, or use method='mc', which does not rely on it."
 
     def __init__(self, problem: CustomProblem, grid: Grid) -> None:
         self.problem, self.grid, self.data = problem, grid, problem.data

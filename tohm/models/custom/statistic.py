@@ -18,7 +18,7 @@ from tohm.runtime.runner import Cost
 class StatisticSearch(ModelSearch):
     """A subclass of TOHMModel that overrides `local_statistic`, on a grid."""
 
-    cost, has_limit = Cost(exclusive=True), False
+    cost = Cost(exclusive=True)
     advice = "Use method='mc', which does not rely on it."
 
     def __init__(self, problem: CustomProblem, grid: Grid) -> None:
