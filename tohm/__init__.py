@@ -27,12 +27,14 @@ from tohm.inference.curvatures import ec_pvalue
 from tohm.inference.laws import ChiBarSquare, ChiSquare, F, Gaussian, Law, StudentT
 from tohm.inference.null import NullSimulation, merge
 from tohm.inference.tail import TailProbability
+from tohm.models.backgrounds import LogPolynomial, Template
 from tohm.models.base import TOHMModel
 from tohm.models.breakpoint.model import BreakpointGLM, BreakpointLogit
 from tohm.models.bump.model import BumpHunt
 from tohm.models.custom.scans import global_pvalue
 from tohm.models.nonnested.compare import Comparison, compare
 from tohm.models.nonnested.model import NonNestedMixture
+from tohm.models.profiles import King
 from tohm.models.source.model import DarkMatterMixture
 from tohm.results.refined import RefinedResults
 from tohm.results.results import TOHMResults, summary_table
@@ -42,6 +44,7 @@ __version__ = "0.1.0"
 
 __all__ = ["TOHMModel", "BreakpointGLM", "BreakpointLogit", "BumpHunt", "DarkMatterMixture"]
 __all__ += ["NonNestedMixture", "compare", "global_pvalue", "datasets"]
+__all__ += ["LogPolynomial", "Template", "King"]
 # Results
 __all__ += ["TOHMResults", "Comparison", "TailProbability", "NullSimulation"]
 __all__ += ["RefinedResults", "SequentialResults", "load", "merge", "summary_table"]

@@ -16,6 +16,7 @@ Pair: TypeAlias = tuple[np.ndarray, np.ndarray]
 _ROUNDING = 1e-12  # points on the boundary are inside, whatever their last bits say
 _FAR = 9.0  # a Gaussian has no mass, in double precision, this many widths away
 DEGREES_PER_RADIAN = 180 / math.pi
+_RING_RULE = np.polynomial.legendre.leggauss(48)
 
 
 class Region(ABC):
@@ -26,6 +27,8 @@ class Region(ABC):
     #: The unit of its coordinates, and the astropy frame of a centre on the sky, if they are known.
     unit: inputs.Unit = None
     frame: Any = None
+    #: Functions on the region are smooth in this root of the first coordinate of the unit square.
+    power = 1
 
     @property
     @abstractmethod
@@ -72,6 +75,23 @@ class Region(ABC):
         """Map the unit square onto the region, preserving area."""
 
     @abstractmethod
+    def to_unit(self, x: np.ndarray, y: np.ndarray) -> Pair:
+        """The inverse of `from_unit`."""
+
+    @abstractmethod
+    def scaled(self, x: np.ndarray, y: np.ndarray) -> Pair:
+        """Smooth coordinates that run from -1 to 1 across the region."""
+
+    @property
+    @abstractmethod
+    def diameter(self) -> float:
+        """The largest distance between two of its points."""
+
+    @abstractmethod
+    def ring_share(self, x: np.ndarray, y: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        """The share of circles that is inside: a row for each centre, a column for each radius."""
+
+    @abstractmethod
     def gaussian_mass(self, x: np.ndarray, y: np.ndarray, width: float) -> np.ndarray:
         """Integrate ``exp(-d**2 / (2 width**2))`` over the region, d measured from each point."""
 
@@ -88,6 +108,13 @@ class Region(ABC):
     def move(self, x: Any, y: Any, distance: np.ndarray, bearing: np.ndarray) -> Pair:
         """Go `distance` from (x, y) in the direction `bearing`, in radians."""
         return x + distance * np.sin(bearing), y + distance * np.cos(bearing)
+
+    def apart(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The distance between points that `embed` gave, whose first axes broadcast."""
+        chord = np.sqrt(sum((a - b) ** 2 for a, b in zip(first, second)))
+        if math.isinf(self.sphere):
+            return chord
+        return 2 * self.sphere * np.arcsin(np.minimum(chord / (2 * self.sphere), 1))
 
     def ring_factor(self, distance: np.ndarray) -> np.ndarray:
         """The length of a circle of this radius, over its length in the plane."""
@@ -163,6 +190,31 @@ class Box(Region):
     def from_unit(self, u: np.ndarray, v: np.ndarray) -> Pair:
         return self.x[0] + u * (self.x[1] - self.x[0]), self.y[0] + v * (self.y[1] - self.y[0])
 
+    def to_unit(self, x: np.ndarray, y: np.ndarray) -> Pair:
+        return (x - self.x[0]) / (self.x[1] - self.x[0]), (y - self.y[0]) / (self.y[1] - self.y[0])
+
+    def scaled(self, x: np.ndarray, y: np.ndarray) -> Pair:
+        u, v = self.to_unit(x, y)
+        return 2 * u - 1, 2 * v - 1
+
+    @property
+    def diameter(self) -> float:
+        return math.hypot(self.x[1] - self.x[0], self.y[1] - self.y[0])
+
+    def ring_share(self, x: np.ndarray, y: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        # Half the arc beyond each side's line; a quadrant holds the overlap of two such arcs.
+        across, along = (
+            [np.arccos(np.clip((end - at[:, None]) / radii, -1, 1)) for end in ends]
+            for at, ends in ((x, self.x), (y, self.y))
+        )
+
+        def quadrant(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+            front = np.minimum(a, math.pi / 2 + b) - np.maximum(-a, math.pi / 2 - b)
+            return np.maximum(front, 0) + np.maximum(a + b - 1.5 * math.pi, 0)
+
+        right, left = (quadrant(a, along[0]) - quadrant(a, along[1]) for a in across)
+        return (right - left) / (2 * math.pi)
+
     def gaussian_mass(self, x: np.ndarray, y: np.ndarray, width: float) -> np.ndarray:
         share = [
             special.ndtr((high - centre) / width) - special.ndtr((low - centre) / width)
@@ -185,6 +237,8 @@ class Disc(Region):
     radius : float
         The radius.
     """
+
+    power = 2
 
     def __init__(self, center: tuple[float, float], radius: float) -> None:
         if inputs.is_coordinate(center):
@@ -219,6 +273,33 @@ class Disc(Region):
 
     def from_unit(self, u: np.ndarray, v: np.ndarray) -> Pair:
         return self.move(*self.center, self.radius * np.sqrt(u), 2 * math.pi * v)
+
+    def to_unit(self, x: np.ndarray, y: np.ndarray) -> Pair:
+        east, north = self.scaled(x, y)
+        turn = np.arctan2(east, north) / (2 * math.pi)
+        return self._share_within(east**2 + north**2), turn + (turn < 0)
+
+    def _share_within(self, squared: np.ndarray) -> np.ndarray:
+        """The share of the area that is nearer the centre than this `squared` scaled distance."""
+        return squared
+
+    def scaled(self, x: np.ndarray, y: np.ndarray) -> Pair:
+        return (x - self.center[0]) / self.radius, (y - self.center[1]) / self.radius
+
+    @property
+    def diameter(self) -> float:
+        return min(2 * self.radius, math.pi * self.sphere)
+
+    def ring_share(self, x: np.ndarray, y: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        offset = self.distance(x, y)[:, None]
+        share = np.ones((len(x), len(radii)))
+        cut = offset[:, 0] + radii.max() > self.radius
+        share[cut] = self._ring_share(offset[cut], radii)
+        return share
+
+    def _ring_share(self, offset: np.ndarray, r: np.ndarray) -> np.ndarray:
+        gap = self.radius**2 - (r - offset) ** 2
+        return np.arcsin(np.sqrt(np.clip(gap / (4 * r * offset + 1e-200), 0, 1))) * 2 / math.pi
 
     def gaussian_mass(self, x: np.ndarray, y: np.ndarray, width: float) -> np.ndarray:
         distance = self.distance(x, y)
@@ -290,11 +371,29 @@ class SkyDisc(Disc):
         arc = 2 * np.arcsin(np.sqrt(u) * math.sin(math.radians(self.radius) / 2))
         return self.move(*self.center, np.degrees(arc), 2 * math.pi * v)
 
+    def _share_within(self, squared: np.ndarray) -> np.ndarray:
+        half = math.radians(self.radius) / 2
+        return (np.sin(half * np.sqrt(squared)) / math.sin(half)) ** 2
+
+    def scaled(self, x: np.ndarray, y: np.ndarray) -> Pair:
+        """The azimuthal equidistant projection about the centre."""
+        east, north, up = self.embed(x, y)
+        sine = np.sqrt(east**2 + north**2) + 1e-300
+        stretch = np.degrees(np.arctan2(sine, up)) / sine / self.radius
+        return east * stretch, north * stretch
+
+    def _ring_share(self, offset: np.ndarray, r: np.ndarray) -> np.ndarray:
+        # Haversine law: hav(cap) = hav(r - d) + sin(r) sin(d) hav(angle)
+        cap, d, r = math.radians(self.radius), np.radians(offset), np.radians(r)
+        gap = math.sin(cap / 2) ** 2 - np.sin((r - d) / 2) ** 2
+        haversine = np.clip(gap / np.maximum(np.sin(r) * np.sin(d), 1e-300), 0, 1)
+        return np.arcsin(np.sqrt(haversine)) * 2 / math.pi
+
     def _mass_at(self, offset: np.ndarray, width: float) -> np.ndarray:
         """Sum rings around the source, each weighted by the share of it inside the cap."""
         s, cap = width / self.sphere, math.radians(self.radius)
         d = np.radians(offset)[:, None]
-        nodes, weights = special.roots_legendre(48)
+        nodes, weights = _RING_RULE
         # The share has square-root kinks where a ring touches the boundary. The range is cut
         # there, and the cosine substitution smooths the ends of each piece.
         unit = (1 - np.cos(math.pi * (nodes + 1) / 2)) / 2
@@ -305,10 +404,7 @@ class SkyDisc(Disc):
         total = np.zeros(len(offset))
         for low, high in zip(cuts, cuts[1:]):
             r = low + (high - low) * unit
-            # Haversine law: hav(cap) = hav(r - d) + sin(r) sin(d) hav(angle)
-            gap = math.sin(cap / 2) ** 2 - np.sin((r - d) / 2) ** 2
-            haversine = np.clip(gap / np.maximum(np.sin(r) * np.sin(d), 1e-300), 0, 1)
-            ring = 4 * np.arcsin(np.sqrt(haversine)) * np.sin(r)
+            ring = 2 * math.pi * self._ring_share(offset[:, None], np.degrees(r)) * np.sin(r)
             total += ((high - low) * weights * ring * np.exp(-0.5 * (r / s) ** 2)).sum(axis=1)
         return total * self.sphere**2
 

@@ -4,13 +4,15 @@ from abc import abstractmethod
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from tohm.inference.protocol import Scan
+from tohm.models.effects import estimates_of
+from tohm.models.limit import RowLimit
 from tohm.models.mixture_cells import Bins, CellLimit, CellTilts
-from tohm.models.mixture_solver import STEP, Component, Profile
+from tohm.models.mixture_solver import Component, Profile
 from tohm.models.search import ModelSearch
-from tohm.numerics.newton import Maxima, covariance
+from tohm.numerics.climb import Summit
+from tohm.numerics.newton import Maxima
 from tohm.results.records import Estimates
 
 _SIGNAL_SIZE = 2**21  # values of the signals' log-densities held at once
@@ -38,8 +40,12 @@ class MixtureSearch(ModelSearch):
         rows = profile.promising(signal)
         return rows, profile.near_null(len(rows))
 
+    def null_fit(self, component: Component, data: np.ndarray) -> Profile:
+        """Fit any null to a data set."""
+        return Profile(component, *self.sample(data))
+
     def _profile(self, data: np.ndarray) -> Profile:
-        profile = Profile(self.component, *self.sample(data))
+        profile = self.null_fit(self.component, data)
         if profile.stalled:
             raise ValueError("the fit of the null did not converge")
         return profile
@@ -49,13 +55,17 @@ class MixtureSearch(ModelSearch):
         rows, start = self.starts(profile, signal)
         return rows, profile.climb(signal, rows, start)
 
+    def chunks(self, profile: Profile) -> list[np.ndarray]:
+        """The grid's points, in groups whose signals fit in memory together."""
+        chunk = max(_SIGNAL_SIZE // len(profile.y), 1)
+        return np.split(np.arange(self.grid.size), range(chunk, self.grid.size, chunk))
+
     def scan(self, data: np.ndarray) -> Scan:
         profile, values, stalled = self._profile(data), np.zeros(self.grid.size), 0
-        chunk = max(_SIGNAL_SIZE // len(profile.y), 1)
-        for at in range(0, len(values), chunk):
-            rows, best = self._climb(profile, slice(at, at + chunk))
-            np.maximum.at(values, at + rows, 2 * best.value)
-            stalled += int((best.stalled & (2 * best.value >= values[at + rows])).sum())
+        for points in self.chunks(profile):
+            rows, best = self._climb(profile, points)
+            np.maximum.at(values, points[rows], 2 * best.value)
+            stalled += int((best.stalled & (2 * best.value >= values[points[rows]])).sum())
         return Scan(np.where(values < 1e-10, 0, values), stalled)
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
@@ -67,44 +77,46 @@ class MixtureSearch(ModelSearch):
             logs = logs - self.component.table(self.cells.points, self.component.fitted[None])
         return np.exp(np.clip(np.nan_to_num(logs, nan=-np.inf), -100, 100))
 
+    def tilt_points(self) -> slice:
+        """The grid points that the tilts lean towards."""
+        return slice(None, None, -(-self.grid.size // _MOST_TILTS))
+
     def tilt_shapes(self) -> np.ndarray:
         """The log-densities, at the cells, of the signals that the tilts lean towards."""
-        return self.log_signal(
-            self.cells.points, slice(None, None, -(-self.grid.size // _MOST_TILTS))
-        )
+        return self.log_signal(self.cells.points, self.tilt_points())
 
     def tilts(self, c: float) -> CellTilts:
         scores = self.component.scores(self.cells.points)
         return CellTilts(self.cells, self.ratios(self.tilt_shapes()), scores, self.n, c)
 
-    def limit(self) -> CellLimit:
+    def limit(self) -> RowLimit:
         ratios = self.ratios(self.log_signal(self.cells.points, slice(None)))
         return CellLimit(self.cells, ratios, self.component.scores(self.cells.points), self.n)
+
+    def best_at(self, profile: Profile, point: int) -> Maxima:
+        """The climbs at one point."""
+        signal = np.ascontiguousarray(self.log_signal(profile.y, [point]))
+        start = np.vstack([profile.near_null(1), self.starts(profile, signal)[1]])
+        return profile.climb(signal, np.zeros(len(start), np.int64), start)
+
+    def natural(self, x: np.ndarray) -> dict[str, float]:
+        """The user's parameters, from (eta, t)."""
+        return {"eta": x[0]} | dict(zip(self.component.names, self.component.natural(x[1:])))
 
     def estimate(
         self, point: int, n_dropped: int, constant: float = 0.0
     ) -> tuple[Estimates, np.ndarray]:
         """The fit at one point, and its (eta, t). `constant` completes the log-likelihood."""
         profile, component = self._profile(self.data), self.component
-        signal = np.ascontiguousarray(self.log_signal(profile.y, [point]))
-        start = np.vstack([profile.near_null(1), self.starts(profile, signal)[1]])
-        best = profile.climb(signal, np.zeros(len(start), np.int64), start)
+        best = self.best_at(profile, point)
         top = int(np.argmax(best.value))
         x, t = best.x[top], best.x[top, 1:]
         # At eta = 1 the null component is gone, and its parameters mean nothing.
-        free = np.append(0 < x[0] < 1, (t > component.low) & (t < component.high) & (x[0] < 1))
-        jacobian, steps = np.eye(len(x)), STEP * np.eye(len(t))
-        jacobian[1:, 1:] = (component.natural(t + steps) - component.natural(t - steps)).T / (
-            2 * STEP
-        )
-        working = covariance(best.hessian[top], free)
-        cov = jacobian @ np.nan_to_num(working) @ jacobian.T
-        unknown = np.isnan(np.diag(working))
-        cov[unknown], cov[:, unknown] = np.nan, np.nan
-        params = pd.Series([x[0], *component.natural(t)], ["eta", *component.names])
+        inside = (t > component.low) & (t < component.high) & (x[0] < 1)
         llnull, nobs = profile.loglike + constant, round(profile.weights.sum())
-        llf = llnull + max(float(best.value[top]), 0.0)
-        return Estimates(params, cov, ("eta",), llf, llnull, nobs, n_dropped), x
+        free = np.append(x[0] not in (0, 1), inside)
+        found = Summit(x, llnull + float(best.value[top]), best.hessian[top], free, False)
+        return estimates_of(self.natural, found, ("eta",), llnull, nobs, n_dropped), x
 
     def density(self, point: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The mixture with the parameters `x`, at values inside the support."""

@@ -5,6 +5,7 @@ differences, so one solver serves every family and every user's function.
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 
 import numpy as np
 
@@ -106,6 +107,9 @@ def _difference(a: float, b: float) -> float:
 class Profile:
     """A null component fitted to one data set, from which mixtures are climbed."""
 
+    #: The climb that fitted a null with parameters, in the coordinates (eta, t).
+    null: Maxima
+
     def __init__(self, component: Component, y: np.ndarray, weights: np.ndarray) -> None:
         self.component, self.y, self.weights = component, y, weights
         self.offsets = STEP * stencil(len(component.fitted))
@@ -113,7 +117,7 @@ class Profile:
         self.reference = self._table(self.t[None])[0]
         if len(self.t):
             nothing, start = np.full((1, len(y)), _NOTHING), np.append(0.0, self.t)[None]
-            best = self.climb(nothing, np.zeros(1, np.int64), start, most=0.0)
+            best = self.null = self.climb(nothing, np.zeros(1, np.int64), start, most=0.0)
             self.stalled, self.t = bool(best.stalled[0]), best.x[0, 1:]
             self.reference = self._table(self.t[None])[0]
         else:
@@ -138,13 +142,21 @@ class Profile:
         return np.tile(np.append(0.5 / self.weights.sum(), self.t), (count, 1))
 
     def climb(
-        self, signal: np.ndarray, rows: np.ndarray, start: np.ndarray, most: float = 1.0
+        self,
+        signal: np.ndarray,
+        rows: np.ndarray,
+        start: np.ndarray,
+        most: float = 1.0,
+        floors: np.ndarray | None = None,
     ) -> Maxima:
         """Maximise from each start (eta, t), with the log-density of its row of `signal`.
 
-        Values are log-likelihood ratios to the reference, and eta is at most `most`.
+        Values are log-likelihood ratios to the reference, and eta is at most `most`. With `floors`,
+        one for each start, eta is negative instead and goes no lower than those.
         """
         size, n = start.shape[1], len(self.y)
+        unit = np.ones(start.shape)
+        unit[:, 0] = 1 if floors is None else floors
         chunk = max(_TABLE_SIZE // (len(self.offsets) * n), 1)
 
         def evaluate(problems: np.ndarray, x: np.ndarray) -> tuple:
@@ -155,12 +167,26 @@ class Profile:
                 t = t[:1] if (t == t[0]).all() else t
                 around = (t[:, None] + self.offsets).reshape(len(t) * len(self.offsets), size - 1)
                 tables = self._table(around).reshape(len(t), -1, n)
-                arguments = rows[problems[part]], x[part, 0].copy(), self.reference, self.weights
+                eta = x[part, 0] * unit[problems[part], 0]
+                arguments = rows[problems[part]], eta, self.reference, self.weights
                 _accumulate(tables, signal, *arguments, tuple(array[part] for array in out))
-            return out
+            if floors is None:
+                return out
+            own = unit[problems]
+            return out[0], out[1] * own, out[2] * own[:, :, None] * own[:, None]
 
         low, high = np.append(0.0, self.component.low), np.append(most, self.component.high)
-        return maximize(evaluate, start, low, high, np.append(0.3, np.full(size - 1, 0.7)))
+        best = maximize(evaluate, start / unit, low, high, np.append(0.3, np.full(size - 1, 0.7)))
+        return best if floors is None else in_units(best, floors)
+
+
+def in_units(best: Maxima, unit: np.ndarray) -> Maxima:
+    """Turn maxima in (eta / unit, t) into maxima in (eta, t)."""
+    scale = np.ones(best.x.shape)
+    scale[:, 0] = unit
+    return replace(
+        best, x=best.x * scale, hessian=best.hessian / scale[:, :, None] / scale[:, None]
+    )
 
 
 @kernel

@@ -41,6 +41,8 @@ class Background(Component):
         with np.errstate(all="ignore"):
             possible = np.isfinite(self.table(y, self.fitted[None])[0]) | (weights == 0)
         advice = "Check the template, or the function and its starting values"
+        if shape.steps is not None and binned:
+            advice = "If the template is simulated, Template(values, variances) allows for that"
         inputs.require(possible, "background", "is not positive under the data", advice)
         self.free = self._identified()
         if not self.free.all():  # a start such as two equal rates hides parameters that matter
@@ -70,9 +72,16 @@ class Background(Component):
                 self.fitted, self.low, self.high = profile.t, np.inf * self.low, np.inf * self.high
                 return
             self._move_to(self.centre + self.axes @ profile.t)
+        if self.shape.degree is not None:
+            raise ValueError(
+                f"degree={self.shape.degree} is too high for the data: the fit of the polynomial "
+                "did not converge. The events may cover only a part of the support"
+            )
         raise ValueError("the background fit did not converge; check its form and starting values")
 
     def _scales(self) -> np.ndarray:
+        if self.shape.degree is not None:
+            return np.eye(len(self.centre))
         return np.diag(np.where(self.centre == 0, 1 / np.abs(self.edges).max(), self.centre))
 
     def _move_to(self, params: np.ndarray, refine: bool = True) -> None:
@@ -98,7 +107,7 @@ class Background(Component):
             return np.broadcast_to(self.shape.function(x, *rows.T[:, :, None]), (len(rows), len(x)))
 
         self.terms = np.empty(0, int)
-        if size < 2:
+        if size < 2 or self.shape.degree is not None:
             return
         own, (up, down) = (
             at(self.centre[None])[0],

@@ -1,6 +1,8 @@
-"""Hunt for a Gaussian bump in a spectrum."""
+"""Hunt for a bump or a dip in a spectrum."""
 
+import copy
 import math
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,17 +10,21 @@ import numpy as np
 from tohm import inputs
 from tohm.geometry.grid import Grid, check_shape
 from tohm.inputs.values import Values
+from tohm.models.backgrounds import require_events
 from tohm.models.base import TOHMModel
 from tohm.models.bump.background import Background
+from tohm.models.bump.null import Null
 from tohm.models.bump.problem import BumpProblem, Spectrum, binned_spectrum
-from tohm.models.bump.reading import as_shape
-from tohm.models.bump.search import BinnedBumpSearch, BumpSearch
+from tohm.models.bump.profile import Bumps, as_profile
+from tohm.models.bump.reading import Shape, as_shape
+from tohm.models.bump.search import BinnedBumpSearch, BumpSearch, TemplateSearch
 from tohm.models.search import scanned_widths
 from tohm.numerics.quadrature import mesh
+from tohm.results.records import Refinement
 
 
 class BumpHunt(TOHMModel):
-    r"""Search a spectrum for a Gaussian bump at an unknown location.
+    r"""Search a spectrum for a bump at an unknown location.
 
     The density is :math:`(1 - \eta)\, b(x; \gamma) + \eta\, g(x; \theta)`, both parts normalised
     over the support. The test is of :math:`\eta = 0` against :math:`\eta > 0`, and the background
@@ -28,18 +34,25 @@ class BumpHunt(TOHMModel):
     ----------
     events : array_like
         The value of each event. A histogram is fitted as by `from_counts`, within the support.
-    background : str, callable or tuple
+    background : str, callable, tuple or LogPolynomial
         "uniform", "exponential" or "powerlaw"; a function ``f(x, *parameters)`` proportional to the
         density; or a template: a histogram, or ``(values, edges)`` as from ``numpy.histogram``,
-        whose values are bin contents unless they integrate to 1.
+        whose values are bin contents unless they integrate to 1. For binned data, a `Template` or
+        a weighted histogram brings its errors into the fit.
     width : float, callable, tuple or array_like
-        The bump's standard deviation, or a function of the location that gives it. A (low, high)
-        tuple or a list of values makes it a second axis; so does a grid with the axis ``width``.
+        The bump's width (for a Gaussian, its standard deviation), or a function of the location
+        that gives it. A (low, high) tuple or a list of values makes it a second axis; so does a
+        grid with the axis ``width``.
     support : (low, high)
         The range in which events were recorded.
     start : dict or sequence, optional
         Starting values of the function's parameters, by name or in order. The total is fitted,
         so a parameter that only rescales the function is left out of the results.
+    profile : callable or frozen SciPy distribution, optional
+        The bump's shape, as a function of (x - location) / width. By default it is the Gaussian.
+    alternative : {"greater", "less", "two-sided"}
+        Seek a bump, a dip (a negative eta) or either. With dips the field is the signed root of
+        the LRT.
     missing : {"raise", "drop"}
         What to do with missing values.
 
@@ -60,10 +73,13 @@ class BumpHunt(TOHMModel):
         support: tuple[float, float],
         *,
         start: Any = None,
+        profile: Any = None,
+        alternative: str = "greater",
         missing: str = "raise",
     ) -> None:
+        options = background, width, start, profile, alternative
         if inputs.is_histogram(events):
-            self._read_counts(events, None, background, width, start, support)
+            self._set_up(binned_spectrum(events, None, support), None, *options)
             return
         values = Values(events, "x", support, missing, 3)
         if not np.isfinite(values.support).all():
@@ -71,11 +87,19 @@ class BumpHunt(TOHMModel):
         spectrum = Spectrum(
             values.name, values.sorted, np.array(values.support), values.unit, values
         )
-        self._set_up(spectrum, background, width, start, values.support_unit)
+        self._set_up(spectrum, values.support_unit, *options)
 
     @classmethod
     def from_counts(
-        cls, counts: Any, edges: Any, background: Any, width: Any, *, start: Any = None
+        cls,
+        counts: Any,
+        edges: Any,
+        background: Any,
+        width: Any,
+        *,
+        start: Any = None,
+        profile: Any = None,
+        alternative: str = "greater",
     ) -> Self:
         """Build the model from Poisson counts in bins. Both densities are integrated over each.
 
@@ -86,9 +110,9 @@ class BumpHunt(TOHMModel):
         edges : array_like or None
             The bins' edges, one more than the counts, rising or falling. Bins may differ in width.
             A histogram has its own.
-        background : str, callable, array_like or tuple
+        background : str, callable, array_like, tuple, LogPolynomial or Template
             As for the class. A template may also be one value for each bin.
-        width, start
+        width, start, profile, alternative
             As for the class.
 
         Returns
@@ -96,28 +120,39 @@ class BumpHunt(TOHMModel):
         BumpHunt
         """
         model = cls.__new__(cls)
-        model._read_counts(counts, edges, background, width, start)
+        spectrum = binned_spectrum(counts, edges, None)
+        model._set_up(spectrum, None, background, width, start, profile, alternative)
         return model
 
-    def _read_counts(
-        self, counts: Any, edges: Any, background: Any, width: Any, start: Any, support: Any = None
-    ) -> None:
-        self._set_up(binned_spectrum(counts, edges, support), background, width, start, None)
-
     def _set_up(
-        self, spectrum: Spectrum, background: Any, width: Any, start: Any, extent: inputs.Unit
+        self,
+        spectrum: Spectrum,
+        extent: inputs.Unit,
+        background: Any,
+        width: Any,
+        start: Any,
+        profile: Any,
+        alternative: str,
     ) -> None:
+        self.alternative = inputs.choice(
+            alternative, "alternative", ("greater", "less", "two-sided")
+        )
         super().__init__(data := spectrum.data)
         edges, unit, binned = spectrum.edges, spectrum.unit, spectrum.values is None
         width = width if callable(width) else scanned_widths(width, "width", unit, extent)
         y, weights = (np.arange(len(data)), data) if binned else (data, np.ones(len(data)))
         shape = as_shape(background, start, edges, spectrum.order, unit)
-        if binned and len(data) < len(shape.start) + 3:
-            raise ValueError(f"too few bins: this background needs at least {len(shape.start) + 3}")
-        null = Background(shape, edges, y, weights, binned)
-        if "eta" in null.names:
+        _require_enough(shape, spectrum)
+        fit = Background(shape, edges, y, weights, binned)
+        if "eta" in fit.names:
             raise ValueError("the name 'eta' is taken by the bump's share; rename that parameter")
-        self.problem = BumpProblem(**vars(spectrum), background=null, width=width)
+        if not binned and shape.steps is not None:
+            edges = np.unique(np.clip(shape.steps, *edges))
+        live = fit.masses_between(edges, fit.fitted) > 0
+        null = Null(fit, Bumps(as_profile(profile), edges, live, binned), (), fit.fitted)
+        self.problem = BumpProblem(
+            **vars(spectrum), null=null, bare=null, width=width, alternative=alternative
+        )
 
     @property
     def endog_names(self) -> str:
@@ -125,7 +160,7 @@ class BumpHunt(TOHMModel):
 
     @property
     def exog_names(self) -> list[str]:
-        return ["eta", *self.problem.background.names]
+        return ["eta", *self.problem.null.names]
 
     def _steps(self, share: float) -> np.ndarray:
         """Points across the support, a `share` of the local width apart."""
@@ -140,8 +175,32 @@ class BumpHunt(TOHMModel):
 
     def default_grid(self) -> Grid:
         widths = {"width": self.problem.width} if self.problem.scans_width else {}
-        grid = Grid({"location": self._steps(0.5)} | widths)
+        grid = Grid({"location": self._steps(0.5 * self.problem.scale)} | widths)
         return grid.converted(dict.fromkeys(grid.names, self.problem.unit))
 
     def _bind(self, grid: Grid) -> BumpSearch:
-        return (BinnedBumpSearch if self.problem.values is None else BumpSearch)(self.problem, grid)
+        inputs.choice(self.alternative, "alternative", ("greater", "less", "two-sided"))
+        problem = replace(self.problem, alternative=self.alternative)
+        if problem.errors is not None:
+            return TemplateSearch(problem, grid)
+        return (BinnedBumpSearch if problem.values is None else BumpSearch)(problem, grid)
+
+    def _holding(self, refinement: Refinement) -> "BumpHunt":
+        model = copy.copy(self)
+        model.problem = replace(self.problem, null=refinement.state)
+        return model
+
+
+def _require_enough(shape: Shape, spectrum: Spectrum) -> None:
+    """Refuse a background with more parameters than the data can fix."""
+    data, binned, degree = spectrum.data, spectrum.values is None, shape.degree
+    if degree:
+        require_events(degree, degree, data.sum() if binned else len(data))
+        filled = np.count_nonzero(data if binned else np.diff(data, prepend=-np.inf))
+        if filled < degree + 3:
+            raise ValueError(
+                f"degree={degree} is too high for the data: it needs at least {degree + 3} "
+                f"{'bins with events' if binned else 'distinct values'}, and there are {filled}"
+            )
+    if binned and len(data) < len(shape.start) + 3:
+        raise ValueError(f"too few bins: this background needs at least {len(shape.start) + 3}")

@@ -8,7 +8,8 @@ import numpy as np
 
 from tohm import inputs
 from tohm.inputs import Values
-from tohm.models.bump.background import Background
+from tohm.models.bump.null import Null
+from tohm.models.bump.reading import Errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +59,35 @@ def binned_spectrum(counts: Any, edges: Any, support: Any) -> Spectrum:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BumpProblem(Spectrum):
-    """A spectrum, the background fitted to it, and the width of the bump."""
+    """A spectrum, the null fitted to it, and the width and sign of the bump.
 
-    background: Background
+    `bare` is the fit without the bumps that the null holds.
+    """
+
+    null: Null
+    bare: Null
     width: np.ndarray | Callable[[float], float]
+    alternative: str
+
+    @property
+    def total(self) -> int:
+        """The number of events."""
+        return round(self.data.sum()) if self.values is None else len(self.data)
+
+    @property
+    def errors(self) -> Errors | None:
+        """The errors of the template, if it has any."""
+        return self.null.background.shape.errors
+
+    @property
+    def scale(self) -> float:
+        """The profile's scale, in widths."""
+        return self.null.bumps.profile.scale
+
+    @property
+    def effect(self) -> str:
+        """What is sought."""
+        return {"greater": "bump", "less": "dip", "two-sided": "line"}[self.alternative]
 
     def width_at(self, location: np.ndarray) -> np.ndarray:
         """The bump's width; the least one if it is scanned."""
@@ -71,6 +97,14 @@ class BumpProblem(Spectrum):
         if width.shape != location.shape or not (np.isfinite(width) & (width > 0)).all():
             raise ValueError("the width function must give a positive number at every location")
         return width
+
+    def width_near(self, location: float, width: float) -> Callable[[np.ndarray], np.ndarray]:
+        """A width that is a function, as a spline over the range in which a bump may move."""
+        from scipy.interpolate import CubicSpline
+
+        reach = 12 * self.scale * width * np.array([-1, 1])
+        x = np.linspace(*np.clip(location + reach, *self.edges[[0, -1]]), 97)
+        return CubicSpline(x, self.width_at(x))
 
     @property
     def scans_width(self) -> bool:

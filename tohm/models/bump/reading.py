@@ -1,12 +1,23 @@
 """Read the shape of a spectrum's background: a name, a template or a user's function."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from tohm import inputs
+from tohm.models.backgrounds import LogPolynomial, Template, polynomial_words
+
+_EXACT = 1e9  # a template's bin counts as no more events than this
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """A template's bins as Poisson `counts`. Its shape stands for the `nominal` ones, never 0."""
+
+    counts: np.ndarray
+    nominal: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -18,6 +29,9 @@ class Shape:
     start: dict[str, float]
     #: For a template, its edges: the density is constant between them.
     steps: np.ndarray | None = None
+    #: The degree of a `LogPolynomial`, and the errors of a `Template`.
+    degree: int | None = None
+    errors: Errors | None = None
 
 
 class _Vectorised:
@@ -58,6 +72,66 @@ def _template(bins: inputs.Bins, unit: inputs.Unit, support: np.ndarray) -> Shap
     )
 
 
+def _uncertain(
+    template: Template, edges: np.ndarray, order: slice | None, unit: inputs.Unit
+) -> Shape:
+    """Add up a template's bins within the data's, and express them as Poisson counts."""
+    if order is None:
+        raise ValueError(
+            "a template with variances needs binned data: count the events in its bins and use "
+            "from_counts, or pass (values, edges) to take it as exact"
+        )
+    own = edges[order] if template.edges is None else template.edges
+    bins = inputs.as_bins(template.values, [own], "the template", unit, template.variances)
+    assert bins.variances is not None
+    at = np.rint(np.interp(edges, bins.edges[0], np.arange(len(bins.edges[0])))).astype(int)
+    if (np.abs(bins.edges[0][at] - edges) > 1e-6 * np.diff(edges).min()).any():
+        raise ValueError("the edges of a template with variances must include those of the data")
+    values, variances = (
+        np.add.reduceat(a[: at[-1]], at[:-1]) for a in (bins.values, bins.variances)
+    )
+    if not len(filled := np.flatnonzero(values)):
+        raise ValueError("the template is zero all over the support")
+    weight = np.maximum(variances / np.where(values > 0, values, 1), values / _EXACT)
+    borrowed = np.interp(np.arange(len(values)), filled, weight[filled])
+    weight = np.where(values > 0, weight, np.where(variances > 0, np.sqrt(variances), borrowed))
+    nominal = np.where(values > 0, values / weight, 0.5)
+    heights = nominal * weight / np.diff(edges)
+    return Shape(
+        "a template with errors",
+        lambda x: heights[np.searchsorted(edges[1:-1], x, "right")],
+        {},
+        edges,
+        errors=Errors(values / weight, nominal),
+    )
+
+
+def _is_weighted(histogram: Any) -> bool:
+    """Whether a histogram keeps variances of its own, and not just plain counts."""
+    bins, storage = (
+        inputs.from_histogram(histogram, "the template", 1),
+        getattr(histogram, "storage_type", ""),
+    )
+    return bins.variances is not None and (
+        "Weight" in str(storage) or not np.array_equal(bins.values, bins.variances, equal_nan=True)
+    )
+
+
+def _log_polynomial(degree: int, known: Shape, low: float, high: float) -> Shape:
+    if known.start:
+        raise ValueError("times must be a known shape, without parameters to fit")
+
+    def function(x: np.ndarray, *coefficients: np.ndarray) -> np.ndarray:
+        u, total = (2 * x - low - high) / (high - low), np.zeros(1)
+        for coefficient in coefficients[::-1]:
+            total = (total + coefficient) * u
+        return known.function(x) * np.exp(np.minimum(total, 600))
+
+    start = {f"poly[{k}]": 0.0 for k in range(1, degree + 1)}
+    words = polynomial_words(degree, known.description)
+    return replace(known, description=words, function=function, start=start, degree=degree)
+
+
 def _density_unit(values: Any, axis: inputs.Unit) -> inputs.Unit:
     """The unit of a template's values if they are per unit of the axis; None for contents."""
     unit = inputs.unit_of(values)
@@ -94,6 +168,15 @@ def as_shape(
         raise ValueError("start is for a background that is a function")
     if isinstance(background, str):
         return _named(background, low, high)
+    if isinstance(background, LogPolynomial):
+        times = "uniform" if background.times is None else background.times
+        return _log_polynomial(
+            background.degree, as_shape(times, None, edges, order, unit), low, high
+        )
+    if inputs.is_histogram(background) and _is_weighted(background):
+        background = Template(background)
+    if isinstance(background, Template):
+        return _uncertain(background, edges, order, unit)
     if inputs.is_histogram(background):
         return _template(inputs.from_histogram(background, "the template", 1), None, edges)
     if isinstance(background, tuple) and len(background) == 2 and inputs.ndim(background[1]) == 1:

@@ -1,48 +1,52 @@
-"""The bump hunt on a grid, for events and for bins."""
+"""The bump hunt on a grid: for events, for bins, and for bins whose template has errors."""
 
-import math
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from tohm import inputs
 from tohm.geometry.grid import Grid
-from tohm.inference.protocol import Note
+from tohm.inference.laws import Gaussian
+from tohm.inference.protocol import Scan
+from tohm.models.bump.estimates import BumpFit
+from tohm.models.bump.events import condense
+from tohm.models.bump.null import Bump
 from tohm.models.bump.problem import BumpProblem
-from tohm.models.counts import overdispersion, poisson_residuals
-from tohm.models.mixture_cells import Bins, Intervals
+from tohm.models.bump.template import TemplateProfile
+from tohm.models.limit import RowLimit, departure
+from tohm.models.mixture_cells import Bins, CellTilts, Intervals
 from tohm.models.mixture_search import MixtureSearch
+from tohm.models.mixture_solver import Profile
+from tohm.models.profiles import blended
 from tohm.models.search import on_axes, refuse_dates, searchable
+from tohm.numerics.newton import Maxima
 from tohm.numerics.quadrature import mesh
-from tohm.results.records import Curves, Description, Estimates, Findings, Fitted
+from tohm.results.records import Findings
 from tohm.runtime.runner import Cost
 
 
-def _gaussian_mass(edges: np.ndarray, location: np.ndarray, width: np.ndarray) -> np.ndarray:
-    """A row for each Gaussian: its probability in each interval, taken from the nearer tail."""
-    z = (edges - location[:, None]) / width[:, None]
-    tail = special.ndtr(-np.abs(z))
-    straddles = (z[:, :-1] < 0) & (z[:, 1:] > 0)
-    return np.where(straddles, 1 - tail[:, :-1] - tail[:, 1:], np.abs(np.diff(tail, axis=1)))
+class SignedLimit(RowLimit):
+    """The limiting field of a signed root."""
+
+    def statistic(self, scores: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        return scores
 
 
-def _misfit(counts: np.ndarray, mean: np.ndarray, x: np.ndarray) -> list[Note]:
-    """A background that does not describe the data makes bumps of its own."""
-    variance, advice = np.maximum(mean, 1e-290), "Use a more flexible background"
-    return list(
-        overdispersion((counts - mean) ** 2 / variance, 1 / variance, 1, len(x) + 1, advice)
-    )
+def _subdivided(edges: np.ndarray, parts: int) -> np.ndarray:
+    return np.interp(np.arange(parts * (len(edges) - 1) + 1) / parts, np.arange(len(edges)), edges)
 
 
 class BumpSearch(MixtureSearch):
-    """Unbinned events. Where a template is zero nothing can be observed, not even a bump."""
+    """Unbinned events. Where a template is zero nothing can be observed, not even a bump.
+
+    Where dips count, the field is the signed root of the LRT.
+    """
 
     def __init__(self, problem: BumpProblem, grid: Grid) -> None:
-        self.problem, self.data = problem, problem.data
-        self.component = self.background = problem.background
-        scanned = problem.scans_width
+        self.problem, self.data, self.alternative = problem, problem.data, problem.alternative
+        self.component = self.null = null = problem.null
+        self.signed, scanned = self.alternative != "greater", problem.scans_width
+        self.law = Gaussian() if self.signed else self.law
         units = dict.fromkeys(grid.names, problem.unit)
         grid = on_axes(grid, ["location", *["width"] * scanned], ["width"] * (not scanned), units)
         refuse_dates(grid)
@@ -50,97 +54,146 @@ class BumpSearch(MixtureSearch):
             raise ValueError("grid axis 'width' must be positive")
         location, (low, high) = grid.column("location"), problem.edges[[0, -1]]
         width = grid.column("width") if "width" in grid.names else problem.width_at(location)
-        steps = self.background.shape.steps
-        self.pieces = np.unique(np.clip([low, high] if steps is None else steps, low, high))
-        self.live = self.background.masses_between(self.pieces, self.background.fitted) > 0
-        mass = _gaussian_mass(self.pieces, location, width) @ self.live
-        keep = (location >= low) & (location <= high) & (mass > 1e-6)
-        self.grid = searchable(grid, keep, f"all lie outside the support ({low:g}, {high:g})")
-        self.location, self.width, self.mass = location[keep], width[keep], mass[keep]
-        self.cells = self._cells()
-        self.n = round(self.sample(self.data)[1].sum())
-        work = self.grid.size * len(self.data) * (1 + len(self.background.names)) ** 2
+        keep = (location >= low) & (location <= high) & (null.bumps.mass(location, width) > 1e-6)
+        for held in null.held:
+            keep &= ~blended(np.abs(location - held.location), width, held.width, problem.scale)
+        reason = f"all lie outside the support ({low:g}, {high:g})"
+        self.grid = searchable(grid, keep, reason + ", or on a bump found before" * bool(null.held))
+        self.location, self.width = location[keep], width[keep]
+        self.n, self.cells = problem.total, self._cells()
+        work = self.grid.size * len(self.data) * (1 + len(null.names)) ** 2 * (1 + self.signed)
         self.cost = Cost(heavy=work > 2e5, quick=work < 5e4, holds_gil=True)
 
     def _cells(self) -> Bins:
-        low, high = self.pieces[[0, -1]]
-        count = int(np.clip(3 * (high - low) / self.width.min(), 128, 4096))
-        coarse = np.union1d(mesh(low, high, count), self.background.rule.pieces)
-        x = np.interp(np.arange(16 * (len(coarse) - 1) + 1) / 16, np.arange(len(coarse)), coarse)
-        levels = np.append(0, np.cumsum(self.background.masses_between(x, self.background.fitted)))
+        null, (low, high) = self.null, self.problem.edges[[0, -1]]
+        wanted = 3 * (high - low) / (self.width.min() * self.problem.scale)
+        coarse = np.union1d(
+            mesh(low, high, int(np.clip(wanted, 128, 4096))), null.background.rule.pieces
+        )
+        for held in null.held:
+            coarse = np.union1d(coarse, np.clip(null.around(held), low, high))
+        x = _subdivided(coarse, 16)
+        fine = _subdivided(coarse, 6 * int(np.ceil(wanted / 4096)))
+        #: The cells in which events are condensed, if that gains.
+        self.fine = fine if len(self.data) > 6 * len(fine) and null.bumps.profile.smooth else None
+        levels = np.append(0, np.cumsum(null.masses_between(x, null.fitted)))
         levels /= levels[-1]
         return Intervals(np.unique(levels[::16]), lambda u: np.interp(u, levels, x))
 
+    def sample(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return super().sample(data) if self.fine is None else condense(data, self.fine)
+
     def log_signal(self, y: np.ndarray, points: Any) -> np.ndarray:
-        width = self.width[points, None]
-        z = (y - self.location[points, None]) / width
-        return -0.5 * z * z - np.log(math.sqrt(2 * math.pi) * width * self.mass[points, None])
+        return self.null.bumps.log_density(y, self.location[points], self.width[points])
 
-    def _describe(self, estimates: Estimates) -> Description:
-        problem = self.problem
-        if "width" in self.grid.names:
-            width = "unknown width"
-        else:
-            width = "given width" if callable(problem.width) else f"width {problem.width[0]:g}"
-        held = self.background.held
-        bins = f" in {len(self.data)} bins" * (problem.values is None)
-        details = [("Support", f"{problem.edges[0]:g} to {problem.edges[-1]:g}{bins}")]
-        details += [("Held", f"{', '.join(held)}, as the total is fitted")] * bool(held)
-        details += [("Signal", f"{estimates.params['eta'] * estimates.nobs:.1f} events")]
-        null = f"eta = 0: background only ({self.background.shape.description})"
-        effect = f"eta > 0: a Gaussian bump of {width}, somewhere on the grid"
-        return Description(null, effect, "LRT", tuple(details))
+    @cached_property
+    def _probes(self) -> np.ndarray:
+        if self.problem.values is None:
+            return self.null.probes()
+        return self.null.probes(self.cells.points, np.unique(self.location))
 
-    def expected(self, point: int, x: np.ndarray, edges: np.ndarray) -> np.ndarray:
-        """The expected counts between edges, for the parameters `x`."""
-        edges = np.clip(edges, *self.pieces[[0, -1]])
-        null = self.background.masses_between(edges, x[1:])
-        at = self.location[[point]], self.width[[point]]
-        signal = _gaussian_mass(edges, *at)[0] * (null > 0) / self.mass[point]
-        return self.n * ((1 - x[0]) * null + x[0] * signal)
+    def _floors(self, points: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """The least eta at which the density is nowhere negative, for each point and row of t."""
+        with np.errstate(all="ignore"):
+            logs = self.log_signal(self._probes, points) - self.null.table(self._probes, t)
+        most = np.clip(np.nan_to_num(logs, nan=-np.inf).max(axis=1), 0.1, 200)
+        return -(1 - 1e-7) / np.expm1(most)
+
+    def descend(self, profile: Profile, signal: np.ndarray, points: np.ndarray) -> Maxima:
+        """Fit a dip at each of some points, whose log-densities are the rows of `signal`."""
+        rows, floors = np.arange(len(points)), self._floors(points, profile.t[None])
+        start = np.tile(np.append(0.0, profile.t), (len(rows), 1))
+        best = profile.climb(signal, rows, start, floors=floors)
+        # The floor moves with the background, which matters where a dip absorbs every event.
+        for _ in range(8 * (len(profile.t) > 0 and self.problem.errors is None)):
+            rows = rows[best.x[rows, 0] < 0.5 * floors[rows]]
+            if not len(rows):
+                break
+            eta, old, new = (
+                best.x[rows, 0],
+                floors[rows],
+                self._floors(points[rows], best.x[rows, 1:]),
+            )
+            floors[rows] = new
+            rows = rows[(eta < 1.0001 * new) | (eta < 0.9999 * old) & (new < 1.0001 * old)]
+            again = profile.climb(signal, rows, best.x[rows], floors=floors[rows])
+            for name, part in vars(again).items():
+                getattr(best, name)[rows] = part
+        return best
+
+    def scan(self, data: np.ndarray) -> Scan:
+        if not self.signed:
+            return super().scan(data)
+        profile, values, stalled = self._profile(data), np.zeros(self.grid.size), 0
+        for points in self.chunks(profile):
+            signal = np.ascontiguousarray(self.log_signal(profile.y, points))
+            up, start = self.starts(profile, signal)
+            down = np.setdiff1d(np.arange(len(points)), up)
+            values[points[up]] = _root(best := profile.climb(signal, up, start))
+            values[points[down]] = -_root(dips := self.descend(profile, signal[down], points[down]))
+            stalled += int(best.stalled.sum() + dips.stalled.sum())
+        return Scan(values, stalled)
+
+    def best_at(self, profile: Profile, point: int) -> Maxima:
+        signal = np.ascontiguousarray(self.log_signal(profile.y, [point]))
+        if self.signed and not len(profile.promising(signal)):
+            return self.descend(profile, signal, np.array([point]))
+        return super().best_at(profile, point)
+
+    def natural(self, x: np.ndarray) -> dict[str, float]:
+        named = super().natural(x)
+        for k in range(len(self.null.held)):  # as shares of all events, not of the null's
+            named[f"eta_{k + 1}"] *= 1 - x[0]
+        return named
+
+    def tilts(self, c: float) -> CellTilts:
+        points = self.tilt_points()
+        bumps = self.ratios(self.log_signal(self.cells.points, points))
+        # The deepest dip is a density too, and a share of it is a shallower one.
+        dips = 1 - 0.999 * (bumps - 1) / np.maximum(bumps.max(axis=1, keepdims=True) - 1, 0.1)
+        return self._tilts(bumps, dips, self.null.scores(self.cells.points), c)
+
+    def _tilts(
+        self, bumps: np.ndarray, dips: np.ndarray, scores: np.ndarray, c: float
+    ) -> CellTilts:
+        ratios = {"greater": [bumps], "less": [dips], "two-sided": [bumps, dips]}[self.alternative]
+        c = max(c, 0) ** 2 if self.signed else c
+        return CellTilts(self.cells, np.vstack(ratios), scores, self.n, c)
+
+    def limit(self) -> RowLimit:
+        plain = super().limit()
+        return self._limit(plain.rows, plain.departure)
+
+    def _limit(self, rows: np.ndarray, departure: float) -> RowLimit:
+        limit = (SignedLimit if self.signed else RowLimit)(rows)
+        limit.departure = departure
+        return limit
 
     def fit_at(self, point: int) -> Findings:
-        values = self.problem.values
-        assert values is not None
-        estimates, x = self.estimate(point, values.n_dropped)
-        low, high = self.pieces[[0, -1]]
-        edges = np.linspace(low, high, int(np.clip((high - low) / self.width[point], 20, 120)) + 1)
-        predict = partial(values.predict, partial(self.density, point, x), (low, high))
-        counts = np.histogram(self.data, edges)[0]
-        picture = partial(self._picture, point, x, counts, edges)
-        notes = _misfit(counts, self.expected(point, x, edges), x)
-        return Findings(self._describe(estimates), estimates, Fitted(predict, {}, picture), notes)
+        widths: Any = None
+        if len(axis := self.grid.values.get("width", ())) > 1:
+            widths = float(np.min(axis)), float(np.max(axis))
+        elif not len(axis) and callable(self.problem.width):
+            widths = self.problem.width_near(self.location[point], self.width[point])
+        bump = Bump(0.0, self.location[point], self.width[point], widths)
+        return BumpFit(self, self.problem, point, bump).findings()
 
-    def _picture(self, point: int, x: np.ndarray, counts: np.ndarray, edges: np.ndarray) -> Curves:
-        binned, widths = self.problem.values is None, np.diff(edges)
-        line = edges if binned else np.linspace(edges[0], edges[-1], 600)
-        even = np.allclose(widths, widths[0])
-        unit = widths[0] if even else 1.0
-        null, fit = (
-            self.expected(point, params, line) * unit / np.diff(line)
-            for params in (np.append(0, self.background.fitted), x)
-        )
-        axis = "location" if binned else self.problem.endog
-        labels = (axis, "events per " + ("bin" if even else "unit"))
-        log = null.max() > 50 * null.min() > 0
-        centres, heights = line[:-1] + np.diff(line) / 2, counts * unit / widths
-        return Curves(None, heights, centres, null, fit, labels, edges, log, self.location[point])
+
+def _root(best: Maxima) -> np.ndarray:
+    return np.sqrt(2 * np.where(best.value < 5e-11, 0, best.value))
 
 
 class BinnedBumpSearch(BumpSearch):
     """Counts in bins. With the total free, their Poisson LRT is the multinomial one."""
 
     def _cells(self) -> Bins:
-        with np.errstate(divide="ignore"):
-            mass = np.exp(
-                self.background.table(np.arange(len(self.data)), self.background.fitted[None])
-            )
-        self.bins = np.flatnonzero(mass[0] > 0)
+        null, every = self.null, np.arange(len(self.data))
+        self.bins = np.flatnonzero(null.bumps.live)
         self.data = self.data[self.bins]
-        signal = _gaussian_mass(self.problem.edges, self.location, self.width) * (mass > 0)
-        self.mass = signal.sum(axis=1)
-        self.signal = np.log(np.maximum(signal / self.mass[:, None], 1e-300))
-        return Bins(mass[0, self.bins], self.bins)
+        self.signal = null.bumps.log_density(every, self.location, self.width)
+        with np.errstate(divide="ignore"):
+            mass = np.exp(null.table(self.bins, null.fitted[None])[0])
+        return Bins(np.maximum(mass, 1e-300), self.bins)
 
     def sample(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.bins, data
@@ -148,23 +201,42 @@ class BinnedBumpSearch(BumpSearch):
     def log_signal(self, y: np.ndarray, points: Any) -> np.ndarray:
         return self.signal[points][:, y]
 
-    def fit_at(self, point: int) -> Findings:
-        counts, edges, order = self.problem.data, self.problem.edges, self.problem.order
-        poisson = self.n * (math.log(self.n) - 1) - special.gammaln(counts + 1).sum()
-        estimates, x = self.estimate(point, 0, float(poisson))
-        mean = np.zeros(len(counts))
-        mean[self.bins] = self.n * self.density(point, x, self.bins)
 
-        def predict(new: Any) -> np.ndarray:
-            if new is None:
-                return mean[order].copy()
-            if inputs.is_histogram(new):
-                new = inputs.from_histogram(new, "new_data", 1).edges[0]
-            rising, back = inputs.rising(new, "edges", self.problem.unit)
-            return self.expected(point, x, rising)[back]
+class TemplateSearch(BinnedBumpSearch):
+    """A data set is the counts of the data and then of the template, and so are the cells."""
 
-        kinds = ("response", "pearson", "deviance")
-        residuals = {k: partial(poisson_residuals, counts[order], mean[order], k) for k in kinds}
-        picture = partial(self._picture, point, x, counts, edges)
-        fitted = Fitted(predict, residuals, picture)
-        return Findings(self._describe(estimates), estimates, fitted, _misfit(counts, mean, x))
+    def _cells(self) -> Bins:
+        assert self.problem.errors is not None
+        super()._cells()
+        self.data = np.append(self.data, self.problem.errors.counts)
+        self.n, fit = round(self.data.sum()), self._profile(self.data)
+        assert isinstance(fit, TemplateProfile)
+        self.fit, self.content = fit, np.maximum(fit.content, 1e-4)
+        self.mean = np.maximum(fit.mean, 1e-4 * fit.factor)
+        return Bins(np.append(self.mean, self.content), np.arange(len(self.data)))
+
+    def null_fit(self, component: Any, data: np.ndarray) -> TemplateProfile:
+        assert self.problem.errors is not None
+        return TemplateProfile(component, data, self.problem.errors.nominal)
+
+    def _rows(self, points: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Unit rows of the efficient score in the residuals of data less template; their spread."""
+        spread = np.sqrt(self.mean + self.fit.factor**2 * self.content)
+        slopes = self.fit.slopes(self.fit.factor * self.content) / spread
+        basis, rows = np.linalg.qr(slopes.T)[0], np.exp(self.signal[points]) / spread
+        rows -= rows @ basis @ basis.T
+        return rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300), spread
+
+    def limit(self) -> RowLimit:
+        (rows, spread), b = self._rows(slice(None)), self.fit.factor
+        third = (rows / spread) ** 3 @ (self.mean - b**3 * self.content)
+        fourth = (rows / spread) ** 4 @ (self.mean + b**4 * self.content)
+        return self._limit(rows, departure(third, fourth))
+
+    def tilts(self, c: float) -> CellTilts:
+        rows, spread = self._rows(self.tilt_points())
+        moves = np.hstack([rows / spread, -rows / spread * self.fit.factor])
+        bumps, dips = (
+            1 + 0.999 * way / (1e-300 - way.min(axis=1, keepdims=True)) for way in (moves, -moves)
+        )
+        return self._tilts(bumps, dips, np.empty((0, moves.shape[1])), c)

@@ -3,22 +3,28 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import cache
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import special
 
 from tohm import inputs
 from tohm.geometry.regions import Pair, Region
+from tohm.models.backgrounds import Template
+from tohm.models.source.profile import GAUSSIAN, Gaussian
 
 _CELLS = 512  # along each side of the unit square that is mapped onto the region
-_GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
+
+#: The coordinates of a quadrature's nodes, and their probabilities under a background.
+Nodes: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Uniform:
     """The same density everywhere in the region."""
 
     description = "uniform"
+    has_gaps = False
 
     def __init__(self, region: Region) -> None:
         self.region = region
@@ -37,25 +43,77 @@ class Uniform:
         inside[inside] = self.density(x[inside], y[inside]) > 0
         return inside
 
-    def source_mass(self, x: np.ndarray, y: np.ndarray, width: float) -> np.ndarray:
-        """The integral of each Gaussian over the part of the region where events can occur."""
-        return self.region.gaussian_mass(x, y, width)
+    def source_mass(
+        self, profile: Gaussian, x: np.ndarray, y: np.ndarray, width: float
+    ) -> np.ndarray:
+        """The integral of each source over the part of the region where events can occur."""
+        return profile.mass(self.region, x, y, width)
+
+    def source_nodes(self, profile: Gaussian, x: Any, y: Any, width: float, count: int) -> Nodes:
+        """A quadrature of the events of each source, whose coordinates are numbers or columns."""
+        u, v, area, shape = profile.spiral(self.region, x, y, width, count)
+        weights = area * shape * self.observable(u, v)
+        return u, v, weights / np.maximum(weights.sum(axis=-1, keepdims=True), 1e-300)
+
+    def rule(self, order: int) -> Nodes:
+        """A quadrature for smooth functions: Gauss's, of `order` by twice as many nodes."""
+        (r, across), (v, along) = _gauss(order), _gauss(2 * order)
+        power = self.region.power
+        x, y = self.region.from_unit(np.repeat(r**power, len(v)), np.tile(v, len(r)))
+        area = self.region.area * np.outer(across * power * r ** (power - 1), along).ravel()
+        return x, y, area * self.density(x, y)
+
+    def cell_of(self, x: np.ndarray, y: np.ndarray, rings: int) -> np.ndarray:
+        """The cell of each point, when the unit square is cut into `rings` by twice as many."""
+        u, v = self.region.to_unit(x, y)
+        return _cell(np.maximum(u, 0) ** (1 / self.region.power), v, rings)
+
+    def cells(self, rings: int) -> Nodes:
+        """A quadrature of each of those cells: a row of four nodes for each."""
+        r, v = (_gauss(2)[0] + np.arange(k)[:, None] for k in (rings, 2 * rings))
+        r, v = np.broadcast_arrays(r[:, None, :, None] / rings, v[:, None] / (2 * rings))
+        weights = r.reshape(-1, 4) ** (self.region.power - 1)
+        x, y = self.region.from_unit(r.reshape(-1, 4) ** self.region.power, v.reshape(-1, 4))
+        return x, y, weights / weights.sum()
 
     def draw_source(
-        self, x: float, y: float, width: float, n: int, rng: np.random.Generator
+        self,
+        x: float,
+        y: float,
+        width: float,
+        n: int,
+        rng: np.random.Generator,
+        profile: Gaussian = GAUSSIAN,
     ) -> Pair:
         """Simulate `n` events of a source."""
 
         def propose(count: int) -> Pair:
-            distance = rng.rayleigh(width, count)
+            distance = profile.distances(width, self.region.diameter, count, rng)
             u, v = self.region.move(x, y, distance, rng.uniform(0, 2 * math.pi, count))
             keep = self.observable(u, v) & (rng.random(count) <= self.region.ring_factor(distance))
             return u[keep], v[keep]
 
-        return _until(n, propose)
+        return collect(n, propose)
 
 
-def _until(n: int, propose: Callable[[int], Pair]) -> Pair:
+@cache
+def _gauss(order: int) -> Pair:
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    return (nodes + 1) / 2, weights / 2
+
+
+def _cell(r: np.ndarray, v: np.ndarray, rings: int) -> np.ndarray:
+    ring = np.clip((r * rings).astype(np.intp), 0, rings - 1)
+    return ring * 2 * rings + np.clip((v * 2 * rings).astype(np.intp), 0, 2 * rings - 1)
+
+
+def _fibonacci(count: int, stride: int) -> Pair:
+    """A lattice on the unit square. With steps or spikes it does far better than a product rule."""
+    k = np.arange(count)
+    return (k + 0.5) / count, (k * stride % count + 0.5) / count
+
+
+def collect(n: int, propose: Callable[[int], Pair]) -> Pair:
     """Collect `n` accepted proposals."""
     x, y = np.empty(0), np.empty(0)
     for attempt in range(200):
@@ -96,11 +154,30 @@ class Varying(Uniform):
             estimates.append(float((weights * u) @ self._on_square(u**2, u) @ weights / 2))
         if np.ptp(estimates) < 1e-8 * rough and np.isclose(estimates[1], rough, 1e-4, 0):
             return estimates[1]
-        # With steps or spikes, a Fibonacci lattice does far better than a product rule.
-        count, stride = 1_346_269, 832_040
-        k = np.arange(count)
-        points = self.region.from_unit((k + 0.5) / count, (k * stride % count + 0.5) / count)
-        return float(self.density(*points).mean())
+        return float(self.density(*self.region.from_unit(*_fibonacci(1_346_269, 832_040))).mean())
+
+    def rule(self, order: int) -> Nodes:
+        x, y, weights = super().rule(order)
+        if self.has_gaps or abs(weights.sum() - 1) > 1e-7:  # the function is not smooth
+            x, y, weights = (part.ravel() for part in self.cells(order))
+        return x[weights > 0], y[weights > 0], weights[weights > 0]
+
+    def cells(self, rings: int) -> Nodes:
+        """The four nodes have the mass, mean and covariance of a fine lattice in their cell."""
+        (r, v), power = _fibonacci(317_811, 196_418), self.region.power
+        cell = _cell(r, v, rings)
+        weights = self.density(*self.region.from_unit(r**power, v)) * r ** (power - 1)
+        mass = np.bincount(cell, weights, 2 * rings**2)
+        mr, mv, rr, rv, vv = (
+            (np.bincount(cell, weights * part, len(mass)) / np.maximum(mass, 1e-300))[:, None]
+            for part in (r, v, r * r, r * v, v * v)
+        )
+        first = np.sqrt(np.maximum(rr - mr**2, 1e-14))
+        shear = (rv - mr * mv) / first
+        second = np.sqrt(np.maximum(vv - mv**2 - shear**2, 0))
+        a, b = np.array([[1, 1, -1, -1], [1, -1, 1, -1]])
+        r, v = np.clip(mr + a * first, 0, 1), np.clip(mv + a * shear + b * second, 0, 1)
+        return *self.region.from_unit(r**power, v), np.outer(mass / mass.sum(), np.full(4, 0.25))
 
     def _on_square(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
         x, y = self.region.from_unit(np.repeat(u, len(v)), np.tile(v, len(u)))
@@ -131,28 +208,28 @@ class Varying(Uniform):
             keep = rng.random(count) < chance
             return x[keep], y[keep]
 
-        return _until(n, propose)
+        return collect(n, propose)
 
-    def source_mass(self, x: np.ndarray, y: np.ndarray, width: float) -> np.ndarray:
+    def source_mass(
+        self, profile: Gaussian, x: np.ndarray, y: np.ndarray, width: float
+    ) -> np.ndarray:
         share = np.ones(len(x))
         if self.has_gaps:
-            near = np.flatnonzero(self._open_share(x, y, width, 128) < 1)
-            share[near] = self._open_share(x[near], y[near], width, 8192)
-        return share * super().source_mass(x, y, width)
+            near = np.flatnonzero(self._open_share(profile, x, y, width, 128) < 1)
+            share[near] = self._open_share(profile, x[near], y[near], width, 8192)
+        return share * super().source_mass(profile, x, y, width)
 
-    def _open_share(self, x: np.ndarray, y: np.ndarray, width: float, count: int) -> np.ndarray:
+    def _open_share(
+        self, profile: Gaussian, x: np.ndarray, y: np.ndarray, width: float, count: int
+    ) -> np.ndarray:
         """The share of each source's mass in the region that misses the gaps, on a spiral."""
-        # The points follow a Gaussian that is a little wider, so that they reach its outskirts.
-        level = (np.arange(count) + 0.5) / count
-        distance = width * np.sqrt(-3 * np.log(level))
-        weights = np.sqrt(level) * self.region.ring_factor(distance)
         share, chunk = np.empty(len(x)), 2**19 // count
         for at in range(0, len(x), chunk):
             rows = slice(at, at + chunk)
-            u, v = self.region.move(
-                x[rows, None], y[rows, None], distance, _GOLDEN_ANGLE * np.arange(count)
+            u, v, area, shape = profile.spiral(
+                self.region, x[rows, None], y[rows, None], width, count
             )
-            inside = self.region.contains(u, v)
+            inside, weights = self.region.contains(u, v), area * shape
             lost = (inside & ~self.observable(u, v)) @ weights
             share[rows] = 1 - lost / np.maximum(inside @ weights, 1e-300)
         return share
@@ -183,6 +260,8 @@ def background_on(region: Region, background: Any) -> Uniform:
     """Read a user's `background` argument."""
     if background is None or (isinstance(background, str) and background == "uniform"):
         return Uniform(region)
+    if isinstance(background, Template):
+        raise ValueError("a Template is for a spectrum in bins; the errors of a map are not fitted")
     wraps = math.isfinite(region.sphere)
     if inputs.is_histogram(background):
         bins = inputs.from_histogram(background, "the background", 2)
@@ -201,6 +280,6 @@ def background_on(region: Region, background: Any) -> Uniform:
         bins = inputs.as_bins(values, (x_edges, y_edges), "the background map", region.unit)
         return Varying(region, _Map(bins, wraps), "a given map")
     raise ValueError(
-        "background must be None, a function of (x, y), a map (values, x_edges, y_edges) or a "
-        "histogram"
+        "background must be None, a function of (x, y), a map (values, x_edges, y_edges), a "
+        "histogram or a LogPolynomial"
     )

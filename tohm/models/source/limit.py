@@ -1,46 +1,146 @@
 """The limiting field of a search for a source."""
 
-import math
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from tohm.inference.protocol import Limit
 from tohm.models.limit import departure
 from tohm.models.source import solver
+from tohm.models.source.joint import Joint
 from tohm.models.source.problem import Candidates
-from tohm.models.source.solver import Sources
+from tohm.numerics.jit import kernel
+
+_FEWEST_POINTS = 3000
+_BLOCK, _KEPT = 2**21, 2**25  # entries of the filters: in one block, and in memory at most
+
+
+@kernel
+def _fill(
+    events: solver.Events,
+    sources: solver.Sources,
+    work: tuple,
+    first: int,
+    faint: float,
+    out: tuple,
+) -> int:
+    """Write the sources' densities from `first` on as sparse rows, while there is room for one."""
+    values, places, ends = out
+    for j in range(first, len(sources.width)):
+        count, at = solver.gather(events, sources, j, work), ends[j - first]
+        if at + count >= len(values):
+            return j
+        floor = faint * sources.height[j]
+        ends[j - first + 1] = at + solver.select(work, count, floor, values[at:], places[at:])
+    return len(sources.width)
+
+
+class _Filters:
+    """Each source's density on a lattice over the region, with the null's scores projected out."""
+
+    def __init__(self, candidates: Candidates) -> None:
+        self.sources, null = candidates.sources, candidates.null
+        region, gaussian = null.known.region, not len(self.sources.table)
+        # Other profiles have finer detail, and wings that carry little of the variance.
+        step, self.faint = (1.0, 2e-8) if gaussian else (0.7 * null.profile.scale, 2e-3)
+        step *= self.sources.width.min()
+        if not (gaussian and null.fixed):  # a small map's polynomial is sensitive to a ragged edge
+            step = np.clip(np.sqrt(region.area / _FEWEST_POINTS), step / 2, step)
+        lattice = region.grid(step)
+        x, y = map(lattice.column, lattice.names)
+        seen = null.known.density(x, y) > 0
+        x, y = x[seen], y[seen]
+        self.events = solver.index_events(region.embed(x, y), np.ones(len(x)), self.sources, 1)
+        x, y = x[self.events.order], y[self.events.order]
+        if null.fixed:
+            density, scores = null(x, y), np.ones((1, len(x)))
+        else:
+            joint = Joint(null, (x, y))
+            density, scores = joint.scores(joint.origin)
+        mass = region.cell_area(y) * density
+        root = np.sqrt(mass / mass.sum())
+        self.scale, rows = root / density, scores * root
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300
+        _, sizes, basis = np.linalg.svd(rows, full_matrices=False)
+        self.basis = basis[sizes > 1e-10]
+        self.kept: list[sparse.csr_array] | None = []
+        variances, entries = [], 0
+        for block in self._build():
+            entries += block.nnz
+            self.kept = [*self.kept, block] if self.kept is not None and entries < _KEPT else None
+            whole = block.power(2) @ self.scale**2
+            left = whole - ((block @ (self.basis * self.scale).T) ** 2).sum(axis=1)
+            variances.append(np.where(left > 1e-12 * whole, left, np.inf))
+        self.spread = np.sqrt(np.concatenate(variances))
+
+    def _build(self) -> Iterator[sparse.csr_array]:
+        work, total, size = solver.workspace(self.events), len(self.sources.width), len(self.scale)
+        first = 0
+        while first < total:
+            values, places = np.empty(_BLOCK + size + 1), np.empty(_BLOCK + size + 1, np.int32)
+            ends = np.zeros(total - first + 1, np.int32)
+            last = _fill(self.events, self.sources, work, first, self.faint, (values, places, ends))
+            ends = ends[: last - first + 1]
+            parts = values[: ends[-1]], places[: ends[-1]], ends
+            yield sparse.csr_array(parts, shape=(last - first, size))
+            first = last
+
+    def project(self, vector: np.ndarray) -> np.ndarray:
+        return vector - self.basis @ vector @ self.basis
+
+    def scores(self, noise: np.ndarray) -> np.ndarray:
+        weights = self.project(noise) * self.scale
+        blocks = self._build() if self.kept is None else self.kept
+        return np.concatenate([block @ weights for block in blocks]) / self.spread
+
+    def row(self, point: int) -> np.ndarray:
+        """One source's density on the lattice."""
+        work, size = solver.workspace(self.events), len(self.scale)
+        values, places, ends = (
+            np.empty(size + 1),
+            np.empty(size + 1, np.int32),
+            np.zeros(2, np.int32),
+        )
+        _fill(
+            self.events,
+            solver.only(self.sources, point),
+            work,
+            0,
+            self.faint,
+            (values, places, ends),
+        )
+        return np.bincount(places[: ends[1]], values[: ends[1]], size)
 
 
 class SourceLimit(Limit):
-    """White noise on a lattice over the region, smoothed by each source."""
+    """White noise on a lattice over the region, smoothed by each source.
+
+    Asking for `departure` alone is cheap: the filters are built when they are first needed.
+    """
 
     def __init__(self, candidates: Candidates) -> None:
-        self.sources = sources = candidates.sources
-        lattice = candidates.background.region.grid(sources.width.min())
-        x, y = map(lattice.column, lattice.names)
-        density = candidates.background.density(x, y)
-        x, y, density = x[density > 0], y[density > 0], density[density > 0]
-        mass = candidates.background.region.cell_area(y) * density
-        mass /= mass.sum()
-        self.events = solver.index_events(
-            candidates.background.region.embed(x, y), np.arange(len(x)) * 1.0, sources, 1
+        self.candidates = candidates
+        # The score sums a profile over a Poisson field, whose cumulants are its powers' integrals.
+        first, second, third, fourth = candidates.null.profile.core.moments
+        rarity = first * candidates.contrast() / candidates.n
+        self.departure = departure(
+            third / second**1.5 * np.sqrt(rarity), fourth / second**2 * rarity
         )
-        order = self.events.columns[3].astype(int)
-        self.root, self.ratio = np.sqrt(mass[order]), 1 / density[order]
-        self.size = len(order)
-        mean = self._sum(self.root**2 * self.ratio, sources)
-        squared = sources._replace(width=sources.width / math.sqrt(2), height=sources.height**2)
-        variance = self._sum((self.root * self.ratio) ** 2, squared) - mean**2
-        self.spread = np.sqrt(np.maximum(variance, 1e-300))
-        rarity = candidates.contrast() / candidates.n
-        self.departure = departure(math.sqrt(8 / 9) * np.sqrt(rarity), rarity)
 
-    def _sum(self, weight: np.ndarray, sources: Sources) -> np.ndarray:
-        events = self.events._replace(columns=np.vstack([self.events.columns[:3], weight]))
-        out = np.empty(len(sources.width))
-        solver.visit(events, sources, solver.SUM, out, out)
-        return out
+    @cached_property
+    def _filters(self) -> _Filters:
+        return _Filters(self.candidates)
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        """The points of the lattice."""
+        return len(self._filters.scale)
 
     def scores(self, noise: np.ndarray) -> np.ndarray:
-        noise = noise - self.root * (self.root * noise).sum()  # the number of events is fixed
-        return self._sum(noise * self.root * self.ratio, self.sources) / self.spread
+        return self._filters.scores(noise)
+
+    def loading(self, point: int) -> np.ndarray:
+        filters = self._filters
+        return filters.project(filters.row(point) * filters.scale) / filters.spread[point]

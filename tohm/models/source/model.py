@@ -1,5 +1,6 @@
-"""A Gaussian source on a background, in a region of the plane or the sky."""
+"""A source on a background, in a region of the plane or the sky."""
 
+import copy
 import math
 from dataclasses import replace
 from typing import Any
@@ -9,18 +10,23 @@ import numpy as np
 from tohm import inputs
 from tohm.geometry.grid import Grid, check_shape
 from tohm.geometry.regions import Region
+from tohm.models.backgrounds import LogPolynomial
 from tohm.models.base import TOHMModel
 from tohm.models.search import replicate_size, scanned_widths
 from tohm.models.source.background import background_on
+from tohm.models.source.estimates import names_of
+from tohm.models.source.joint import fit_background
 from tohm.models.source.problem import SourceProblem
-from tohm.models.source.search import SourceSearch
+from tohm.models.source.profile import as_profile
+from tohm.models.source.search import FittedSearch, SourceSearch
+from tohm.results.records import Refinement
 
 
 class DarkMatterMixture(TOHMModel):
     r"""Search a map of events for a point source at an unknown position.
 
     The density is :math:`(1 - \eta)\, b(x) + \eta\, g(x; \theta)`, where b is the background and
-    g is a circular Gaussian at theta, both normalised over the region. The test is of
+    g is a circular source at theta, both normalised over the region. The test is of
     :math:`\eta = 0` against :math:`\eta > 0`.
 
     Parameters
@@ -32,12 +38,16 @@ class DarkMatterMixture(TOHMModel):
     region : Disc, Box or SkyDisc
         Where events were recorded. It must hold them all, and it masks the grid.
     psf : float, tuple or array_like
-        The source's standard deviation. A (low, high) tuple or a list of values makes it a third
-        axis, ``width``; so does a grid with that axis.
-    background : callable, tuple or histogram, optional
+        The source's width: for a Gaussian, its standard deviation. A (low, high) tuple or a list
+        of values makes it a third axis, ``width``; so does a grid with that axis.
+    background : callable, tuple, histogram or LogPolynomial, optional
         The shape of a background that is not uniform, per unit area: a function of two coordinate
         arrays, a map ``(values, x_edges, y_edges)``, or a histogram of counts. Where it is zero
-        nothing can be observed, not even a source. It is taken as known.
+        nothing can be observed, not even a source. It is taken as known, unless it is a
+        `LogPolynomial`, which is fitted.
+    profile : King or callable, optional
+        The source's brightness per unit area, as a function of the distance over `psf`. By default
+        it is the Gaussian.
     sim_size : int, optional
         Events in each null replicate; by default as many as the data have.
     missing : {"raise", "drop"}
@@ -59,6 +69,7 @@ class DarkMatterMixture(TOHMModel):
         psf: Any,
         *,
         background: Any = None,
+        profile: Any = None,
         sim_size: int | None = None,
         missing: str = "raise",
     ) -> None:
@@ -80,12 +91,15 @@ class DarkMatterMixture(TOHMModel):
         if given.unit is None:
             share = max(np.ptp(x), np.ptp(y)) / math.sqrt(region.area)
             inputs.units.require_spread(share, unit, both, "region")
-        null = background_on(region, background)
-        inputs.require(null.density(x, y) > 0, both, "lies where the background is zero")
+        fitted = isinstance(background, LogPolynomial)
+        known = background_on(region, background.times if fitted else background)
+        inputs.require(known.density(x, y) > 0, both, "lies where the background is zero")
+        degree = background.degree if fitted else None
+        null = fit_background(known, degree, as_profile(profile), (x, y))
         index = columns[0].series.index[keep] if columns[0].labelled else None
         self.region, self.n_dropped = region, int((~keep).sum())
         self.problem = SourceProblem(
-            (x, y), (first, second), null, widths, size, index, self.n_dropped
+            (x, y), (first, second), null, null, widths, size, index, self.n_dropped
         )
         super().__init__((x, y))
 
@@ -95,11 +109,11 @@ class DarkMatterMixture(TOHMModel):
 
     @property
     def exog_names(self) -> list[str]:
-        return ["eta"]
+        return names_of(self.problem.null, self.problem.axes)
 
     def default_grid(self) -> Grid:
         widths = self.problem.widths
-        grid = self.region.grid(widths[0], self.problem.axes)
+        grid = self.region.grid(widths[0] * self.problem.null.profile.scale, self.problem.axes)
         if len(widths) == 1:
             return grid
         check_shape(shape := (*grid.shape, len(widths)))
@@ -107,4 +121,10 @@ class DarkMatterMixture(TOHMModel):
         return Grid({**grid.axes, "width": widths}, mask, grid.periodic)
 
     def _bind(self, grid: Grid) -> SourceSearch:
-        return SourceSearch(replace(self.problem, data=self.data), grid)
+        search = SourceSearch if self.problem.null.fixed else FittedSearch
+        return search(replace(self.problem, data=self.data), grid)
+
+    def _holding(self, refinement: Refinement) -> "DarkMatterMixture":
+        model = copy.copy(self)
+        model.problem = replace(self.problem, null=refinement.state)
+        return model
