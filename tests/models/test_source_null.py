@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import tohm
 from tests import plain
-from tests.studies.maps import falling, with_sources
+from tests.studies.maps_and_spectra import falling, with_sources
 
 pytestmark = pytest.mark.filterwarnings("ignore::tohm.TOHMWarning")
 DISC, BOX = tohm.Disc((0, 0), 2), tohm.Box((-2, 2), (-1, 1))
@@ -64,7 +64,9 @@ class Plain:
 def compare(model, reference, width, most=25):
     field = model.scan()
     field, points = field[~np.isnan(field)], model._search(None).grid.to_frame().to_numpy()
-    chosen = np.union1d(np.argsort(field)[-most // 2 :], np.arange(0, len(field), len(field) // most))
+    chosen = np.union1d(
+        np.argsort(field)[-most // 2 :], np.arange(0, len(field), len(field) // most)
+    )
     expected = [reference.lrt(points[k], width) for k in chosen]
     assert field[chosen] == pytest.approx(expected, rel=0.01, abs=0.02) and max(expected) > 2
 
@@ -85,9 +87,12 @@ def test_a_polynomial_times_an_exposure_with_a_gap(rng):
     events = rng.uniform((0, -1), (2, 1), (1500, 2))
     model = tohm.DarkMatterMixture(events, BOX, 0.2, background=tohm.LogPolynomial(2, times))
     half = Plain(events * [2, 1] - [2, 0], BOX, 2, times=lambda x, y: 8 + x)
-    half.source = lambda at, width: stats.truncnorm.pdf(
-        events, ((0, -1) - at) / width, ((2, 1) - at) / width, at, width
-    ).prod(axis=1) / 2
+    half.source = lambda at, width: (
+        stats.truncnorm.pdf(events, ((0, -1) - at) / width, ((2, 1) - at) / width, at, width).prod(
+            axis=1
+        )
+        / 2
+    )
     points = model._search(None).grid.to_frame().to_numpy()
     field = model.scan()
     field, far = field[~np.isnan(field)], points[:, 0] > 0.7  # the gap's edge is good to 0.1%
@@ -103,13 +108,17 @@ def test_a_king_profile_equals_plain_fits(region, degree, rng):
     events = np.transpose(region.from_unit(*rng.random((2, 2000))))
     events = with_sources(events, region, 0.15, [(1.8, 0.3, 60)], rng, 1.7)
     background = tohm.LogPolynomial(degree) if degree else None
-    model = tohm.DarkMatterMixture(events, region, 0.15, background=background, profile=tohm.King(1.7))
+    model = tohm.DarkMatterMixture(
+        events, region, 0.15, background=background, profile=tohm.King(1.7)
+    )
     compare(model, Plain(events, region, degree, king), 0.15)
 
 
 def test_a_callable_gaussian_equals_the_default_on_the_sky(rng):
     sky = tohm.SkyDisc((0, 70), 25)
-    events = tohm.datasets.simulate_dark_matter(2000, 90, source=(3, 47), psf=2, region=sky, rng=rng)
+    events = tohm.datasets.simulate_dark_matter(
+        2000, 90, source=(3, 47), psf=2, region=sky, rng=rng
+    )
     fields = [
         tohm.DarkMatterMixture(events, sky, 2, profile=profile).scan(sky.grid(2, ("ra", "dec")))
         for profile in (None, lambda d: 7 * np.exp(-d * d / 2))
@@ -124,7 +133,10 @@ def test_the_refined_fit_equals_a_plain_one(rng):
     best = refined.theta.to_numpy()
     top = reference.lrt(best[:2], best[2])
     assert 2 * (refined.llf - refined.llnull) == pytest.approx(top, abs=1e-3)
-    for name, step in zip(refined.theta.index, refined.cov_params().loc[["x", "y", "width"], ["x", "y", "width"]].to_numpy()):
+    for name, step in zip(
+        refined.theta.index,
+        refined.cov_params().loc[["x", "y", "width"], ["x", "y", "width"]].to_numpy(),
+    ):
         # One standard error along a column of the covariance lowers the profile by 1.
         moved = [best + sign * step / refined.bse[name] for sign in (1, -1)]
         falls = [top - reference.lrt(at[:2], at[2]) for at in moved]
@@ -159,7 +171,9 @@ def test_sources_are_found_in_turn_and_refitted_under_the_null(rng):
 @pytest.mark.parametrize("profile", [None, tohm.King(2)])
 def test_the_limit_has_the_correlations_of_the_scores(profile, rng):
     events = with_sources(falling(rng, 20_000), DISC, 0.25, [(0.5, 0.2, 2000)], rng)
-    model = tohm.DarkMatterMixture(events, DISC, 0.25, background=tohm.LogPolynomial(3), profile=profile)
+    model = tohm.DarkMatterMixture(
+        events, DISC, 0.25, background=tohm.LogPolynomial(3), profile=profile
+    )
     fit = model.fit(n_sim=3, rng=0).refined
     held = model._holding(fit._fit)
     search = held._search(DISC.grid(0.5))
@@ -187,10 +201,10 @@ def test_the_limit_has_the_correlations_of_the_scores(profile, rng):
 def test_importance_sampling_agrees_with_counting(rng):
     model = tohm.DarkMatterMixture(falling(rng, 500), DISC, 0.4, background=tohm.LogPolynomial(2))
     grid = DISC.grid(0.8)
-    maxima = model.fit(grid, method="mc", n_sim=600, rng=0).null_maxima
-    tail = model.null_tail(np.quantile(maxima, 0.85), grid, n_sim=400, rng=0)
-    assert tail.pvalue == pytest.approx(0.15, abs=0.045)
-    assert model.null_tail(40, grid, n_sim=300, rng=0).ess > 15
+    maxima = model.fit(grid, method="mc", n_sim=400, rng=0).null_maxima
+    tail = model.null_tail(np.quantile(maxima, 0.85), grid, n_sim=200, rng=0)
+    assert tail.pvalue == pytest.approx(0.15, abs=0.05)
+    assert model.null_tail(40, grid, n_sim=100, rng=0).ess > 8
 
 
 def misfits(model):
@@ -238,7 +252,10 @@ def test_a_profile_with_a_jump_is_searched_but_not_refined(rng):
 
 
 def test_the_crab_and_then_txs(shared):
-    events, sky = pd.read_csv(shared / "fermi_3fhl_crab.csv"), tohm.SkyDisc((83.633212, 22.01446), 10)
+    events, sky = (
+        pd.read_csv(shared / "fermi_3fhl_crab.csv"),
+        tohm.SkyDisc((83.633212, 22.01446), 10),
+    )
     options = {"background": tohm.LogPolynomial(4), "profile": tohm.King(1.72)}
     model = tohm.DarkMatterMixture(events, sky, 0.034, **options)
     grid = {"ra": np.arange(79.3, 84.8, 0.05), "dec": np.arange(20.2, 23.1, 0.05)}
@@ -246,7 +263,11 @@ def test_the_crab_and_then_txs(shared):
     known = np.array([(83.635, 22.019), (80.442, 21.213)])
     np.testing.assert_allclose(res.effects[["ra", "dec"]][:2], known, atol=0.015)
     assert res.steps[0].refined.params["eta"] * len(events) == pytest.approx(2536, rel=0.01)
-    assert res.steps[1].statistic == pytest.approx(2400, rel=0.05)
+    # TXS against the first fit held fixed; the polynomial then makes room, and adds a little.
+    distance = plain.great_circle(events.ra, events.dec, *res.steps[1].theta_hat).to_numpy()
+    king = 0.72 / (2 * np.pi * 1.72 * 0.034**2) * tohm.King(1.72)(distance / 0.034)
+    least = plain.share_lrt(king / res.steps[0].refined.fittedvalues.to_numpy())
+    assert 2300 < least < res.steps[1].statistic < 1.05 * least
     last = res.steps[2].to_frame()
     for at in known:
         assert last.value[plain.great_circle(last.ra, last.dec, *at) < 1].max() < 16

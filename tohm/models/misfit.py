@@ -127,6 +127,7 @@ def check_background(cells: Cells, advice: Advice) -> Iterator[Note]:
     }
     # One cell that carries much of the misfit also bends the trend and widens the scatter.
     lone = "cell" in failed and single[worst] ** 2 > 0.2 * (z @ z - df)
+    lone &= pvalues["noise"] > 1e-3
     cause = "cell" if lone else next((name for name in failed if name != "cell"), "cell")
     second = f"may be a second {advice.effect}: use fit_sequential"
     remedy = {

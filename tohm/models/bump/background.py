@@ -36,6 +36,8 @@ class Background(Component):
             self.seeds = np.union1d(edges, np.clip(shape.steps, low, high))
         elif not binned:  # the events show where the shape may have a narrow peak
             self.seeds = np.union1d(mesh(low, high, 4), np.quantile(y, np.arange(1, 16) / 16))
+        if shape.degree:  # the rule must serve every polynomial near the fit, not the fit alone
+            self.seeds = np.union1d(self.seeds, np.linspace(low, high, 4 * shape.degree + 4))
         start = np.array(list(shape.start.values()), dtype=float)
         self._move_to(start)
         with np.errstate(all="ignore"):
@@ -55,6 +57,11 @@ class Background(Component):
         self._fit(y, weights)
         self.names = tuple(name for name, free in zip(shape.start, self.free) if free)
         self.held = [name for name in shape.start if name not in self.names]
+        if shape.degree and self.held:
+            raise ValueError(
+                f"degree={shape.degree} is too high for the data: where the background is "
+                f"positive, {', '.join(self.held)} cannot be told from the other coefficients"
+            )
 
     def _fit(self, y: np.ndarray, weights: np.ndarray) -> None:
         """Each round starts from a better fit, metric, quadrature and choice of what to hold."""
@@ -91,7 +98,8 @@ class Background(Component):
         with np.errstate(all="ignore"):
             if refine:
                 shape = partial(self._values, t=self.fitted[None])
-                self.rule = adapted_rule(shape, self.edges, self.seeds, 2 if len(params) else 1)
+                least = 4 if self.shape.degree else 2 if len(params) else 1
+                self.rule = adapted_rule(shape, self.edges, self.seeds, least)
                 self.first_piece = np.searchsorted(self.rule.pieces, self.edges[:-1])
             self._separate_terms()
 

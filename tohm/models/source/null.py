@@ -52,7 +52,18 @@ class Surface:
 
     def factor(self, beta: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The exponential of the polynomial with the coefficients `beta`."""
-        return np.exp(np.minimum(beta @ self.basis @ self.monomials(x, y), 300))
+        top, total = self.degree or 0, np.zeros(len(x))
+        table = np.zeros((top + 1, top + 1))
+        table[tuple(self.powers.T)] = beta @ self.basis
+        u, v = self.known.region.scaled(x, y) if top else (x, y)
+        for i in range(top, -1, -1):  # Horner's rule in u, of Horner's rule in v
+            inner = np.full(len(x), table[i, top - i])
+            for coefficient in table[i, : top - i][::-1]:
+                inner *= v
+                inner += coefficient
+            total *= u
+            total += inner
+        return np.exp(np.minimum(total, 300))
 
 
 @dataclass(frozen=True)
