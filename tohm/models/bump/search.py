@@ -61,8 +61,10 @@ class BumpSearch(MixtureSearch):
         self.grid = searchable(grid, keep, reason + ", or on a bump found before" * bool(null.held))
         self.location, self.width = location[keep], width[keep]
         self.n, self.cells = problem.total, self._cells()
-        work = self.grid.size * len(self.data) * (1 + len(null.names)) ** 2 * (1 + self.signed)
-        self.cost = Cost(heavy=work > 2e5, quick=work < 5e4, holds_gil=True)
+        work = self.grid.size * len(self.data) * (1 + len(null.names)) ** 2
+        # These take several rounds of Newton's method in Python, however few the bins.
+        slow = self.signed or null.held or problem.errors or null.background.shape.degree
+        self.cost = Cost(heavy=work > 2e5, quick=work < 5e4 and not slow, holds_gil=True)
 
     def _cells(self) -> Bins:
         null, (low, high) = self.null, self.problem.edges[[0, -1]]
