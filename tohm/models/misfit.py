@@ -128,14 +128,18 @@ def check_background(cells: Cells, advice: Advice) -> Iterator[Note]:
     # One cell that carries much of the misfit also bends the trend and widens the scatter.
     lone = "cell" in failed and single[worst] ** 2 > 0.2 * (z @ z - df)
     lone &= pvalues["noise"] > 1e-3
-    cause = "cell" if lone else next((name for name in failed if name != "cell"), "cell")
+    cause = (
+        "cell"
+        if lone
+        else min(failed, key=lambda name: (name != "noise", name == "cell", pvalues[name]))
+    )
     second = f"may be a second {advice.effect}: use fit_sequential"
     remedy = {
-        "noise": f"Give its errors, with {advice.noisy}.",
+        "noise": f"To allow for that, {advice.noisy}.",
         "cell": f"It {second}. If the background is at fault, {advice.flexible}.",
     }.get(cause, f"To free the background, {advice.flexible}. The cause {second} for that.")
     if cause == "scatter" and advice.noisy:
-        remedy = f"If the template is noisy, give its errors, with {advice.noisy}. {remedy}"
+        remedy = f"If the template is noisy, {advice.noisy}. {remedy}"
     chance = f"p = {pvalues[cause]:.1g}" if pvalues[cause] > 1e-12 else "p < 1e-12"
     yield Note(
         f"Even with the best {advice.effect} fitted, {seen[cause]} ({chance}). The p-value is for "

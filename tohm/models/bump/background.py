@@ -30,7 +30,7 @@ class Background(Component):
     def __init__(
         self, shape: Shape, edges: np.ndarray, y: np.ndarray, weights: np.ndarray, binned: bool
     ) -> None:
-        self.shape, self.edges, self.binned = shape, edges, binned
+        self.shape, self.edges, self.binned, self.n = shape, edges, binned, weights.sum()
         low, high, self.seeds = edges[0], edges[-1], edges
         if shape.steps is not None:
             self.seeds = np.union1d(edges, np.clip(shape.steps, low, high))

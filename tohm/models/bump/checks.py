@@ -64,6 +64,8 @@ def check_spectrum(problem: BumpProblem, fit: Means, width: float) -> Iterator[N
         variance / np.maximum(mean, 1e-100) if fit.bins is not None else 1.0,
         _roughness(base, edges) if exact else None,
     )
-    noisy = "background=Template(values, variances)" + " on bins" * (problem.values is not None)
+    noisy = (
+        "bin the events and " * (problem.values is not None) + "pass Template(values, variances)"
+    )
     advice = Advice.of(problem.effect, shape.degree, template, noisy * exact)
     return check_background(cells, advice)

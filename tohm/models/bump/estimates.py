@@ -105,7 +105,7 @@ class BumpFit:
             moved = null.at(profile.t)
             floors = [part.start for bump, part in zip(null.held, null.parts) if bump.amplitude < 0]
             pinned, room = profile.t[floors] >= null.high[floors], moved.high[floors]
-            if not ((room < -1e-4) | pinned & (room > 1e-4)).any():
+            if not ((room < -1e-3) | pinned & (room > 1e-3)).any():
                 break
         return null, profile
 

@@ -16,6 +16,7 @@ from tohm.numerics.quadrature import mesh
 from tohm.results.records import numbered
 
 _ROAM = 5.0  # the furthest that a bump may move, in units of its profile's scale
+_DEEPEST = 0.99  # the share of the background that a dip in the null may absorb
 _FAINTEST = -5.0  # the log of the share of its amplitude that a bump keeps at least
 
 
@@ -38,7 +39,7 @@ class Null(Component):
     """The working coordinates are the background's, and then those of each bump in `held`.
 
     These are the log of its amplitude, its move and the log of its width, all from its own values.
-    `start` holds the background's. A dip may deepen until it absorbs every event at a `probe`.
+    `start` holds the background's.
     """
 
     def __init__(
@@ -49,9 +50,11 @@ class Null(Component):
         self.base, *self.parts = (slice(a, b) for a, b in zip([0, *ends], ends))
         self.fitted = np.append(start, np.zeros(ends[-1] - len(start)))
         self.low, self.high = np.full(ends[-1], -np.inf), np.full(ends[-1], np.inf)
+        #: For the location of each dip, where it is deepest and the background's log-density there.
+        self.bottoms: dict[float, tuple[np.ndarray, float]] = {}
         for bump, part in zip(held, self.parts):
             moves = (bumps.edges[[0, -1]] - bump.location) / (bump.width * bumps.profile.scale)
-            bounds = [(_FAINTEST, self._deepest(bump)), np.clip(moves, -_ROAM, _ROAM)]
+            bounds = [(_FAINTEST, self._largest(bump)), np.clip(moves, -_ROAM, _ROAM)]
             if isinstance(bump.widths, tuple):
                 bounds.append(np.log(np.array(bump.widths) / bump.width))
             self.low[part], self.high[part] = np.transpose(bounds)
@@ -72,7 +75,7 @@ class Null(Component):
         bumps = self.bumps
         if bumps.binned:
             return np.flatnonzero(bumps.live)
-        x = np.concatenate([mesh(*bumps.edges[[0, -1]], 128), bumps.edges, *locations])
+        x = np.concatenate([mesh(bumps.edges[0], bumps.edges[-1], 128), bumps.edges, *locations])
         x = np.unique(
             np.clip(np.append(x, np.nextafter(bumps.edges, -np.inf)), *bumps.edges[[0, -1]])
         )
@@ -83,14 +86,15 @@ class Null(Component):
         """Points that resolve a bump."""
         return bump.location + bump.width * self.bumps.profile.scale * np.linspace(-6, 6, 49)
 
-    def _deepest(self, bump: Bump) -> float:
-        if bump.amplitude > 0:
-            return 20.0
+    def _largest(self, bump: Bump) -> float:
+        """The log of the most by which an amplitude may grow."""
+        if bump.amplitude > 0:  # the background keeps half an event, so that its shape is defined
+            return math.log(2 * self.background.n / bump.amplitude)
         y, at = self.probes(self.around(bump)), (np.array([bump.location]), np.array([bump.width]))
-        base = self.background.table(y, self.fitted[None, self.base])
-        return (
-            float((base - self.bumps.log_density(y, *at)).min()) - math.log(-bump.amplitude) - 1e-6
-        )
+        base = self.background.table(y, self.fitted[None, self.base])[0]
+        room = base - self.bumps.log_density(y, *at)[0]
+        self.bottoms[bump.location] = y[[room.argmin()]], base[room.argmin()]
+        return room.min() + math.log(_DEEPEST / -bump.amplitude)
 
     def _moved(self, t: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Each bump's amplitude, location and width, for rows of working coordinates."""
@@ -102,15 +106,27 @@ class Null(Component):
                 width = bump.widths(location)
             else:
                 width = bump.width * np.exp(own[2:].sum(axis=0))
-            moved.append((bump.amplitude * np.exp(own[0]), location, width))
+            amplitude = bump.amplitude * np.exp(own[0])
+            if (
+                bump.amplitude < 0
+            ):  # it keeps its depth, so that one bound keeps the density positive
+                y, level = self.bottoms[bump.location]
+                grown = self.background.table(y, t[:, self.base])[:, 0] - level
+                amplitude *= np.exp(grown) * width / bump.width
+            moved.append((amplitude, location, width))
         return moved
 
     def split(self, y: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The density's two parts: the background's, and that of all the bumps."""
-        base = np.exp(self.background.table(y, t[:, self.base]))
+        # Most rows of a stencil differ in other parameters than those of any one part.
+        own = t[:, self.base]
+        keys = (
+            np.column_stack([own, np.zeros(len(t))]).copy().view(f"V{8 * own.shape[1] + 8}")[:, 0]
+        )
+        _, first, back = np.unique(keys, return_index=True, return_inverse=True)
+        base = np.exp(self.background.table(y, own[first]))[back]
         extra, total = np.zeros_like(base), np.ones((len(t), 1))
         for amplitude, location, width in self._moved(t):
-            # Most rows of a stencil differ in other parameters.
             at, back = np.unique(location + 1j * width, return_inverse=True)
             extra += amplitude[:, None] * np.exp(self.bumps.log_density(y, at.real, at.imag))[back]
             total += amplitude[:, None]

@@ -103,7 +103,8 @@ class BumpProblem(Spectrum):
         from scipy.interpolate import CubicSpline
 
         reach = 12 * self.scale * width * np.array([-1, 1])
-        x = np.linspace(*np.clip(location + reach, *self.edges[[0, -1]]), 97)
+        low, high = np.clip(location + reach, self.edges[0], self.edges[-1])
+        x = np.linspace(low, high, 97)
         return CubicSpline(x, self.width_at(x))
 
     @property

@@ -117,7 +117,7 @@ class BumpSearch(MixtureSearch):
                 self._floors(points[rows], best.x[rows, 1:]),
             )
             floors[rows] = new
-            rows = rows[(eta < 1.0001 * new) | (eta < 0.9999 * old) & (new < 1.0001 * old)]
+            rows = rows[(eta < 1.001 * new) | (eta < 0.999 * old) & (new < 1.001 * old)]
             again = profile.climb(signal, rows, best.x[rows], floors=floors[rows])
             for name, part in vars(again).items():
                 getattr(best, name)[rows] = part

@@ -76,7 +76,7 @@ class TemplateProfile(Profile):
         around = STEP * offsets(size)
         chunk = max(_SIZE // (len(around) * len(self.y)), 1)
 
-        def evaluate(problems: np.ndarray, x: np.ndarray) -> tuple:
+        def stencils(problems: np.ndarray, x: np.ndarray) -> np.ndarray:
             values = np.empty((len(x), len(around)))
             for at in range(0, len(x), chunk):
                 rows = np.repeat(problems[at : at + chunk], len(around))
@@ -85,19 +85,29 @@ class TemplateProfile(Profile):
                 values[at : at + chunk] = self._value(density[rows], points).reshape(
                     -1, len(around)
                 )
+            return values
+
+        def evaluate(problems: np.ndarray, x: np.ndarray) -> tuple:
+            values = stencils(problems, x)
             with np.errstate(invalid="ignore"):
                 gradient, hessian = differences(values.T, size, STEP)
             return values[:, 0].copy(), gradient.T.copy(), hessian.T.copy()
 
+        # A bin that is empty in both has a corner where the bumps change sign, as at eta = 0.
         low, high = (
             np.concatenate([[first], bounds, [last]])
             for first, bounds, last in (
-                (0, self.component.low, -30),
+                (min(STEP, most), self.component.low, -30),
                 (most, self.component.high, 30),
             )
         )
         start = np.column_stack([start, np.full(len(start), self.scale)])
-        return maximize(evaluate, start, low, high, np.full(size, 0.7))
+        best = maximize(evaluate, start, low, high, np.full(size, 0.7))
+        if len(stuck := np.flatnonzero(best.stalled)):  # on such a corner, no small step gains
+            values, points = stencils(stuck, best.x[stuck]), best.x[stuck, None] + around
+            values[~((points >= low) & (points <= high)).all(axis=2)] = -np.inf
+            best.stalled[stuck] = ~(values.max(axis=1) - best.value[stuck] < 0.1 * STEP)
+        return best
 
     def promising(self, signal: np.ndarray) -> np.ndarray:
         # A bin without data pulls its mean down however low that is.

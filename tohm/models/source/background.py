@@ -268,7 +268,9 @@ def background_on(region: Region, background: Any) -> Uniform:
         x, y = bins.edges
         areas = np.outer(np.diff(x), np.diff(np.sin(np.radians(y)) if wraps else y))
         return Varying(
-            region, _Map(replace(bins, values=bins.values / areas), wraps), "a given map"
+            region,
+            _Map(replace(bins, values=bins.values / areas), wraps),
+            "a given map, taken as exact",
         )
     if callable(background):
         return Varying(region, inputs.shape_function(background, "background"), "a given function")
@@ -278,7 +280,7 @@ def background_on(region: Region, background: Any) -> Uniform:
         if wraps and np.ptp(x_edges) <= 360 and len(set(np.sign(np.diff(x_edges)))) > 1:
             x_edges = np.unwrap(x_edges, period=360)  # they cross longitude 0
         bins = inputs.as_bins(values, (x_edges, y_edges), "the background map", region.unit)
-        return Varying(region, _Map(bins, wraps), "a given map")
+        return Varying(region, _Map(bins, wraps), "a given map, taken as exact")
     raise ValueError(
         "background must be None, a function of (x, y), a map (values, x_edges, y_edges), a "
         "histogram or a LogPolynomial"

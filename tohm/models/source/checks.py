@@ -7,10 +7,22 @@ import numpy as np
 
 from tohm.inference.protocol import Note
 from tohm.models.misfit import Advice, Cells, check_background
+from tohm.models.source.background import Uniform
 from tohm.models.source.null import Density
 from tohm.models.source.problem import SourceProblem
 
 _NODES = 16_384  # that share a source's events among the cells
+
+
+def _roughness(known: Uniform, mass: np.ndarray, rings: int) -> np.ndarray:
+    """What the log of each cell's density would gain if it were the mean of its neighbours'."""
+    from scipy import ndimage
+
+    density = (mass / Uniform(known.region).cells(rings)[2].sum(axis=1)).reshape(rings, -1)
+    live = density > 0
+    logs = np.log(np.where(live, density, 1))
+    total, count = (ndimage.uniform_filter(part, 5, mode="nearest") for part in (logs, 1.0 * live))
+    return (live * (total / np.maximum(count, 1e-9) - logs)).ravel()
 
 
 def check_map(problem: SourceProblem, fit: Density) -> Iterator[Note]:
@@ -44,6 +56,9 @@ def check_map(problem: SourceProblem, fit: Density) -> Iterator[Note]:
         middle = np.argmin(sum(np.abs(at - np.median(at)) for at in region.scaled(u, v)))
         return ", ".join(f"{name}={at[middle]:.4g}" for name, at in zip(problem.axes, (u, v)))
 
-    cells = Cells(counts, mean, np.array(slopes), places, where)
-    advice = Advice.of("source", fit.surface.degree, known.description != "uniform")
+    mapped = "map" in known.description
+    rough = slopes[0] * _roughness(known, weights.sum(axis=1), rings) if mapped else None
+    cells = Cells(counts, mean, np.array(slopes), places, where, roughness=rough)
+    noisy = "smooth it, as its errors are not fitted" * mapped
+    advice = Advice.of("source", fit.surface.degree, known.description != "uniform", noisy)
     return check_background(cells, advice)

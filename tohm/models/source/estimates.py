@@ -34,7 +34,8 @@ from tohm.results.records import (
 
 def _parameters(fit: Density, axes: tuple[str, ...], pinned: bool) -> dict[str, float]:
     """The shares and places of the sources, and the polynomial. A `pinned` last one comes first."""
-    named, count = {}, len(fit.sources)
+    named: dict[str, float] = {}
+    count = len(fit.sources)
     for k, source in enumerate(fit.sources):
         own = {"eta": source.share, axes[0]: source.x, axes[1]: source.y}
         own |= {(*axes, "width")[2]: source.width} if source.widths[0] < source.widths[1] else {}

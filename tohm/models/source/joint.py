@@ -61,7 +61,7 @@ class Mover:
         mass = np.empty(places.shape[1])
         for width in np.unique(places[2]):
             at = places[2] == width
-            mass[at] = self.profile.mass(self.known.region, *places[:2, at], width)
+            mass[at] = self.profile.mass(self.known.region, places[0, at], places[1, at], width)
         if self.gaps is not None:
             shapes = self._shapes(places, self.gaps[0])
             mass *= shapes @ self.gaps[2] / np.maximum(shapes @ self.gaps[1], 1e-300)
