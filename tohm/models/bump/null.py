@@ -57,7 +57,8 @@ class Null(Component):
             bounds = [(_FAINTEST, self._largest(bump)), np.clip(moves, -_ROAM, _ROAM)]
             if isinstance(bump.widths, tuple):
                 bounds.append(np.log(np.array(bump.widths) / bump.width))
-            self.low[part], self.high[part] = np.transpose(bounds)
+            # A start within rounding of a bound would stop Newton's first step dead.
+            self.low[part], self.high[part] = np.round(np.transpose(bounds), 7)
         self.fitted = np.clip(self.fitted, self.low, self.high)
         self.names = self.labels(len(held) + 1)
 
