@@ -42,6 +42,8 @@ class BumpSearch(MixtureSearch):
     Where dips count, the field is the signed root of the LRT.
     """
 
+    has_limit = True
+
     def __init__(self, problem: BumpProblem, grid: Grid) -> None:
         self.problem, self.data, self.alternative = problem, problem.data, problem.alternative
         self.component = self.null = null = problem.null

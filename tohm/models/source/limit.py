@@ -37,18 +37,24 @@ def _fill(
     return len(sources.width)
 
 
+def _step(candidates: Candidates) -> float:
+    """The lattice's step. One width gives a Gaussian's correlations to 1 part in 10,000."""
+    null, width = candidates.null, candidates.sources.width.min()
+    if null.fixed and not len(candidates.sources.table):
+        return width
+    step = width * (0.7 * null.profile.scale if len(candidates.sources.table) else 1)
+    # The polynomial of a small map is sensitive to a ragged edge.
+    return np.clip(np.sqrt(null.known.region.area / _FEWEST_POINTS), step / 2, step)
+
+
 class _Filters:
     """Each source's density on a lattice over the region, with the null's scores projected out."""
 
     def __init__(self, candidates: Candidates) -> None:
         self.sources, null = candidates.sources, candidates.null
-        region, gaussian = null.known.region, not len(self.sources.table)
-        # Other profiles have finer detail, and wings that carry little of the variance.
-        step, self.faint = (1.0, 2e-8) if gaussian else (0.7 * null.profile.scale, 2e-3)
-        step *= self.sources.width.min()
-        if not (gaussian and null.fixed):  # a small map's polynomial is sensitive to a ragged edge
-            step = np.clip(np.sqrt(region.area / _FEWEST_POINTS), step / 2, step)
-        lattice = region.grid(step)
+        # The wings of other profiles than the Gaussian are long, and carry little of the variance.
+        region, self.faint = null.known.region, 2e-3 if len(self.sources.table) else 2e-8
+        lattice = region.grid(_step(candidates))
         x, y = map(lattice.column, lattice.names)
         seen = null.known.density(x, y) > 0
         x, y = x[seen], y[seen]
@@ -121,7 +127,9 @@ class SourceLimit(Limit):
     """
 
     def __init__(self, candidates: Candidates) -> None:
-        self.candidates = candidates
+        self.candidates, area = candidates, candidates.null.known.region.area
+        reached = np.minimum(110 * candidates.sources.width**2, area).sum()
+        self.quick = reached / _step(candidates) ** 2 < 3e5
         # The score sums a profile over a Poisson field, whose cumulants are its powers' integrals.
         first, second, third, fourth = candidates.null.profile.core.moments
         rarity = first * candidates.contrast() / candidates.n

@@ -22,6 +22,8 @@ _MOST_EXACT = 12  # points of one scan that are refitted with all the events
 class SourceSearch(ModelSearch):
     """Data sets are pairs of coordinate arrays. The null has nothing to fit."""
 
+    has_limit = True
+
     def __init__(self, problem: SourceProblem, grid: Grid) -> None:
         self.problem, self.data, null = problem, problem.data, problem.null
         known, region, core = null.known, null.known.region, null.profile.core
