@@ -207,6 +207,16 @@ def test_importance_sampling_agrees_with_counting(rng):
     assert model.null_tail(40, grid, n_sim=100, rng=0).ess > 8
 
 
+def test_no_fit_runs_away_beside_a_held_source_at_the_edge(rng):
+    events = with_sources(falling(rng, 1500), DISC, 0.15, [(1.8, 0.4, 500)], rng, 1.7)
+    options = {"background": tohm.LogPolynomial(4), "profile": tohm.King(1.7)}
+    model = tohm.DarkMatterMixture(events, DISC, 0.15, **options)
+    grid = {"x": np.arange(1, 2, 0.2), "y": np.arange(-0.4, 1.2, 0.2)}
+    second = model.fit_sequential(grid, n_sim=10, simulate="parametric", rng=0).steps[1]
+    assert second.statistic == pytest.approx(2 * (second.llf - second.llnull), abs=0.05)
+    assert second.null_maxima.max() < 20
+
+
 def misfits(model):
     with warnings.catch_warnings(record=True, action="always") as raised:
         model.fit(n_sim=3, rng=0)

@@ -3,12 +3,14 @@
 level   false positives, and how often the null's check warns
 extra   one effect too many, and the coverage of refined places
 limit   the tail of the limiting field beside that of refits
+cost    the processor time of default fits, construction and checks included
 
 As in false_positives, data sets are fitted in order of falling statistic, until a streak of them is
 not rejected at 5%; the rest count as not rejected.
 """
 
 import argparse
+import time
 import warnings
 import zlib
 
@@ -20,6 +22,10 @@ import tohm
 SEED, STREAK = 20261220, 25
 DISC, EDGES = tohm.Disc((0, 0), 2), np.linspace(0, 10, 31)
 POLY = tohm.LogPolynomial
+
+
+def flat_disc(rng, n):
+    return np.transpose(DISC.from_unit(*rng.random((2, n))))
 
 
 def falling(rng, n):
@@ -46,7 +52,7 @@ def sky(n=3000, width=0.4, sources=(), flat=False, gamma=None, **options):
     """Each maker takes a generator, and gives a model and the places of its true effects."""
 
     def make(rng):
-        events = np.transpose(DISC.from_unit(*rng.random((2, n)))) if flat else falling(rng, n)
+        events = (flat_disc if flat else falling)(rng, n)
         moved = [(x + rng.uniform(0, width), y + rng.uniform(0, width), k) for x, y, k in sources]
         events = with_sources(events, DISC, width, moved, rng, gamma)
         profile = gamma and tohm.King(gamma)
@@ -113,10 +119,10 @@ LEVEL = {
     "events, clean, one bump": spectrum(EXPONENTIAL, 300, [(6, 40)], binned=False),
 }
 EXTRA = {
-    "map, one source": sky(2000, 0.2, ONE, flat=True),
-    "map, two sources": sky(2000, 0.2, TWO, flat=True),
-    "map, two of 5,000 events": sky(2000, 0.2, [(x, y, 5000) for x, y, _ in TWO], flat=True),
-    "map, King, LogPolynomial(2), one source": sky(2000, 0.2, ONE, gamma=2, background=POLY(2)),
+    "map, one source": sky(4000, 0.2, ONE, flat=True),
+    "map, two sources": sky(4000, 0.2, TWO, flat=True),
+    "map, two of 5,000 events": sky(4000, 0.2, [(x, y, 5000) for x, y, _ in TWO], flat=True),
+    "map, King, LogPolynomial(2), one source": sky(4000, 0.2, ONE, gamma=2, background=POLY(2)),
     "spectrum, one bump": spectrum(EXPONENTIAL, bumps=BUMP),
     "spectrum, two bumps": spectrum(EXPONENTIAL, bumps=BUMPS),
     "spectrum, two of 1,000,000 events": spectrum(EXPONENTIAL, 1e5, [(3, 1e6), (7, 1e6)]),
@@ -125,6 +131,16 @@ EXTRA = {
         EXPONENTIAL, bumps=[(3, -1200)], alternative="two-sided", profile=stats.cauchy()
     ),
     "events, one bump": spectrum(EXPONENTIAL, 300, [(6, 60)], binned=False),
+}
+COST = {
+    "map, 139,965 events": (
+        lambda rng: tohm.datasets.simulate_dark_matter(rng=rng),
+        tohm.Disc((195, 28), 30),
+        0.5,
+    ),
+    "map, 3,000 events, wide source": (lambda rng: flat_disc(rng, 3000), DISC, 0.4),
+    "map, 2,000 events, narrow source": (lambda rng: flat_disc(rng, 2000), DISC, 0.1),
+    "map, 3,000 events, very narrow source": (lambda rng: flat_disc(rng, 3000), DISC, 0.03),
 }
 LIMIT = {
     "map, 300 events": sky(300, 0.2, flat=True),
@@ -222,7 +238,25 @@ def limit(name, size):
     return f"{field.departure:.2f}", *ratios
 
 
+def cost(name, size):
+    """The mean over `size` data sets, after one that compiles."""
+    make, region, width = COST[name]
+
+    def seconds(index, background, run):
+        events, start = make(stream(name, index, 0)), time.process_time()
+        run(tohm.DarkMatterMixture(events, region, width, background=background))
+        return time.process_time() - start
+
+    def fit(model):
+        return model.fit(rng=0, n_jobs=1)
+
+    jobs = (None, tohm.DarkMatterMixture.scan), (None, fit), (POLY(4), fit)
+    scan, known, fitted = (np.mean([seconds(k, *job) for k in range(size + 1)][1:]) for job in jobs)
+    return f"{known:.2f} s", f"{known / scan:.1f}", f"{fitted / known:.1f}"
+
+
 STUDIES = {
+    "cost": (cost, COST, (3, 3), "fit | in scans | LogPolynomial(4) over known"),
     "level": (level, LEVEL, (500, 2000), "rejected at 5% | warned | rejected with no warning"),
     "extra": (extra, EXTRA, (300, 1000), "one effect too many | 95% intervals that cover"),
     "limit": (limit, LIMIT, (2000, 2000), "departure | limit / true tail | on the coarse grid"),

@@ -105,6 +105,9 @@ def _climb(x: np.ndarray, near: tuple, null: Nuisance, u: np.ndarray, space: np.
         if gain < (10 if attempt == 0 and left > 0.8 * own else 0.5) * tolerance:
             return value + gain
         length = min(1.0, 0.9 * x[0] / max(-step[0], 1e-300))
+        # Far from the null, the objective may rise again where the likelihood does not.
+        reach = 3 + _dot(x[1:], x[1:], size - 1) ** 0.5 / 2
+        length = min(length, reach / (_dot(step[1:], step[1:], size - 1) ** 0.5 + 1e-300))
         while True:
             for k in range(size):
                 trial[k] = x[k] + length * step[k]

@@ -16,8 +16,6 @@ from tohm.models.source.tilts import FittedTilts, SourceTilts
 from tohm.results.records import Findings
 from tohm.runtime.runner import Cost
 
-_MOST_EXACT = 12  # points of one scan that are refitted with all the events
-
 
 class SourceSearch(ModelSearch):
     """Data sets are pairs of coordinate arrays. The null has nothing to fit."""
@@ -95,18 +93,22 @@ class FittedSearch(SourceSearch):
         sorted_scores = white @ scores.take(events.order, axis=1)
         null = refit.Nuisance(sorted_scores, nodes, joint.n * expected, float(skew))
         found = refit.maximise(events, candidates.sources, solver.workspace(events), null)
-        values, doubtful = np.maximum(found[:, 0], 0), np.isnan(found[:, 0])
-        if joint.movers:  # the solver is exact only to second order in their moves
-            moves = np.abs(found[:, 2:] @ white[:, joint.beta.stop :]).max(axis=1)
-            doubtful |= (moves > 0.1) & (values > max(9, 0.7 * np.nanmax(values)))
-        points = np.flatnonzero(doubtful)
-        points = points[np.argsort(-np.nan_to_num(values[points], nan=np.inf))]
-        stalled = 0
-        for point in points[: _MOST_EXACT + np.isnan(values).sum()]:
-            share = min(found[point, 1] / joint.n, 0.5)
-            start = candidates.added(point, share, joint.density(best.x))
+        values, stalled = np.nan_to_num(np.maximum(found[:, 0], 0), nan=np.inf), 0
+        doubtful = np.isinf(values)
+        if joint.movers:  # the solver is then right only to second order in the null's moves
+            moves = np.abs(found[:, 2:] @ white)
+            doubtful |= (moves[:, joint.beta.stop :].max(axis=1) > 0.1) | (moves.max(axis=1) > 0.3)
+        # Those that could be the maximum are refitted with all the events, from the top down.
+        points, top = np.flatnonzero(doubtful), values.max(where=~doubtful, initial=0)
+        for point in points[np.argsort(-values[points])]:
+            if values[point] < 0.7 * top:
+                break
+            start = candidates.added(
+                point, min(found[point, 1] / joint.n, 0.2), joint.density(best.x)
+            )
             exact = Joint(start, data, pinned=True).fit()
-            values[point], stalled = max(2 * (exact.value - best.value), 0), stalled + exact.stalled
+            values[point] = max(2 * (exact.value - best.value), 0)
+            top, stalled = max(top, values[point]), stalled + exact.stalled
         return Scan(values, stalled)
 
     def tilts(self, c: float) -> FittedTilts:
