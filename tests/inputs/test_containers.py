@@ -337,3 +337,19 @@ def test_a_scaled_histogram_is_no_count():
     scaled = hist.Hist.new.Reg(9, 0, 9).Double().fill(_MASS) * 4
     with pytest.raises(ValueError, match="weighted or scaled"):
         tohm.BumpHunt.from_counts(scaled, None, "uniform", 1)
+
+
+@pytest.mark.parametrize("region", [tohm.Disc((0, 0), 1), tohm.SkyDisc((0, 0), 1)])
+def test_a_background_histogram_is_matched_by_the_names_of_its_axes(rng, region):
+    def scan(**columns):
+        axes = (hist.axis.Regular(3, -1, 1, name=name) for name in columns)
+        background = hist.Hist(*axes).fill(**columns)
+        return tohm.DarkMatterMixture(events, region, 0.3, background=background).scan()
+
+    events = dict(zip(("ra", "dec"), rng.uniform(-0.7, 0.7, (2, 200))))
+    ra, dec = rng.triangular(-1, 1, 1, 5000), rng.uniform(-1, 1, 5000)
+    np.testing.assert_array_equal(scan(dec=dec, ra=ra), scan(ra=ra, dec=dec))
+    assert np.nanmax(np.abs(scan(dec=ra, ra=dec) - scan(ra=ra, dec=dec))) > 1
+    if isinstance(region, tohm.SkyDisc):
+        with pytest.raises(ValueError, match="has the axes .'l', 'b'., but the events"):
+            scan(l=ra, b=dec)

@@ -29,6 +29,8 @@ class Region(ABC):
     frame: Any = None
     #: Functions on the region are smooth in this root of the first coordinate of the unit square.
     power = 1
+    #: The length of a step in the second coordinate over that of one in the first, at the centre.
+    aspect = 1.0
 
     @property
     @abstractmethod
@@ -339,6 +341,7 @@ class SkyDisc(Disc):
         super().__init__(center, radius)
         if abs(self.center[1]) > 90 or self.radius > 180:
             raise ValueError("a SkyDisc needs a latitude in [-90, 90] and a radius of at most 180")
+        self.aspect = 1 / special.cosdg(min(abs(self.center[1]), max(90 - self.radius, 0)))
 
     @property
     def area(self) -> float:

@@ -24,7 +24,7 @@ from tohm.inputs.functions import OneAtATime, parameters, shape_function
 from tohm.inputs.histograms import Bins, as_bins, event_counts, from_histogram, rising
 from tohm.inputs.options import choice, interval, number, positive_number, probability, whole_number
 from tohm.inputs.periods import Periods, periods
-from tohm.inputs.sky import angles, frame_of, is_coordinate, positions
+from tohm.inputs.sky import angles, frame_of, is_coordinate, is_transposed, positions
 from tohm.inputs.tables import Table, as_table, index_of, on_rows, one_column, repeated, same_values
 from tohm.inputs.units import DEGREES, Unit
 from tohm.inputs.values import Values

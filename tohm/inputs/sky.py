@@ -62,6 +62,18 @@ def _pair(table: Table, on_sky: bool, frame: Any, axes: tuple[str, ...]) -> list
     return list(table)
 
 
+def is_transposed(histogram: Any, axes: tuple[str, str], on_sky: bool) -> bool:
+    """Whether the names of a map's axes put them in the other order than the events' `axes`."""
+    names = tuple(str(getattr(axis, "name", None) or "").lower() for axis in histogram.axes)
+    own = axes[0].lower(), axes[1].lower()
+    for pair in (names, names[::-1]) if on_sky else ():
+        if pair in _PAIRS:
+            if _PAIRS[pair] and _PAIRS.get(own) and _PAIRS[pair][0] != _PAIRS[own][0]:
+                raise ValueError(f"the background has the axes {names}, but the events have {axes}")
+            return pair != names
+    return names[0] == own[1] or names[1] == own[0]
+
+
 def positions(events: Any, on_sky: bool, frame: Any, axes: tuple[str, ...] = ()) -> list[Column]:
     """The two coordinates of events. A table that has the columns `axes` gives those."""
     table = as_table(events)

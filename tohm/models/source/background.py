@@ -256,8 +256,8 @@ class _Map:
         return np.where(inside, self.values[index[0], index[1]], 0.0)
 
 
-def background_on(region: Region, background: Any) -> Uniform:
-    """Read a user's `background` argument."""
+def background_on(region: Region, background: Any, axes: tuple[str, str]) -> Uniform:
+    """Read a user's `background` argument, for events whose coordinates are named `axes`."""
     if background is None or (isinstance(background, str) and background == "uniform"):
         return Uniform(region)
     if isinstance(background, Template):
@@ -265,6 +265,8 @@ def background_on(region: Region, background: Any) -> Uniform:
     wraps = math.isfinite(region.sphere)
     if inputs.is_histogram(background):
         bins = inputs.from_histogram(background, "the background", 2)
+        if inputs.is_transposed(background, axes, wraps):
+            bins = replace(bins, values=bins.values.T, edges=bins.edges[::-1])
         x, y = bins.edges
         areas = np.outer(np.diff(x), np.diff(np.sin(np.radians(y)) if wraps else y))
         return Varying(

@@ -111,6 +111,7 @@ class SourceFit:
                 *size_details(problem.sim_size),
             ),
             longitude=problem.axes[0] if wraps else None,
+            plane=(*problem.axes, self.region.aspect),
         )
         with suppress(ValueError):  # a bright source off the grid must not count as a misfit
             best = self._free[0].density(self._free[1].x)

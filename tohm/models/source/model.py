@@ -92,7 +92,7 @@ class DarkMatterMixture(TOHMModel):
             share = max(np.ptp(x), np.ptp(y)) / math.sqrt(region.area)
             inputs.units.require_spread(share, unit, both, "region")
         fitted = isinstance(background, LogPolynomial)
-        known = background_on(region, background.times if fitted else background)
+        known = background_on(region, background.times if fitted else background, (first, second))
         inputs.require(known.density(x, y) > 0, both, "lies where the background is zero")
         degree = background.degree if fitted else None
         null = fit_background(known, degree, as_profile(profile), (x, y))
