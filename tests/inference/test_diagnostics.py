@@ -19,8 +19,8 @@ def raised(fit):
     return {warning.category for warning in caught}
 
 
-def external(nulls, law=None, **options):
-    observed = 4 * np.hanning(nulls.shape[1])
+def external(nulls, law=None, height=7, **options):
+    observed = height * np.hanning(nulls.shape[1])
     return raised(lambda: tohm.global_pvalue(observed, nulls, law or tohm.Gaussian(), **options))
 
 
@@ -81,6 +81,12 @@ def test_a_maximum_on_the_edge_warns_only_if_significant(nulls):
         tohm.GridEdgeWarning
     }
     assert raised(lambda: tohm.global_pvalue(slope, nulls, tohm.Gaussian())) == set()
+
+
+def test_a_simulated_p_value_keeps_the_findings_as_notes(nulls):
+    res = tohm.global_pvalue(3 * np.hanning(200), 1.3 * nulls, tohm.Gaussian())
+    assert res.pvalue_method == "mc" and "marginal law" in res.notes[0]
+    assert external(1.3 * nulls, height=3) == set()
 
 
 def test_other_methods_keep_the_findings_as_notes(nulls):

@@ -216,6 +216,11 @@ def test_the_check_names_the_cause_and_the_option(rng):
     assert not misfits(Counts(rng.poisson(peaked), EDGES, peaked, 0.35))
 
 
+def test_a_noisy_template_is_named_whatever_the_draw(rng):
+    models = [Counts(rng.poisson(MEAN), EDGES, rng.poisson(MEAN / 3), 0.35) for _ in range(12)]
+    assert sum("visibly noisy" in "".join(misfits(model)) for model in models) >= 10
+
+
 ONES = np.ones(30)
 
 

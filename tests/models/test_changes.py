@@ -227,7 +227,10 @@ def test_steps_are_counted_under_other_nulls(options, rng):
     found = B(errors + 6 * (T > 3) - 9 * (T > 7), None, T, shape="step", **options).fit_sequential(
         rng=0
     )
-    assert sorted(found.effects.theta) == pytest.approx([3, 7], abs=0.06)
+    assert sorted(found.effects.theta[:2]) == pytest.approx([3, 7], abs=0.06)
+    # What is left is noise, which must be no more significant than it is by itself.
+    alone = B(errors, None, T, shape="step", **options).fit(rng=0)
+    assert found.steps[2].pvalue > min(alone.pvalue, 0.05) / 10
 
 
 def test_a_sequence_is_saved_whole_and_resumes(two, tmp_path):

@@ -13,8 +13,8 @@ SMALL = tohm.Disc((0, 0), 3)
 
 def test_the_papers_example():
     events = simulate(rng=0)
-    with pytest.warns(tohm.GridResolutionWarning):
-        res = tohm.DarkMatterMixture(events, plain.DISC, 0.5).fit(plain.SKY_GRID, n_sim=30, rng=0)
+    res = tohm.DarkMatterMixture(events, plain.DISC, 0.5).fit(plain.SKY_GRID, n_sim=30, rng=0)
+    assert res.pvalue_method == "ec-grid" and "does not resolve" in " ".join(res.notes)
     assert res.theta_hat.to_dict() == {"ra": 175, "dec": 38} and res.grid.size == 2821
     table = res.to_frame()
     for ra, dec, value in pd.concat(

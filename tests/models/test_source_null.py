@@ -213,7 +213,8 @@ def test_no_fit_runs_away_beside_a_held_source_at_the_edge(rng):
     model = tohm.DarkMatterMixture(events, DISC, 0.15, **options)
     grid = {"x": np.arange(1, 2, 0.2), "y": np.arange(-0.4, 1.2, 0.2)}
     second = model.fit_sequential(grid, n_sim=10, simulate="parametric", rng=0).steps[1]
-    assert second.statistic == pytest.approx(2 * (second.llf - second.llnull), abs=0.05)
+    assert second.statistic == pytest.approx(2 * (second.llf - second.llnull), abs=0.01)
+    assert second.pvalues[["eta_1", "x_1"]].isna().all() and second.pvalues["poly[1,0]"] > 0
     assert second.null_maxima.max() < 20
 
 

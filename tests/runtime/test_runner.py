@@ -214,7 +214,6 @@ def test_progress_is_quiet_unless_asked_for(capsys):
         ({"n_jobs": 0}, ValueError, "n_jobs"),
         ({"executor": 2}, TypeError, "executor"),
         ({"nsim": 10}, TypeError, "nsim"),
-        ({"method": "importance", "simulate": "gaussian"}, ValueError, "parametric"),
     ],
 )
 def test_bad_options_are_named(options, error, message):

@@ -50,18 +50,20 @@ LEVELS = {
 }
 
 
-def one(make, rng):
-    """Whether an extra break is reported; the shares of true places and slopes that are covered."""
+def after(make, rng):
+    """The model of the test for one break too many; the shares of places and slopes covered."""
     model, slopes = make(rng)
-    count = len(slopes) - 1
-    steps = quietly(model.fit_sequential, max_effects=count + 1, rng=rng, n_jobs=1).steps
-    extra = len(steps) > count and steps[count].pvalue <= 0.05
-    if not 0 < count <= len(steps):
-        return extra, np.nan, np.nan
-    fit = steps[count - 1].refined
+    if not (count := len(slopes) - 1):
+        return model, np.nan, np.nan
+    # The true breaks are strong, so two replicates are enough to pass their tests.
+    options = {"max_effects": count, "alpha": 0.5, "method": "mc", "n_sim": 2, "n_jobs": 1}
+    found = quietly(model.fit_sequential, rng=rng, **options)
+    assert len(found.effects) == count
+    fit = found.refined
     places = np.sort(quietly(fit.theta_conf_int).filter(like="theta", axis=0).to_numpy(), axis=0)
     ends = [(places, PLACES[:count]), (fit.slopes().iloc[:, -2:].to_numpy(), slopes)]
-    return extra, *(np.mean((end[:, 0] <= true) & (true <= end[:, 1])) for end, true in ends)
+    covered = (np.mean((end[:, 0] <= true) & (true <= end[:, 1])) for end, true in ends)
+    return model._holding(fit._fit), *covered
 
 
 def main():
@@ -76,8 +78,9 @@ def main():
         if name in LEVELS:
             text = f"rejected: {rejected(list(map(make, streams)), 30) / len(streams):.1%}"
         else:
-            found = np.ma.masked_invalid([one(make, rng) for rng in streams]).mean(axis=0)
-            text = "extra: {:.1%} | places: {:.1%} | slopes: {:.1%}".format(*found.filled(np.nan))
+            models, *covered = zip(*(after(make, rng) for rng in streams))
+            found = rejected(models, 30) / len(models), *np.mean(covered, axis=1)
+            text = "extra: {:.1%} | places: {:.1%} | slopes: {:.1%}".format(*found)
         print(f"{name} | {text}", flush=True)
 
 

@@ -49,7 +49,8 @@ class NullJob:
     @property
     def block(self) -> int:
         """How many replicates share a random stream."""
-        return 10 * BLOCK if self.limit and self.limit.quick else BLOCK
+        quickest = self.limit and self.limit.quick and self.search.exact_limit
+        return 10 * BLOCK if quickest else BLOCK
 
     def __call__(self, rng: np.random.Generator, count: int) -> Arrays:
         if (limit := self.limit) is not None and limit.quick:

@@ -24,6 +24,7 @@ from tohm.runtime.runner import BLOCK, Runner
 
 TARGET_ERROR = 0.1
 FIRST_DRAWS, MAX_DRAWS = 500, 20_000
+_ROUNDING = 1e-9  # the error that is left when all the weights are equal
 #: The share of draws from the null itself, which bounds every weight by its inverse.
 NULL_SHARE = 0.05
 
@@ -75,7 +76,7 @@ def _estimate(arrays: Arrays, n: int) -> TailProbability:
     if top == -np.inf:
         return TailProbability(-math.inf, math.inf, "importance", n, 0.0, failed)
     weights = np.exp(np.nan_to_num(log_weights - top, nan=0.0))  # no data: the largest weight
-    error = weights.std(ddof=1) / (weights.mean() * math.sqrt(n))
+    error = max(weights.std(ddof=1) / (weights.mean() * math.sqrt(n)), _ROUNDING)
     ess = weights.sum() ** 2 / (weights**2).sum()
     log = min(top + math.log(weights.mean()), 0.0)
     return TailProbability(float(log), float(error), "importance", n, float(ess), failed)

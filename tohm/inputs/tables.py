@@ -90,7 +90,7 @@ def as_table(data: Any) -> Table | None:
         return as_table(data.data)
     if isinstance(data, np.ndarray):
         return _from_records(data) if data.dtype.names else None
-    if hasattr(data, "columns") or hasattr(data, "collect"):
+    if hasattr(data, "collect") or hasattr(data, "columns"):
         import narwhals as nw
 
         frame = nw.from_native(data, pass_through=True)

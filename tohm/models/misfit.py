@@ -5,7 +5,6 @@ left is tested for a trend, for one cell that stands out, for scatter, and for a
 Together these fire on about 3% of data sets that follow the model.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -97,12 +96,13 @@ def check_background(cells: Cells, advice: Advice) -> Iterator[Note]:
     if (df := len(z) - len(fitted)) < 1:
         return
     z -= z @ fitted.T @ fitted
-    trend = 1.0
+    trend, explained = 1.0, []
     degrees = advice.degree + np.array([2, 4, 8] if len(cells.places) == 1 else [2, 4])
     for degree in degrees:
         basis = _span(merged(_polynomials(cells.places, degree) * cells.mean) / spread, fitted)
         if len(basis):
-            trend = min(trend, len(degrees) * special.chdtrc(len(basis), ((basis @ z) ** 2).sum()))
+            explained.append(((basis @ z) ** 2).sum())
+            trend = min(trend, len(degrees) * special.chdtrc(len(basis), explained[-1]))
     single = z / np.sqrt(np.maximum(1 - (fitted**2).sum(axis=0), 0.05))
     worst = int(np.abs(single).argmax())
     pvalues = {
@@ -126,7 +126,7 @@ def check_background(cells: Cells, advice: Advice) -> Iterator[Note]:
         "should, in variance",
     }
     # One cell that carries much of the misfit also bends the trend and widens the scatter.
-    lone = "cell" in failed and single[worst] ** 2 > 0.2 * (z @ z - df)
+    lone = "cell" in failed and single[worst] ** 2 > max([0.2 * (z @ z - df), *explained[:1]])
     lone &= pvalues["noise"] > 1e-3
     cause = (
         "cell"
@@ -138,8 +138,8 @@ def check_background(cells: Cells, advice: Advice) -> Iterator[Note]:
         "noise": f"To allow for that, {advice.noisy}.",
         "cell": f"It {second}. If the background is at fault, {advice.flexible}.",
     }.get(cause, f"To free the background, {advice.flexible}. The cause {second} for that.")
-    if cause == "scatter" and advice.noisy:
-        remedy = f"If the template is noisy, {advice.noisy}. {remedy}"
+    if cause != "noise" and advice.noisy:
+        remedy += f" If the template is noisy, {advice.noisy}."
     chance = f"p = {pvalues[cause]:.1g}" if pvalues[cause] > 1e-12 else "p < 1e-12"
     yield Note(
         f"Even with the best {advice.effect} fitted, {seen[cause]} ({chance}). The p-value is for "
@@ -154,6 +154,9 @@ def _noise(roughness: np.ndarray, fitted: np.ndarray, z: np.ndarray) -> float:
     # Real features are few and large, and would drown the noise of the other bins.
     cap = 3 * np.median(np.abs(roughness))
     direction = _span(np.clip(roughness, -cap, cap)[None], fitted)
-    if not len(direction) or direction[0] @ z > 5 * (direction[0] @ roughness):
+    if not len(direction):
+        return 1.0
+    size, undone = direction[0] @ roughness, direction[0] @ z
+    if (undone := undone * np.sign(size)) > 5 * abs(size):
         return 1.0  # the template is too smooth to be the cause
-    return math.erfc(direction[0] @ z / math.sqrt(2)) / 2
+    return float(special.ndtr(-undone))

@@ -30,7 +30,11 @@ def search_repeatedly(
             own["rng"] = np.random.SeedSequence([seed, count])
         if count and resources.checkpoint is not None:
             own["checkpoint"] = f"{os.fspath(resources.checkpoint)}.{count + 1}"
-        tests.append(test(tests[-1].refinement if tests else None, replace(resources, **own)))
+        outcome = test(tests[-1].refinement if tests else None, replace(resources, **own))
+        if tests and (first := tests[0].estimates) and (estimates := outcome.estimates):
+            held = tuple(name for name in estimates.params.index if name not in first.params)
+            outcome = replace(outcome, estimates=replace(estimates, held=held))
+        tests.append(outcome)
     for number, outcome in enumerate(tests, 1):
         for note in outcome.analysis.notes:
             # A misfit may be an effect that a later test found, so the last test alone judges it.

@@ -40,6 +40,8 @@ def format_log(log: float, sign: float = 1.0) -> str:
 
 def format_pvalue(p: float) -> str:
     """Write a p-value that is known only as a float."""
+    if math.isnan(p):
+        return ""
     return "<1e-300" if p < 1e-300 else format_log(math.log(p))
 
 

@@ -19,6 +19,8 @@ class Plots:
     def plot_fit(self, ax: "Axes | None" = None, *, profile: bool = False) -> "Figure":
         """Plot the data with the fitted null and the fit at theta-hat.
 
+        A regression also shows its refined fit, with a 95% band.
+
         Parameters
         ----------
         ax : Axes, optional

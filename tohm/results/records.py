@@ -48,6 +48,8 @@ class Estimates:
     df_resid: float | None = None
     #: False for a robust score stored in format version 1, without a profile that locates theta.
     likelihood_field: bool = True
+    #: The parameters of effects that earlier searches found, for which no Wald test is valid.
+    held: tuple[str, ...] = ()
 
     @property
     def bse(self) -> pd.Series:
@@ -58,6 +60,7 @@ class Estimates:
     def pvalues(self) -> pd.Series:
         """Two-sided Wald p-values."""
         df, tails = self.df_resid, -(self.params / self.bse.where(self.bse > 0)).abs()
+        tails[list(self.held)] = np.nan
         return 2 * (special.ndtr(tails) if df is None else special.stdtr(df, tails))
 
     def conf_int(self, alpha: float) -> pd.DataFrame:

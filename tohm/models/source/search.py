@@ -99,10 +99,11 @@ class FittedSearch(SourceSearch):
             moves = np.abs(found[:, 2:] @ white)
             doubtful |= (moves[:, joint.beta.stop :].max(axis=1) > 0.1) | (moves.max(axis=1) > 0.3)
         # Those that could be the maximum are refitted with all the events, from the top down.
-        points, top = np.flatnonzero(doubtful), values.max(where=~doubtful, initial=0)
+        inexact = doubtful | bool(joint.movers)
+        points, top = np.flatnonzero(inexact), values.max(where=~inexact, initial=0)
         for point in points[np.argsort(-values[points])]:
-            if values[point] < 0.7 * top:
-                break
+            if values[point] <= top * (0.7 if doubtful[point] else 1):
+                continue
             start = candidates.added(
                 point, min(found[point, 1] / joint.n, 0.2), joint.density(best.x)
             )

@@ -1,6 +1,6 @@
 """The data with the null and the selected fit."""
 
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from matplotlib import pyplot as plt
@@ -13,18 +13,17 @@ from tohm.results.records import Curves, Fitted, Outcome, Sky
 
 
 def fit(res: Outcome, ax: Axes | None, profile: bool) -> Figure:
-    """Draw the fit at theta-hat; or the refined one, if that has a band."""
+    """Draw the fit at theta-hat, and the refined one if that has a band."""
     banded = res.fitted is not None and res.fitted.band is not None
-    if banded and (refined := res.refinement_if_any()) is not None:
-        res = replace(res, fitted=refined.fitted)
-    return draw(res, ax, profile)
+    refined = res.refinement_if_any() if banded else None
+    return draw(res, ax, profile, refined and refined.fitted.picture and refined.fitted.picture())
 
 
-def draw(res: Outcome, ax: Axes | None, profile: bool) -> Figure:
+def draw(res: Outcome, ax: Axes | None, profile: bool, refined: Any = None) -> Figure:
     """Draw whichever picture the model supplies."""
     picture = res.require((res.fitted or Fitted()).picture, "plot_fit")()
     if isinstance(picture, Curves):
-        return _curves(picture, canvas(ax))
+        return _curves(picture, canvas(ax), refined)
     if profile:
         return _curves(picture.profile, canvas(ax))
     if ax is None:
@@ -35,7 +34,7 @@ def draw(res: Outcome, ax: Axes | None, profile: bool) -> Figure:
     return _sky(picture, ax)
 
 
-def _curves(picture: Curves, ax: Axes) -> Figure:
+def _curves(picture: Curves, ax: Axes, refined: Curves | None = None) -> Figure:
     if picture.edges is None:
         many = len(picture.data_y) > 2000
         style = {"s": 4 if many else 16, "alpha": 0.3 if many else 0.8, "rasterized": many}
@@ -43,7 +42,11 @@ def _curves(picture: Curves, ax: Axes) -> Figure:
     else:
         ax.stairs(picture.data_y, picture.edges, fill=True, color="#cccccc", label="data")
     ax.plot(picture.x, picture.null, color=BLUE, ls="--", label="null fit")
-    ax.plot(picture.x, picture.fit, color=RED, label=r"fit at $\hat\theta$")
+    thin: dict[str, Any] = {} if refined is None else {"color": "black", "lw": 0.7, "zorder": 3}
+    ax.plot(picture.x, picture.fit, label=r"fit at $\hat\theta$", **{"color": RED} | thin)
+    if refined is not None:
+        picture = refined
+        ax.plot(picture.x, picture.fit, color=RED, lw=2, label="refined fit")
     if picture.band is not None:
         ax.fill_between(picture.x, *picture.band, fc=RED, alpha=0.2, label="95% band")
     marker = picture.marker
