@@ -221,6 +221,16 @@ def test_a_noisy_template_is_named_whatever_the_draw(rng):
     assert sum("visibly noisy" in "".join(misfits(model)) for model in models) >= 10
 
 
+@pytest.mark.parametrize("size", [1e6, 1e8])
+def test_a_bump_that_dwarfs_its_background_leaves_it_right(size):
+    counts = np.rint(MEAN + size * line(3.08))
+    res = Counts(counts, EDGES, "exponential", 0.35).fit({"location": [3.08]}, n_sim=3, rng=0)
+    assert res.params["rate"] == pytest.approx(0.3, abs=0.01)
+    assert res.params["eta"] * res.nobs == pytest.approx(size, rel=1e-4)
+    fit = Counts(counts, EDGES, "exponential", 0.35).fit(n_sim=3, rng=0).refined
+    assert fit.params[["location", "rate"]].tolist() == pytest.approx([3.08, 0.3], abs=0.01)
+
+
 ONES = np.ones(30)
 
 

@@ -26,6 +26,8 @@ class Component(ABC):
     fitted: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    #: Whether the signal alone may well describe the data, so that a climb to eta = 1 is no fault.
+    may_vanish = True
 
     @abstractmethod
     def table(self, y: np.ndarray, t: np.ndarray) -> np.ndarray:
@@ -177,7 +179,16 @@ class Profile:
 
         low, high = np.append(0.0, self.component.low), np.append(most, self.component.high)
         best = maximize(evaluate, start / unit, low, high, np.append(0.3, np.full(size - 1, 0.7)))
-        return best if floors is None else in_units(best, floors)
+        if floors is not None:
+            return in_units(best, floors)
+        # A step that overshoots to eta = 1 loses t, which then cannot lead back.
+        short = 1 - 0.5 / self.weights.sum()
+        if not self.component.may_vanish and len(lost := np.flatnonzero(best.x[:, 0] > short)):
+            again = self.climb(signal, rows[lost], start[lost], short)
+            better = again.value > best.value[lost]
+            for name, part in vars(again).items():
+                getattr(best, name)[lost[better]] = part[better]
+        return best
 
 
 def in_units(best: Maxima, unit: np.ndarray) -> Maxima:

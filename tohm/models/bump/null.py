@@ -42,6 +42,8 @@ class Null(Component):
     `start` holds the background's.
     """
 
+    may_vanish = False
+
     def __init__(
         self, background: Background, bumps: Bumps, held: tuple[Bump, ...], start: np.ndarray
     ) -> None:

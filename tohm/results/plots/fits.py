@@ -42,8 +42,8 @@ def _curves(picture: Curves, ax: Axes, refined: Curves | None = None) -> Figure:
     else:
         ax.stairs(picture.data_y, picture.edges, fill=True, color="#cccccc", label="data")
     ax.plot(picture.x, picture.null, color=BLUE, ls="--", label="null fit")
-    thin: dict[str, Any] = {} if refined is None else {"color": "black", "lw": 0.7, "zorder": 3}
-    ax.plot(picture.x, picture.fit, label=r"fit at $\hat\theta$", **{"color": RED} | thin)
+    colour, weight = (RED, 1.5) if refined is None else ("black", 0.7)
+    ax.plot(picture.x, picture.fit, color=colour, lw=weight, zorder=3, label=r"fit at $\hat\theta$")
     if refined is not None:
         picture = refined
         ax.plot(picture.x, picture.fit, color=RED, lw=2, label="refined fit")
