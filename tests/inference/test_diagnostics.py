@@ -89,6 +89,11 @@ def test_a_simulated_p_value_keeps_the_findings_as_notes(nulls):
     assert external(1.3 * nulls, height=3) == set()
 
 
+def test_a_rate_that_few_replicates_give_because_the_law_fails_warns(nulls):
+    height = np.sort(2 * nulls.max(axis=1))[-3]
+    assert tohm.MarginalLawWarning in external(2 * nulls, height=height)
+
+
 def test_other_methods_keep_the_findings_as_notes(nulls):
     res = tohm.global_pvalue(np.hanning(200), 1.3 * nulls, tohm.Gaussian(), method="mc")
     assert external(1.3 * nulls, method="mc") == set() and "marginal law" in res.notes[0]

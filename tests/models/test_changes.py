@@ -259,3 +259,19 @@ def test_a_sequence_may_find_nothing_or_stop_early(two, rng):
     assert len(first.effects) == len(first.steps) == 1 and "max_effects=1" in first.notes[-1]
     with pytest.raises(ValueError, match="is for breaks, sources and bumps"):
         tohm.NonNestedMixture(rng.gamma(2, 1, 30), "gamma", "lognormal").fit_sequential()
+
+
+def test_a_kinks_interval_holds_both_walds_and_the_profile_likelihoods(rng):
+    wider = 0
+    for _ in range(6):
+        x = rng.uniform(size=80)
+        y = 12 * hinge(x, 0.5, 1) + rng.normal(size=80)
+        fit = B(y, sm.add_constant(x), x).fit(n_sim=2, rng=0).refined
+        at, error, cutoff = fit.params["theta"], fit.bse["theta"], stats.t.isf(0.025, 76)
+        places = at + error * np.linspace(-5, 5, 201)
+        ssr = np.array([sm.OLS(y, np.c_[x**0, x, hinge(x, p, 1)]).fit().ssr for p in places])
+        likely = places[ssr / ssr.min() - 1 <= cutoff**2 / 77]
+        expected = min(likely[0], at - cutoff * error), max(likely[-1], at + cutoff * error)
+        assert fit.conf_int().loc["theta"].tolist() == pytest.approx(expected, abs=0.15 * error)
+        wider += np.ptp(expected) > 2.2 * cutoff * error
+    assert wider

@@ -13,7 +13,7 @@ from tohm.inference.curvatures import Curvatures, estimate_curvatures
 from tohm.inference.laws import sigma_of
 from tohm.inference.null import NullSimulation
 from tohm.inference.protocol import FieldSpec, Note, Observed, tie_floor
-from tohm.inference.rule import TailRule
+from tohm.inference.rule import ENOUGH, TailRule
 from tohm.inference.tail import Curve, TailProbability, expected_ec
 
 
@@ -151,7 +151,8 @@ def analyse(
     if rule is not None:
         law += diagnostics.of_law(null, spec, rule)
         curve += diagnostics.of_curve(null, spec, curvatures, rule)
-        simulated |= tail.method == "mc" and tie_floor(observed.statistic) <= rule.reach
+        enough = np.sum(rule.ranked >= tie_floor(c[0])) >= min(ENOUGH, rule.bulk)
+        simulated |= tail.method == "mc" and bool(enough)
     for faults, bears in ((law, not simulated), (curve, not simulated and grid is None)):
         for note in faults:
             aside = Note(f"For the EC estimate, not the p-value: {note.text}")

@@ -25,12 +25,23 @@ def likely_ends(gaps: np.ndarray, alpha: float) -> np.ndarray:
 
 
 def ends(fit: Refinement, place: Place, alpha: float) -> np.ndarray:
-    """A confidence interval: Wald's, or for a jump the observed values around its likely gaps."""
+    """A confidence interval: Wald's, or for a jump the observed values around its likely gaps.
+
+    A kink's likelihood has a corner at every observed value, and Wald's interval alone covers too
+    seldom. So it is widened to wherever the profile likelihood reaches further.
+    """
     if place.gaps is not None:
         return likely_ends(place.gaps, alpha)
     if place.name is None:
         return np.full(2, place.value)
-    return fit.estimates.conf_int(alpha).loc[place.name].to_numpy()
+    wald = fit.estimates.conf_int(alpha).loc[place.name].to_numpy()
+    if place.falls is None:
+        return wald
+    at, roots = place.falls[:, 0], np.sqrt(place.falls[:, 1])
+    fine = np.linspace(at[0], at[-1], 50 * len(at))
+    cutoff = (wald[1] - place.value) / fit.estimates.bse[place.name]
+    likely = fine[np.interp(fine, at, roots) <= cutoff]
+    return np.array([likely.min(initial=wald[0]), likely.max(initial=wald[1])])
 
 
 def between(place: Place) -> np.ndarray:
@@ -87,6 +98,6 @@ def conf_int(fit: Refinement, alpha: float) -> pd.DataFrame:
     """Intervals for all the parameters."""
     table = fit.estimates.conf_int(alpha)
     for _, _, place in labelled(fit):
-        if place.gaps is not None:
+        if place.name is not None:
             table.loc[place.name] = ends(fit, place, alpha)
     return table

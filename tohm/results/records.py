@@ -121,12 +121,14 @@ class Place:
 
     `name` is its entry in the parameters, or None if it was held. Where the model jumps with it,
     `gaps` has a row for each likely gap between observed values: its two ends, and twice the fall
-    of the log-likelihood from the best gap.
+    of the log-likelihood from the best gap. For a kink, `falls` has a row for each of some places
+    around it: the place, and that fall.
     """
 
     value: float
     name: str | None
     gaps: np.ndarray | None = None
+    falls: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)

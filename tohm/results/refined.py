@@ -97,7 +97,7 @@ class RefinedResults(Coefficients):
         }
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals for `params`: Wald's, and for a step's place that of the profile likelihood.
+        """Intervals for `params`: Wald's. That of a break's place follows the profile likelihood.
 
         Parameters
         ----------

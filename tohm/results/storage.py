@@ -77,8 +77,9 @@ def _refinement(fit: Refinement) -> tuple[dict[str, Any], Arrays]:
     for k, effect in enumerate(fit.effects):
         places = {axis: (place.value, place.name) for axis, place in effect.places.items()}
         header["effects"].append({"places": places, "coefficients": effect.coefficients})
-        own = enumerate(effect.places.values())
-        arrays |= {f"gaps/{k}/{m}": place.gaps for m, place in own if place.gaps is not None}
+        for m, place in enumerate(effect.places.values()):
+            own = {f"gaps/{k}/{m}": place.gaps, f"falls/{k}/{m}": place.falls}
+            arrays |= {name: part for name, part in own.items() if part is not None}
     return header, arrays | (
         {} if fit.slopes is None else archive.nest("slopes", _plain(fit.slopes))
     )
@@ -87,8 +88,10 @@ def _refinement(fit: Refinement) -> tuple[dict[str, Any], Arrays]:
 def _read_refinement(header: dict[str, Any], arrays: Arrays) -> Refinement:
     effects = []
     for k, effect in enumerate(header["effects"]):
-        own = enumerate(effect["places"].items())
-        places = {a: Place(at[0], at[1], arrays.get(f"gaps/{k}/{m}")) for m, (a, at) in own}
+        places = {
+            axis: Place(at[0], at[1], arrays.get(f"gaps/{k}/{m}"), arrays.get(f"falls/{k}/{m}"))
+            for m, (axis, at) in enumerate(effect["places"].items())
+        }
         effects.append(Effect(places, effect["coefficients"]))
     slopes = Slopes(**found) if (found := archive.unnest("slopes", arrays)) else None
     notes = _read_notes(header["notes"])

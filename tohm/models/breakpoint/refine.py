@@ -70,6 +70,13 @@ class Seeker:
         nearest = self.levels[np.abs(self.levels - theta).argmin()]  # a kink often sits on a value
         return replace(start, theta=float(nearest if abs(nearest - theta) < 20 * least else theta))
 
+    def falls(self, fit: Regression, best: Break, error: float, unit: float) -> np.ndarray:
+        """A row for each of some places within six errors: the place, and its fall in `unit`."""
+        tried = best.theta + error * np.linspace(-6, 6, 37)
+        tried = np.unique(np.clip(tried, *self.levels[[0, -1]]))
+        gains = np.maximum(self.gains(fit, tried, best.alpha), 0)
+        return np.column_stack([tried, (gains.max() - gains) / unit])
+
     def gaps(self, fit: Regression, start: Break, unit: float) -> np.ndarray:
         """A row for each likely gap: its ends, and its fall from the best one, in `unit`."""
         middles = self.levels[:-1] + np.diff(self.levels) / 2
@@ -149,18 +156,23 @@ def refine(problem: BreakProblem, grid: Grid, new: Break) -> Refinement:
     for k in gaps:  # their falls, in the unit of the final fit
         rest = _beside(problem, breaks[:k] + breaks[k + 1 :], False)
         gaps[k] = seeker.gaps(rest, breaks[k], spread_of_theta(problem, best, breaks[k]))
-    return _report(problem, grid, breaks, gaps)
+    return _report(seeker, grid, breaks, gaps)
 
 
-def _report(problem: BreakProblem, grid: Grid, breaks: list[Break], gaps: dict) -> Refinement:
+def _report(seeker: Seeker, grid: Grid, breaks: list[Break], gaps: dict) -> Refinement:
+    problem, notes = seeker.problem, []
     joint, effects = BreakFit(problem, breaks, breaks), []
+    estimates = joint.estimates(breaks, problem.base.loglike)
     for k, each in enumerate(breaks):
-        own = {"theta": Place(each.theta, each.name.replace("xi", "theta"), gaps.get(k))}
+        name, falls = each.name.replace("xi", "theta"), None
+        if k not in gaps and (error := estimates.bse[name]) > 0:
+            rest = _beside(problem, breaks[:k] + breaks[k + 1 :], True)
+            falls = seeker.falls(rest, each, error, spread_of_theta(problem, joint.fit, each))
+        own = {"theta": Place(each.theta, name, gaps.get(k), falls)}
         own |= {"alpha": Place(each.alpha, None)} if "alpha" in grid.names else {}
         effects.append(Effect(own, tuple(problem.names([each]))))
         if k in gaps:
             joint.step_ends[each] = partial(places.likely_ends, gaps[k])
-    estimates, notes = joint.estimates(breaks, problem.base.loglike), []
     low, high = np.sort(grid.column("theta"))[[0, -1]]
     if not all(low <= b.theta <= high or k in gaps for k, b in enumerate(breaks)):
         notes.append(Note("A refined place lies outside the range of the grid that was searched."))
