@@ -231,6 +231,13 @@ def test_a_bump_that_dwarfs_its_background_leaves_it_right(size):
     assert fit.params[["location", "rate"]].tolist() == pytest.approx([3.08, 0.3], abs=0.01)
 
 
+def test_a_templates_replicates_have_the_size_of_the_data_and_of_the_template(rng):
+    counts, simulated = rng.poisson(MEAN / 100), rng.poisson(MEAN)
+    search = Counts(counts, EDGES, tohm.Template(simulated), 0.35)._search(None)
+    sizes = np.mean([search.draw(rng).reshape(2, -1).sum(axis=1) for _ in range(50)], axis=0)
+    assert sizes == pytest.approx([counts.sum(), simulated.sum()], rel=0.05)
+
+
 ONES = np.ones(30)
 
 

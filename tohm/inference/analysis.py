@@ -155,7 +155,7 @@ def analyse(
         simulated |= tail.method == "mc" and bool(enough)
     for faults, bears in ((law, not simulated), (curve, not simulated and grid is None)):
         for note in faults:
-            aside = Note(f"For the EC estimate, not the p-value: {note.text}")
+            aside = Note(f"For the EC estimate, not the p-value: {note.text}", None, True)
             found.append(Note(f"{note.text} {advice}".strip(), note.warning) if bears else aside)
     found += diagnostics.of_failures(null)
     if observed.field is not None:

@@ -55,6 +55,11 @@ def parameters(function: Any, start: Any) -> tuple[dict[str, float], tuple[str, 
     own = [p.name for p in listed if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     if hasattr(start, "to_dict") and as_table(start) is None:
         start = start.to_dict() if all(isinstance(k, str) for k in start.index) else start
+    if unit_of(list(start.values()) if isinstance(start, Mapping) else start) is not None:
+        raise ValueError(
+            "start must be bare numbers: the function is called without units, with x as numbers "
+            "in the data's unit"
+        )
     if not isinstance(start, Mapping):
         values = [] if start is None else finite(start, "start").tolist()
         names = own if len(own) >= len(values) else [f"p{k}" for k in range(len(values))]

@@ -141,7 +141,7 @@ class Profile:
 
     def near_null(self, count: int) -> np.ndarray:
         """Starts just off the null: at eta = 0 a single outlier would dwarf the derivatives."""
-        return np.tile(np.append(0.5 / self.weights.sum(), self.t), (count, 1))
+        return np.tile(np.append(0.5 / max(self.weights.sum(), 1), self.t), (count, 1))
 
     def climb(
         self,

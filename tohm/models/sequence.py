@@ -35,15 +35,16 @@ def search_repeatedly(
             held = tuple(name for name in estimates.params.index if name not in first.params)
             outcome = replace(outcome, estimates=replace(estimates, held=held))
         tests.append(outcome)
+    chain = Chain(tuple(tests), alpha, ())
     for number, outcome in enumerate(tests, 1):
         for note in outcome.analysis.notes:
             # A misfit may be an effect that a later test found, so the last test alone judges it.
             misfit = note.warning in (MisspecificationWarning, OverdispersionWarning)
-            if number < len(tests) and (misfit or note.warning is None):
+            aside = note.warning is None and (note.about_ec or number < len(chain.found))
+            if aside or (misfit and number < len(tests)):
                 continue
             if not any(known.text.endswith(note.text) for known in notes):
                 notes.append(Note(f"Test {number}: {note.text}", note.warning))
-    chain = Chain(tuple(tests), alpha, ())
     notes += chain.found[-1].refinement.notes if chain.found else ()
     if len(chain.found) == most:
         text = (

@@ -45,10 +45,10 @@ def format_pvalue(p: float) -> str:
     return "<1e-300" if p < 1e-300 else format_log(math.log(p))
 
 
-def format_value(value: Any) -> str:
-    """Write a coordinate: a label, a number, or a date with its time only if it has one."""
+def format_value(value: Any, vague: bool = False) -> str:
+    """Write a label, a number, or a date: with its time only if it has one and is not `vague`."""
     if isinstance(value, pd.Timestamp):
-        return str(value.date() if value == value.normalize() else value.round("s"))
+        return str(value.date() if vague or value == value.normalize() else value.round("s"))
     if not isinstance(value, float):
         return str(value)
     return f"{value:.6g}" if abs(value) < 1e5 else f"{value:.13g}"

@@ -80,17 +80,15 @@ def describe(res: Outcome, fit: Refinement, effect: Effect, alpha: float) -> str
     for axis, place in effect.places.items():
         if place.name is None:
             continue
-
-        def text(values: np.ndarray, axis: str = axis, at: float = place.value) -> list[str]:
-            return [format_value(value) for value in shown(res, axis, values, at)]
-
-        if place.gaps is None:
-            part = f"{axis}={text(np.array([place.value]))[0]}"
-        else:
-            part = "{} between {} and {}".format(axis, *text(between(place)))
-        if np.isfinite(interval := ends(fit, place, alpha)).all():
-            part += " ({:g}%: {} to {})".format(100 * (1 - alpha), *text(interval))
-        parts.append(part)
+        interval, smooth = ends(fit, place, alpha), place.gaps is None
+        at = [place.value] if smooth else between(place)
+        vague = smooth and np.ptp(interval) > 10  # days, if it is a date
+        known = np.isfinite(interval).all()
+        values = shown(res, axis, np.append(at, interval if known else []), place.value)
+        words = "{axis}={}" if smooth else "{axis} between {} and {}"
+        words += " ({level:g}%: {} to {})" if known else ""
+        texts = (format_value(value, vague) for value in values)
+        parts.append(words.format(*texts, axis=axis, level=100 * (1 - alpha)))
     return ", ".join(parts)
 
 

@@ -222,7 +222,8 @@ def _joint(tests: Sequence[Outcome], slopes: pd.DataFrame | None, alpha: float) 
     if slopes is not None and slopes["slope"].any():
         lines = [["segment", "slope", "std err", *table[0][-2:]]]
         for start, end, *numbers in slopes.itertuples(index=False):
-            span = f"{format_value(start)} to {format_value(end)}"
+            vague = isinstance(start, pd.Timestamp) and (end - start).days > 100
+            span = f"{format_value(start, vague)} to {format_value(end, vague)}"
             lines.append([span, *(f"{number:.4g}" for number in numbers)])
         blocks.append((lines, True))
     return blocks

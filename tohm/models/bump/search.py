@@ -62,11 +62,15 @@ class BumpSearch(MixtureSearch):
         reason = f"all lie outside the support ({low:g}, {high:g})"
         self.grid = searchable(grid, keep, reason + ", or on a bump found before" * bool(null.held))
         self.location, self.width = location[keep], width[keep]
-        self.n, self.cells = problem.total, self._cells()
+        self.n, self.cells = round(problem.total + self._other_counts()), self._cells()
         work = self.grid.size * len(self.data) * (1 + len(null.names)) ** 2
         # These take several rounds of Newton's method in Python, however few the bins.
         slow = self.signed or null.held or problem.errors or null.background.shape.degree
         self.cost = Cost(heavy=work > 2e5, quick=work < 5e4 and not slow, holds_gil=True)
+
+    def _other_counts(self) -> float:
+        """The events of a template with errors, which each replicate draws with the data's."""
+        return 0 if self.problem.errors is None else self.problem.errors.counts.sum()
 
     def _cells(self) -> Bins:
         null, (low, high) = self.null, self.problem.edges[[0, -1]]
@@ -213,7 +217,7 @@ class TemplateSearch(BinnedBumpSearch):
         assert self.problem.errors is not None
         super()._cells()
         self.data = np.append(self.data, self.problem.errors.counts)
-        self.n, fit = round(self.data.sum()), self._profile(self.data)
+        fit = self._profile(self.data)
         assert isinstance(fit, TemplateProfile)
         self.fit, self.content = fit, np.maximum(fit.content, 1e-4)
         self.mean = np.maximum(fit.mean, 1e-4 * fit.factor)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from matplotlib import dates
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -26,6 +27,9 @@ def literal(text: str) -> str:
 def finish(ax: Axes, xlabel: str, ylabel: str, *, below: bool = False) -> Figure:
     """Label the axes and add the legend: under a map, which it would hide, or else inside."""
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
+    for axis in (ax.xaxis, ax.yaxis):
+        if isinstance(locator := axis.get_major_locator(), dates.AutoDateLocator):
+            axis.set_major_formatter(dates.ConciseDateFormatter(locator, locator.tz))
     if labels := ax.get_legend_handles_labels()[1]:
         under: dict[str, Any] = {
             "loc": "upper center",
