@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 import tohm
 from tests import plain
+from tohm.models.breakpoint import streaming
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::tohm.TOHMWarning", "ignore::statsmodels.tools.sm_exceptions.DomainWarning"
@@ -313,3 +314,18 @@ def test_a_robust_score_warns_of_rare_events_and_high_leverage(rng):
         tohm.BreakpointGLM(rng.normal(size=100), pairs, rng.random(100), **options).fit(rng=0)
     regular = tohm.BreakpointGLM(rng.normal(size=300), None, x, **options).fit(rng=0)
     assert not any("robust" in note for note in regular.notes)
+
+
+@pytest.mark.parametrize("kind", ["logit", "gamma", "changes", "separated"])
+def test_many_rows_give_the_field_that_the_careful_solver_gives(kind, rng, monkeypatch):
+    x = rng.uniform(size=streaming.LEAST_ROWS + 7)
+    mean, family = x + 2 * plain.hinge(x, 0.6, 1), sm.families.Binomial()
+    y = (rng.random(len(x)) < 1 / (1 + np.exp(-mean))) | (kind == "separated") & (x > 0.85)
+    if kind == "gamma":
+        y, family = rng.gamma(2, np.exp(mean)), sm.families.Gamma(sm.families.links.Log())
+    options = {"changes": "all"} if kind == "changes" else {}
+    model = tohm.BreakpointGLM(y, sm.add_constant(x), x, family, **options)
+    grid = {"theta": np.linspace(0.1, 0.9, 6)} | ({} if options else {"alpha": [0, 1, 1.5]})
+    streamed = model.scan(grid)
+    monkeypatch.setattr(streaming, "LEAST_ROWS", np.inf)
+    np.testing.assert_allclose(streamed, model.scan(grid), atol=1e-5)

@@ -125,7 +125,7 @@ def test_every_method_gives_the_same_tail(noisy, rng):
     refits = model.fit(grid, method="mc", n_sim=150, rng=0).null_maxima
     assert stats.ks_2samp(limit, refits).pvalue > 0.01
     tail = model.null_tail(np.quantile(limit, 0.97), grid, n_sim=200, rng=0)
-    assert tail.pvalue == pytest.approx(0.03, rel=0.35)
+    assert abs(tail.pvalue - 0.03) < 3 * np.hypot(tail.pvalue_se, (0.03 / 4000) ** 0.5)
 
 
 def test_the_second_bump_beside_a_larger_one():

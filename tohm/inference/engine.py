@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -159,7 +159,10 @@ class Engine:
         self, jobs: dict[str, Job], simulate: str, settings: dict[str, Any]
     ) -> contextlib.AbstractContextManager[Runner]:
         identity = partial(self._identity, simulate, **settings)
-        return running(jobs, self.resources, identity, self.search.cost)
+        resources = self.resources
+        if simulate == "gaussian" and self._limit.quick:  # threads would cost more than they gain
+            resources = replace(resources, n_jobs=resources.n_jobs or 1)
+        return running(jobs, resources, identity, self.search.cost)
 
     def simulate_null(self, n_sim: int | None, thresholds: Any, simulate: str) -> NullSimulation:
         """Simulate replicates that can be saved and merged."""

@@ -180,14 +180,15 @@ def _smooth_rival(null: Regression, fit: Regression, unit: float) -> int:
     Such a curve is close to the break's own, so the model is linearised there.
     """
     x, size = fit.rows.x, len(null.rows.basis)
-    columns = np.empty((size + 5, len(x)))
-    columns[:size], columns[size] = null.rows.basis, (x - (x[0] + x[-1]) / 2) * (2 / (x[-1] - x[0]))
-    for k in range(size + 1, size + 4):
-        np.multiply(columns[k - 1], columns[size], out=columns[k])
-    np.subtract(fit.eta, null.eta, out=columns[-1])
-    columns = fit.standardised(columns)
-    columns[-1] += fit.residuals
-    gram, added = columns @ columns.T, 0
+    powers = [(x - (x[0] + x[-1]) / 2) * (2 / (x[-1] - x[0]))]
+    for _ in range(3):
+        powers.append(powers[-1] * powers[0])
+    raw = *null.rows.basis, *powers, fit.eta - null.eta
+    columns = [fit.standardised(column[None])[0] for column in raw]
+    columns[-1] = columns[-1] + fit.residuals
+    gram, added = np.zeros((size + 5, size + 5)), 0
+    for i, j in zip(*np.tril_indices(size + 5)):
+        gram[i, j] = gram[j, i] = columns[i] @ columns[j]
     sizes, allowed = np.diag(gram).copy(), fit.residuals @ fit.residuals + 2 * unit
     for k in range(size + 4):  # sweep out each column that is not collinear
         if gram[k, k] > 1e-9 * sizes[k]:

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from tohm.inference.protocol import Scan
-from tohm.models.breakpoint import solver
+from tohm.models.breakpoint import solver, streaming
 from tohm.models.breakpoint.columns import Columns, field_of
 from tohm.models.breakpoint.families import Family
 from tohm.models.breakpoint.rows import Rows
@@ -140,6 +140,9 @@ class Regression:
         if self.family.linear and self.alike:
             spread = np.log(2 * np.pi * scale / self.each[0])
             return float(-(rows.nobs * spread + self.deviance / scale) / 2)
+        binary = self.family.form.family == solver.BINOMIAL and self.unweighted and scale == 1
+        if binary and ((rows.trials == 1) & ((rows.y == 0) | (rows.y == 1))).all():
+            return -self.deviance / 2
         return float(
             self.family.loglike(rows.y, self.mean, self.each, rows.trials, scale) @ rows.repeats
         )
@@ -236,12 +239,23 @@ class Regression:
                 (effects**2).sum(axis=0), effects, np.einsum("n,n", weighted, residual) + scatter
             )
         work, deviance, own = self._climb(y, scatter)
-        hinges, start = columns.hinges, (work, deviance, self._unit(deviance + scatter))
+        hinges, unit, form = columns.hinges, self._unit(deviance + scatter), self.family.form
         multipliers = np.ones((1, len(y))) if columns.multipliers is None else columns.multipliers
-        breaks = solver.Breaks(rows.x, hinges.first, hinges.theta, hinges.alpha, multipliers)
-        deviances, effects, status = solver.scan(
-            self.family.form, rows.basis, breaks, y, rows.weights, *start
-        )
+
+        def breaks(points: np.ndarray) -> solver.Breaks:
+            own = hinges.first[points], hinges.theta[points], hinges.alpha[points]
+            return solver.Breaks(rows.x, *own, multipliers)
+
+        left, status = np.arange(columns.count), np.full(columns.count, solver.CONVERGED)
+        deviances, effects = np.empty(columns.count), np.empty((columns.width, columns.count))
+        if len(y) >= streaming.LEAST_ROWS and own == solver.CONVERGED:
+            arrays = rows.basis, y, rows.weights, work[solver.ETA]
+            deviances, effects = streaming.scan(form, breaks(left), arrays, unit)
+            left = left[np.isnan(deviances)]
+        if len(left):
+            deviances[left], effects[:, left], status[left] = solver.scan(
+                form, rows.basis, breaks(left), y, rows.weights, work, deviance, unit
+            )
         counts = np.bincount(status, minlength=3)
         separated = len(status) if own == solver.SEPARATED else int(counts[solver.SEPARATED])
         faults = int(counts[solver.STALLED]), 0 if self.family.has_scale else separated

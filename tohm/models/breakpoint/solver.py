@@ -43,9 +43,12 @@ class Breaks(NamedTuple):
 
 
 @kernel
-def _write_column(breaks: Breaks, j: int, k: int, out: np.ndarray) -> None:
-    first, theta, alpha = breaks.first[j], breaks.theta[j], breaks.alpha[j]
-    x, times, z = breaks.x[first:], breaks.multipliers[k, first:], out[first:]
+def write_column(breaks: Breaks, j: int, k: int, start: int, out: np.ndarray) -> None:
+    """Fill `out` with the column's rows from `start` on."""
+    theta, alpha = breaks.theta[j], breaks.alpha[j]
+    first = min(max(breaks.first[j] - start, 0), len(out))
+    rows = slice(start + first, start + len(out))
+    x, times, z = breaks.x[rows], breaks.multipliers[k, rows], out[first:]
     for i in range(first):
         out[i] = 0.0
     if alpha == 0 or alpha == 1 or alpha == 2:
@@ -278,7 +281,7 @@ def scan(
         # A raw column is exactly zero before the break, so those rows keep their digits even
         # when its coefficient grows without limit.
         for k in range(width):
-            _write_column(breaks, j, k, design[size + k])
+            write_column(breaks, j, k, 0, design[size + k])
         for k in (SCORE, CURVATURE, ETA):
             for i in range(len(y)):
                 work[k, i] = null[k, i]
