@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -54,6 +55,7 @@ def test_the_command_line(capsys):
     main([])
     text = capsys.readouterr().out
     assert "Engel" in text and "ra=175, dec=38" in text and "11.839415" in text
+    assert re.search(r"A break in the risk with age\? +yes +1.\de-30 +11.4 +age 31.3, a kink", text)
 
 
 def test_the_command_line_names_a_missing_file(capsys, tmp_path):

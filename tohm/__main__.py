@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 import tohm
+from tohm.results.results import outcome_of
+from tohm.results.summary import relation
 
 _LEGEND = """\
 The p-value is the chance that noise alone, somewhere in the whole search, looks this strong.
@@ -64,7 +66,7 @@ def overview(results: dict[str, tohm.TOHMResults]) -> str:
         answer = "yes" if res.pvalue < 0.003 else "probably" if res.pvalue < 0.05 else "no sign"
         place = ", ".join(f"{name} {value:.3g}" for name, value in res.theta_hat.items())
         place = place.replace("theta", "age").replace("alpha 1", "a kink") * (res.pvalue < 0.05)
-        bound = "< " * tohm.summary_table({"": res})["method"].iloc[0].endswith("limit)")
+        bound = "< " * (relation(outcome_of(res).analysis) == "<")
         rows.append([question, answer, f"{bound}{res.pvalue:.2g}", f"{res.sigma:.1f}", place])
     widths = [max(map(len, column)) for column in zip(*rows)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
