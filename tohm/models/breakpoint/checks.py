@@ -164,7 +164,7 @@ def remarks(problem: BreakProblem, fit: Regression) -> Iterator[Note]:
             "Use cov_type='HC0', or a family with more variance",
         )
     unit = 1 if fit.extras else fit.dispersion
-    if null.deviance - fit.deviance < 9 * unit or problem.changed:
+    if null.deviance - fit.deviance < 9 * unit or problem.changed or fit.separated:
         return
     if degree := _smooth_rival(null, fit, fit.dispersion):
         yield Note(
