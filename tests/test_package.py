@@ -38,6 +38,7 @@ LOOP += "@kernel\ndef loop(x): return middle.twice(x)\n"
 CALL = "from loop import loop; print(loop(0), len(loop.stats.cache_hits))"
 
 
+@pytest.mark.slow
 def test_editing_a_helper_recompiles_the_loops_that_use_it(tmp_path):
     (tmp_path / "middle.py").write_text(MIDDLE)
     (tmp_path / "loop.py").write_text(LOOP)

@@ -34,6 +34,7 @@ def test_the_true_tails_of_the_down_data(alternative, c, expected, error):
     assert agree(tail, expected, error) and tail.relative_error <= 0.1
 
 
+@pytest.mark.slow
 def test_the_true_tail_of_a_source_at_ten_sigma():
     events = tohm.datasets.simulate_dark_matter(10_000, 0, rng=0)
     model = tohm.DarkMatterMixture(events, plain.DISC, 0.5)
@@ -57,6 +58,7 @@ def test_an_estimated_scale_gives_students_exact_tail(n, c, rng):
         sm.families.Binomial(sm.families.links.Probit()),
     ],
 )
+@pytest.mark.slow
 def test_other_families_match_direct_simulation(family, rng):
     x, y = np.linspace(0, 1, 40), rng.poisson(6, 40) + 1
     trials = {"trials": np.full(40, 30)} if isinstance(family, sm.families.Binomial) else {}
@@ -64,6 +66,7 @@ def test_other_families_match_direct_simulation(family, rng):
     assert agrees_with_simulation(model, {"theta": [0.3, 0.5, 0.7]}, 4000, 1000)
 
 
+@pytest.mark.slow
 def test_the_mixtures_match_direct_simulation(rng):
     bump = tohm.BumpHunt(rng.exponential(20, 150) % 60, "exponential", 3, (0, 60))
     assert agrees_with_simulation(bump, {"location": np.linspace(5, 55, 11)}, 1500, 500)
@@ -71,6 +74,7 @@ def test_the_mixtures_match_direct_simulation(rng):
     assert agrees_with_simulation(pair, {"mu": [0.7, 1.1], "sigma": [0.4, 0.7]}, 1200, 600)
 
 
+@pytest.mark.slow
 def test_a_sky_with_a_gap_matches_direct_simulation(rng):
     region = tohm.SkyDisc((0, 89), 2)
     events = tohm.datasets.simulate_dark_matter(600, 0, region=region, rng=rng).query("ra > 90")

@@ -292,6 +292,7 @@ def test_from_results_keeps_functions_dropped_rows_and_clusters(table):
         tohm.BreakpointGLM.from_results(smf.ols("y ~ day", table).fit(), "day")
 
 
+@pytest.mark.slow
 def test_sparse_counts_warn_and_use_the_simulated_rate(rng):
     x = rng.uniform(size=60)
     model = tohm.BreakpointLogit(rng.random(60) < 0.4, sm.add_constant(x), x)

@@ -116,6 +116,7 @@ def test_a_background_that_does_not_fit_warns():
         tohm.BumpHunt(EVENTS, "uniform", 2, (10, 100)).fit(n_sim=10, rng=0)
 
 
+@pytest.mark.slow
 def test_the_atlas_diphoton_excess(atlas):
     res = atlas.fit(rng=0)
     assert (res.llnull, res.sigma_local) == pytest.approx((-81.89, 3.39), abs=0.006)

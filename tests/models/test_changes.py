@@ -161,6 +161,7 @@ def test_a_slope_that_flips_is_found_by_every_method(effect, options, flips):
 
 
 @pytest.mark.parametrize("family", [None, F.Poisson(), F.Gamma(F.links.Log())], ids=list("lpg"))
+@pytest.mark.slow
 def test_the_sampled_tail_of_several_columns(family, rng):
     model = B(1 + rng.poisson(9, 50), LINE[::4], T[::4], family, changes="all")
     grid = {"theta": np.linspace(2, 8, 7)}

@@ -141,6 +141,7 @@ def test_a_huge_constant_in_the_log_likelihood():
         shifted(1e13).scan()
 
 
+@pytest.mark.slow
 def test_the_score_and_the_tilts_allow_for_a_nuisance():
     class Shelf(Wave):
         start = {"amplitude": 0.0, "level": 0.0}

@@ -21,6 +21,7 @@ SCIPY = {
 }
 
 
+@pytest.mark.slow
 def test_the_maize_data(maize):
     model = tohm.NonNestedMixture(maize, "gamma", "lognormal", support=(0, 1000))
     with pytest.warns(tohm.MarginalLawWarning):

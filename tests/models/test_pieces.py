@@ -26,6 +26,7 @@ SCAN = MAP.assign(lrt=25 * np.exp(-(((MAP["pos"] - 20.5) / 9) ** 2)) * (MAP["chr
 RES = tohm.global_pvalue(SCAN, NULLS, LAW, value="lrt", separate="chr")
 
 
+@pytest.mark.slow
 def test_three_chromosomes_against_direct_simulation(rng):
     direct = np.quantile((scores(100_000, rng) ** 2).max(axis=1), 0.95)
     many = tohm.global_pvalue(SCAN, scores(20_000, rng) ** 2, LAW, value="lrt", separate="chr")

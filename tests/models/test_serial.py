@@ -99,6 +99,7 @@ def test_replicates_have_the_fitted_correlation_across_gaps(rng):
 @pytest.mark.parametrize(
     "options", [{}, {"shape": "step", "ar": 2}, {"changes": "all"}], ids=["kink", "step", "all"]
 )
+@pytest.mark.slow
 def test_importance_sampling_matches_direct_simulation(options, rng):
     model, grid = (
         B(noise(rng, [0.7], 60), LINE[:60], T[:60], **{"ar": 1} | options),

@@ -123,6 +123,7 @@ def test_the_score_field_is_not_trusted_with_few_events(rng):
         model.fit(simulate="gaussian", n_sim=20, rng=0)
 
 
+@pytest.mark.slow
 def test_a_search_over_position_and_width_agrees_with_simulation(rng):
     model = tohm.DarkMatterMixture(simulate(600, 0, region=SMALL, rng=rng), SMALL, (0.5, 1.0))
     res = model.fit(n_sim=3000, rng=0)

@@ -123,6 +123,7 @@ def test_a_run_resumes_after_ctrl_c(seed, serial, tmp_path):
     assert [file.name for file in tmp_path.iterdir()] == ["run"]
 
 
+@pytest.mark.slow
 def test_importance_sampling_resumes(tmp_path):
     options = {"method": "importance", "rng": 1}
     model = Counting(DATA)
