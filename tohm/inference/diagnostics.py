@@ -106,8 +106,8 @@ def _resolution(null: NullSimulation, spec: FieldSpec) -> Iterator[Note]:
     if coarse:
         yield Note(
             f"The grid does not resolve the field along {', '.join(coarse)}: neighbouring points "
-            f"correlate by less than {LEAST_CORRELATION}. The curvatures depend on the thresholds, "
-            "and a signal can fall between points. A finer grid would resolve it.",
+            f"correlate by less than {LEAST_CORRELATION}. Without a finer grid a signal can fall "
+            "between points. The EC estimate assumes a smooth field.",
             exceptions.GridResolutionWarning,
         )
 

@@ -10,6 +10,9 @@ from tohm.geometry.grid import Grid
 from tohm.inference.laws import ChiBarSquare, Law
 from tohm.runtime.runner import Cost
 
+#: The advice of a search that has no importance sampling to offer.
+USE_MC = "Use method='mc', which does not rely on it."
+
 
 @dataclass(frozen=True)
 class Scan:

@@ -10,7 +10,7 @@ import numpy as np
 from tohm.exceptions import ApproximationWarning
 from tohm.geometry.grid import Grid
 from tohm.inference.laws import Law, scaled
-from tohm.inference.protocol import Limit, Note, Scan, Tilts, signs_of
+from tohm.inference.protocol import USE_MC, Limit, Note, Scan, Tilts, signs_of
 from tohm.models.breakpoint.columns import Columns, field_of, inverse_roots
 from tohm.models.breakpoint.limit import ColumnLimit
 from tohm.models.breakpoint.nullfit import Regression
@@ -33,7 +33,7 @@ class ScoreSearch(BreakSearch):
     """
 
     excess = 0.0
-    advice = "Use method='mc', which does not rely on it."
+    advice = USE_MC
 
     @cached_property
     def contributions(self) -> np.ndarray:

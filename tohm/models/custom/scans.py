@@ -14,7 +14,7 @@ from tohm.inference.curvatures import checked_thresholds
 from tohm.inference.diagnostics import of_round_off
 from tohm.inference.laws import Law, NoLaw, checked_law
 from tohm.inference.null import NullSimulation, Reducer, checked_values
-from tohm.inference.protocol import FieldSpec, Note, Observed, Scan
+from tohm.inference.protocol import USE_MC, FieldSpec, Note, Observed, Scan
 from tohm.models.custom.fields import Layout
 from tohm.models.custom.pieces import Separated
 from tohm.results.records import Description, Outcome
@@ -132,7 +132,7 @@ def global_pvalue(
         raise ValueError("method='mc' needs the null fields; EC counts do not give their maxima")
     else:
         null = _from_counts(ec_counts, thresholds)
-    advice = "Check the law, or use method='mc', which does not rely on it." * (ec_counts is None)
+    advice = USE_MC * (ec_counts is None)
     analysis = analyse(spec, observed, null, method, cuts, notes, advice=advice)
     raise_warnings(analysis.notes)
     return TOHMResults(Outcome(analysis, _WORDS))

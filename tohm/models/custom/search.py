@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tohm.geometry.grid import Grid
-from tohm.inference.protocol import Scan
+from tohm.inference.protocol import USE_MC, Scan
 from tohm.models.custom.limit import LikelihoodLimit
 from tohm.models.custom.nullfit import NullFit
 from tohm.models.custom.problem import CustomProblem
@@ -21,7 +21,7 @@ class LikelihoodSearch(ModelSearch):
     """Data sets are whatever the user's functions take."""
 
     cost = Cost(exclusive=True)
-    advice = "Check the law, or use method='mc', which does not rely on it."
+    advice = USE_MC
 
     def __init__(self, problem: CustomProblem, grid: Grid) -> None:
         self.problem, self.grid, self.data = problem, grid, problem.data

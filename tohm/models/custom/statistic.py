@@ -8,7 +8,7 @@ from tohm import inputs
 from tohm.geometry.grid import Grid
 from tohm.inference.diagnostics import of_round_off
 from tohm.inference.laws import checked_law
-from tohm.inference.protocol import Scan
+from tohm.inference.protocol import USE_MC, Scan
 from tohm.models.custom.problem import CustomProblem
 from tohm.models.search import ModelSearch, points_of, sides_of
 from tohm.results.records import Description, Findings, Fitted
@@ -19,7 +19,7 @@ class StatisticSearch(ModelSearch):
     """A subclass of TOHMModel that overrides `local_statistic`, on a grid."""
 
     cost = Cost(exclusive=True)
-    advice = "Use method='mc', which does not rely on it."
+    advice = USE_MC
 
     def __init__(self, problem: CustomProblem, grid: Grid) -> None:
         self.problem, self.grid, self.data = problem, grid, problem.data
