@@ -1,3 +1,4 @@
+import astropy.units as u
 import numpy as np
 import pytest
 from matplotlib import pyplot as plt
@@ -50,3 +51,10 @@ def test_the_mesh_adds_up_to_the_euler_characteristic(fits):
 
 def test_a_map_comes_with_its_radial_profile(fits):
     assert "distance" in fits["3-D sky"].plot_fit().axes[1].get_xlabel()
+
+
+def test_a_spectrum_is_drawn_with_its_unit(rng):
+    model = tohm.BumpHunt.from_counts(
+        rng.poisson(50, 20), np.arange(21) * u.keV, "uniform", u.keV * 1
+    )
+    assert model.fit(n_sim=20, rng=0).plot_fit().axes[0].get_xlabel() == "location [keV]"

@@ -92,14 +92,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", default=[""], help="parts of the cases' names")
     parser.add_argument("--data-sets", type=int, default=2000)
+    parser.add_argument("--default", action="store_true", help="the default fit for ar and HAC")
     options = parser.parse_args()
+    quick = {} if options.default else {"method": "mc", "n_sim": 199}
     n = options.data_sets
     for seed, (name, make) in enumerate({**WRONG, **CLEAN, **REPAIRED}.items()):
         if not any(part in name for part in options.only):
             continue
         models = [make(np.random.default_rng([seed, index])) for index in range(n)]
         if name in REPAIRED:
-            text = f"{name} | rejected: {rejected(models, 100, method='mc', n_sim=199) / n:.2%}"
+            text = f"{name} | rejected: {rejected(models, 100, **quick) / n:.2%}"
         else:
             silent = [model for model in models if not misfits(model)]
             text = f"{name} | warned: {1 - len(silent) / n:.2%}"

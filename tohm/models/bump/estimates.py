@@ -169,6 +169,7 @@ class BumpFit:
         unit = widths[0] if even else 1.0
         without, full = (means.between(line) * unit / np.diff(line) for means in (null, fit))
         axis = "location" if binned else self.problem.endog
+        axis += "" if self.problem.unit is None else f" [{self.problem.unit}]"
         labels = (axis, "events per " + ("bin" if even else "unit"))
         log = without.max() > 50 * without.min() > 0
         centres, heights = line[:-1] + np.diff(line) / 2, self.counts * unit / widths
