@@ -130,7 +130,7 @@ def test_a_true_response_is_a_success(left, engine, data):
 
 @pytest.mark.parametrize(
     "right",
-    ["z.shift(1)", "y.shift(2)", "center(z) + g", "holes.fillna(0)", "C(day.dt.dayofweek)"],
+    ["z.shift(1)", "y.shift(2)", "center(z) + g", "holes.fillna(0)", "C(day.dt.day_of_week)"],
 )
 def test_a_formula_sees_every_row(right, engine, data):
     data.loc[::6, "y"], data["holes"] = np.nan, data.z.where(data.z > 0)
