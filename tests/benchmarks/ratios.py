@@ -98,9 +98,8 @@ def sup_f():
 
 
 def two_jobs(model, grid, n_sim):
-    two, one = (
-        best_of(3, lambda n=n: model.fit(grid, n_sim=n_sim, rng=0, n_jobs=n)) for n in (2, 1)
-    )
+    refits = {"n_sim": n_sim, "simulate": "parametric", "rng": 0}
+    two, one = (best_of(3, lambda n=n: model.fit(grid, n_jobs=n, **refits)) for n in (2, 1))
     return two, one, ""
 
 
