@@ -55,6 +55,8 @@ def test_editing_a_helper_recompiles_the_loops_that_use_it(tmp_path):
 def test_the_command_line(capsys):
     main([])
     text = capsys.readouterr().out
+    assert re.findall(r"^Example (\d)", text, re.M) == ["1", "2", "3"]
+    assert re.search(r"Does the gamma fail to fit\? +yes", text)
     assert "Engel" in text and "ra=175, dec=38" in text and "11.839415" in text
     assert re.search(r"A break in the risk with age\? +yes +1.\de-30 +11.4 +age 31.3, a kink", text)
 
