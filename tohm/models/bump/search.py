@@ -65,7 +65,7 @@ class BumpSearch(MixtureSearch):
         self.n, self.cells = round(problem.total + self._other_counts()), self._cells()
         work = self.grid.size * len(self.data) * (1 + len(null.names)) ** 2
         # These take several rounds of Newton's method in Python, however few the bins.
-        slow = self.signed or null.held or problem.errors or null.names
+        slow = self.signed or problem.errors or null.names
         self.cost = Cost(heavy=work > 2e5, quick=work < 5e4 and not slow, holds_gil=True)
 
     def _other_counts(self) -> float:
