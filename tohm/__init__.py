@@ -27,18 +27,18 @@ from tohm.inference.curvatures import ec_pvalue
 from tohm.inference.laws import ChiBarSquare, ChiSquare, F, Gaussian, Law, StudentT
 from tohm.inference.null import NullSimulation, merge
 from tohm.inference.tail import TailProbability
-from tohm.models.backgrounds import LogPolynomial, Template
 from tohm.models.base import TOHMModel
 from tohm.models.breakpoint.model import BreakpointGLM, BreakpointLogit
-from tohm.models.bump.model import BumpHunt
-from tohm.models.custom.scans import global_pvalue
-from tohm.models.nonnested.compare import Comparison, compare
-from tohm.models.nonnested.model import NonNestedMixture
-from tohm.models.profiles import King
-from tohm.models.source.model import DarkMatterMixture
+from tohm.models.mixture.backgrounds import LogPolynomial, Template
+from tohm.models.mixture.bump.model import BumpHunt
+from tohm.models.mixture.nonnested.compare import Comparison, compare
+from tohm.models.mixture.nonnested.model import NonNestedMixture
+from tohm.models.mixture.profiles import King
+from tohm.models.mixture.source.model import DarkMatterMixture
 from tohm.results.refined import RefinedResults
 from tohm.results.results import TOHMResults, summary_table
 from tohm.results.sequential import SequentialResults, load
+from tohm.scans.pvalue import global_pvalue
 
 __version__ = "0.1.0"
 

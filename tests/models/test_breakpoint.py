@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import tohm
 from tests import plain
-from tohm.models.breakpoint import streaming
+from tohm.models.breakpoint.solvers import streaming
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::tohm.TOHMWarning", "ignore::statsmodels.tools.sm_exceptions.DomainWarning"

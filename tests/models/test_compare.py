@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import tohm
-from tohm.models.nonnested.ratios import ratio_test
-from tohm.models.nonnested.reading import read
+from tohm.models.mixture.nonnested.ratios import ratio_test
+from tohm.models.mixture.nonnested.reading import read
 from tohm.runtime.runner import Resources
 
 pytestmark = pytest.mark.filterwarnings("ignore::tohm.TOHMWarning")

@@ -170,7 +170,7 @@ def holding(model, count):
     """The model of the test after `count` effects, and their refined fit."""
     refinement = None
     for _ in range(count):
-        model = model._holding(refinement := look(model)[1].fitted.refine())
+        model = model._with_effects_in_null(refinement := look(model)[1].fitted.refine())
     return model, refinement
 
 
@@ -235,7 +235,7 @@ def limit(name, size):
         true = model.null_tail(c**2, grid, n_sim=size, rng=rng, n_jobs=1)
         ratio = search.grid.size * stats.norm.sf(c) * np.mean(shares) / true.pvalue
         ratios.append(f"{ratio:.2f} ± {ratio * true.relative_error:.2f}")
-    return f"{field.departure:.2f}", *ratios
+    return f"{field.non_normality:.2f}", *ratios
 
 
 def cost(name, size):
@@ -259,7 +259,7 @@ STUDIES = {
     "cost": (cost, COST, (3, 3), "fit | in scans | LogPolynomial(4) over known"),
     "level": (level, LEVEL, (500, 2000), "rejected at 5% | warned | rejected with no warning"),
     "extra": (extra, EXTRA, (300, 1000), "one effect too many | 95% intervals that cover"),
-    "limit": (limit, LIMIT, (2000, 2000), "departure | limit / true tail | on the coarse grid"),
+    "limit": (limit, LIMIT, (2000, 2000), "non_normality | limit / true tail | on the coarse grid"),
 }
 
 

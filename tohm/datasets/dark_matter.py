@@ -6,7 +6,7 @@ import pandas as pd
 from tohm import inputs
 from tohm.geometry.limits import limits
 from tohm.geometry.regions import Disc, Region
-from tohm.models.source.background import Uniform
+from tohm.models.mixture.source.background import Uniform
 from tohm.runtime.streams import Seed
 
 

@@ -23,7 +23,7 @@ LEAST_CORRELATION = 0.6
 #: The factor by which a rate may be off before it matters.
 TOLERANCE = 1.5
 #: The largest skewness, or root excess kurtosis, for which a score's Gaussian limit is trusted.
-MAX_DEPARTURE = 0.15
+MAX_NON_NORMALITY = 0.15
 
 
 def of_curve(
@@ -225,12 +225,12 @@ def of_edge(spec: FieldSpec, index: tuple[int, ...], pvalue: float) -> Iterator[
         )
 
 
-def of_score(departure: float) -> Iterator[Note]:
+def of_score(non_normality: float) -> Iterator[Note]:
     """Report a score that is too far from its Gaussian limit."""
-    if not departure <= MAX_DEPARTURE:
+    if not non_normality <= MAX_NON_NORMALITY:
         yield Note(
             f"simulate='gaussian' cannot be trusted here: the score is far from Gaussian "
-            f"(skewness or root kurtosis {departure:.2g}), because few observations carry the "
+            f"(skewness or root kurtosis {non_normality:.2g}), because few observations carry the "
             "signal or the density ratio is heavy-tailed. Use simulate='parametric'.",
             exceptions.ApproximationWarning,
         )

@@ -95,7 +95,7 @@ class Engine:
         """Whether the limiting field may stand in for the field without the user having asked."""
         with contextlib.suppress(ValueError):  # a model may refuse a limit for some of its options
             usable = self.search.has_limit and not self.search.sparse
-            return usable and self._limit.departure <= diagnostics.MAX_DEPARTURE
+            return usable and self._limit.non_normality <= diagnostics.MAX_NON_NORMALITY
         return False
 
     def _source(self, method: str, simulate: str | None) -> str:
@@ -224,7 +224,9 @@ class Engine:
         return analyse(self.spec, self.observed, null, method, cuts, notes, sampled, shares, advice)
 
     def _doubts(self, simulate: str) -> list[Note]:
-        return list(diagnostics.of_score(self._limit.departure)) if simulate == "gaussian" else []
+        return (
+            list(diagnostics.of_score(self._limit.non_normality)) if simulate == "gaussian" else []
+        )
 
     def _shares(self, null: NullSimulation, method: str) -> GridShares | None:
         """The expected EC of the grid: precise at the statistic, if the p-value may rest on it."""

@@ -60,7 +60,7 @@ class Limit(ABC):
     #: The number of independent standard normals behind one field.
     size: int
     #: The score's typical skewness, or root excess kurtosis. The limit needs it to be small.
-    departure: float
+    non_normality: float
     #: The law of its fields, if it is not the search's.
     law: Law | None = None
     #: Whether a field takes under about 50 microseconds, when many are drawn at once.

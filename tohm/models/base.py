@@ -195,12 +195,12 @@ class TOHMModel:
     def _search(self, grid: GridLike | None) -> ModelSearch:
         return self._bind(self.default_grid() if grid is None else as_grid(grid))
 
-    def _released(self, grid: Grid, needed: bool) -> Iterator[ModelSearch]:
+    def _v1_searches(self, grid: Grid, needed: bool) -> Iterator[ModelSearch]:
         """Searches by which format version 1 knew this one. Dear ones come only if `needed`."""
         return iter(())
 
     def _engine(self, search: ModelSearch, resources: Resources) -> Engine:
-        return Engine(search, resources, partial(self._released, search.grid))
+        return Engine(search, resources, partial(self._v1_searches, search.grid))
 
     def _profile(self, search: ModelSearch, grid: Grid) -> np.ndarray:
         """The field that locates the effect, on another grid."""
@@ -296,7 +296,7 @@ class TOHMModel:
         fitted = replace(found.fitted, profile=partial(self._profile, search))
         return Outcome(analysis, words, found.estimates, fitted, self)
 
-    def _holding(self, refinement: Refinement) -> "TOHMModel":
+    def _with_effects_in_null(self, refinement: Refinement) -> "TOHMModel":
         """A copy of this model whose null holds some effects, their places among its nuisances.
 
         `refinement` comes from `Fitted.refine` of this model, or of a copy that holds fewer.
@@ -344,13 +344,15 @@ class TOHMModel:
         -------
         SequentialResults
         """
-        if type(self)._holding is TOHMModel._holding:
+        if type(self)._with_effects_in_null is TOHMModel._with_effects_in_null:
             raise ValueError(
                 f"fit_sequential is for breaks, sources and bumps, not for {type(self).__name__}"
             )
 
         def test(held: Refinement | None, resources: Resources) -> Outcome:
-            model, given = (self, null) if held is None else (self._holding(held), None)
+            model, given = (
+                (self, null) if held is None else (self._with_effects_in_null(held), None)
+            )
             return model._test(grid, resources, method, n_sim, thresholds, simulate, given)
 
         resources = Resources(rng, n_jobs, progress, executor, checkpoint)

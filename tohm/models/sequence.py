@@ -9,7 +9,7 @@ import numpy as np
 
 from tohm.exceptions import MisspecificationWarning, OverdispersionWarning, TOHMWarning
 from tohm.inference.protocol import Note
-from tohm.results.records import Chain, Outcome, Refinement
+from tohm.results.records import Outcome, Refinement, SequentialTests
 from tohm.runtime.runner import Resources
 from tohm.runtime.streams import seed_of
 
@@ -19,7 +19,7 @@ def search_repeatedly(
     resources: Resources,
     alpha: float,
     most: int,
-) -> Chain:
+) -> SequentialTests:
     """Run `test`, which takes the joint fit that its null is to hold, until it does not reject."""
     seed = None if resources.rng is None else int(seed_of(resources.rng))
     tests: list[Outcome] = []
@@ -35,7 +35,7 @@ def search_repeatedly(
             held = tuple(name for name in estimates.params.index if name not in first.params)
             outcome = replace(outcome, estimates=replace(estimates, held=held))
         tests.append(outcome)
-    chain = Chain(tuple(tests), alpha, ())
+    chain = SequentialTests(tuple(tests), alpha, ())
     for number, outcome in enumerate(tests, 1):
         for note in outcome.analysis.notes:
             # A misfit may be an effect that a later test found, so the last test alone judges it.

@@ -153,7 +153,7 @@ class Refinement:
 
     The parameters of `estimates` include the free coordinates, and are named by `numbered`. Its
     null is the one without any effect. `fitted` predicts and draws the whole. `state` is whatever
-    the model's ``_holding`` needs; like `fitted`, it is not saved.
+    the model's ``_with_effects_in_null`` needs; like `fitted`, it is not saved.
     """
 
     estimates: Estimates
@@ -251,7 +251,7 @@ class Outcome:
 
 
 @dataclass(frozen=True, eq=False)
-class Chain:
+class SequentialTests:
     """Tests at the level `alpha`, each with the effects of those before it in its null."""
 
     tests: tuple[Outcome, ...]

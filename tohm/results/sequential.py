@@ -9,7 +9,7 @@ from tohm import inputs
 from tohm.inference.null import NullSimulation
 from tohm.results import places, storage, summary
 from tohm.results.location import with_columns
-from tohm.results.records import Chain, Outcome
+from tohm.results.records import Outcome, SequentialTests
 from tohm.results.refined import RefinedResults
 from tohm.results.results import TOHMResults, outcome_of
 from tohm.runtime.archive import PathLike
@@ -31,7 +31,7 @@ class SequentialResults:
         The level of each test.
     """
 
-    def __init__(self, chain: Chain) -> None:
+    def __init__(self, chain: SequentialTests) -> None:
         self._chain, self.alpha = chain, chain.alpha
         self.steps: Sequence[TOHMResults] = [TOHMResults(test) for test in chain.tests]
 
@@ -105,7 +105,7 @@ class SequentialResults:
 
 
 def _from_steps(steps: list[TOHMResults], alpha: float, notes: tuple) -> SequentialResults:
-    return SequentialResults(Chain(tuple(map(outcome_of, steps)), alpha, notes))
+    return SequentialResults(SequentialTests(tuple(map(outcome_of, steps)), alpha, notes))
 
 
 def load(path: PathLike) -> TOHMResults | SequentialResults | NullSimulation:
@@ -127,6 +127,6 @@ def load(path: PathLike) -> TOHMResults | SequentialResults | NullSimulation:
         If the file is damaged, or was written in a newer version of the format.
     """
     stored = storage.read(path)
-    if isinstance(stored, Chain):
+    if isinstance(stored, SequentialTests):
         return SequentialResults(stored)
     return TOHMResults(stored) if isinstance(stored, Outcome) else stored

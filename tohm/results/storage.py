@@ -17,7 +17,6 @@ from tohm.inference.null import NullSimulation, decode_null, encode_null
 from tohm.inference.protocol import FieldSpec, Note, Observed
 from tohm.inference.tail import TailProbability
 from tohm.results.records import (
-    Chain,
     Description,
     DetachedModel,
     Effect,
@@ -25,6 +24,7 @@ from tohm.results.records import (
     Outcome,
     Place,
     Refinement,
+    SequentialTests,
     Slopes,
 )
 from tohm.runtime import archive
@@ -103,7 +103,7 @@ def save(res: Outcome, path: PathLike) -> None:
     archive.write(path, "result", *_encode(res))
 
 
-def save_chain(chain: Chain, path: PathLike) -> None:
+def save_chain(chain: SequentialTests, path: PathLike) -> None:
     """Write a sequence of results."""
     headers = []
     arrays: Arrays = {}
@@ -190,7 +190,7 @@ def _decode(header: dict[str, Any], arrays: Arrays) -> Outcome:
     return Outcome(analysis, description, estimates, None, model, fit)
 
 
-def read(path: PathLike) -> Outcome | Chain | NullSimulation:
+def read(path: PathLike) -> Outcome | SequentialTests | NullSimulation:
     """Read a result, a sequence of them or a simulation."""
     header, arrays = archive.read(path)
     if header["kind"] == "checkpoint":
@@ -199,5 +199,5 @@ def read(path: PathLike) -> Outcome | Chain | NullSimulation:
         if header["kind"] == "sequence":
             steps = enumerate(header["steps"])
             tests = tuple(_decode(step, archive.unnest(f"steps/{k}", arrays)) for k, step in steps)
-            return Chain(tests, header["alpha"], _read_notes(header["notes"]))
+            return SequentialTests(tests, header["alpha"], _read_notes(header["notes"]))
         return (decode_null if header["kind"] == "simulation" else _decode)(header, arrays)

@@ -21,7 +21,7 @@ from tohm.results.formatting import (
     format_value,
     wrapped,
 )
-from tohm.results.records import Chain, Estimates, Outcome
+from tohm.results.records import Estimates, Outcome, SequentialTests
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -247,7 +247,7 @@ def of_refinement(tests: Sequence[Outcome], slopes: pd.DataFrame | None, alpha: 
     return assemble("TOHM Refined Fit", [*blocks, (note_rows(notes), False)])
 
 
-def of_chain(chain: Chain, slopes: pd.DataFrame | None, alpha: float) -> "Summary":
+def of_chain(chain: SequentialTests, slopes: pd.DataFrame | None, alpha: float) -> "Summary":
     """Build the summary of a sequence of tests."""
     first, count = chain.tests[0], len(chain.found)
     heading = [*_identity(first), ("First H0:", first.description.null)]

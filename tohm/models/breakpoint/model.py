@@ -15,19 +15,19 @@ from tohm.geometry.grid import Grid
 from tohm.geometry.limits import limits
 from tohm.inference.laws import Gaussian, checked_law
 from tohm.models.base import TOHMModel
-from tohm.models.breakpoint.ar_search import SerialSearch
-from tohm.models.breakpoint.autoregression import Autoregression
-from tohm.models.breakpoint.families import LOGISTIC, as_family
-from tohm.models.breakpoint.formula import Formula
+from tohm.models.breakpoint.errors.ar_search import SerialSearch
+from tohm.models.breakpoint.errors.autoregression import Autoregression
+from tohm.models.breakpoint.errors.hac import HacSearch
+from tohm.models.breakpoint.errors.robust import RobustSearch
 from tohm.models.breakpoint.grid import default_grid
-from tohm.models.breakpoint.hac import HacSearch
-from tohm.models.breakpoint.nullfit import Regression
 from tohm.models.breakpoint.problem import Break, BreakProblem, with_shifts
-from tohm.models.breakpoint.reading import changed_columns, column_sources, read_table
-from tohm.models.breakpoint.robust import RobustSearch
-from tohm.models.breakpoint.rows import periods_of, sorted_rows, written_out
+from tohm.models.breakpoint.reading.arrays import changed_columns, column_sources, read_table
+from tohm.models.breakpoint.reading.formula import Formula
+from tohm.models.breakpoint.reading.rows import periods_of, sorted_rows, written_out
 from tohm.models.breakpoint.search import BreakSearch
-from tohm.models.breakpoint.solver import GAUSSIAN
+from tohm.models.breakpoint.solvers.families import LOGISTIC, as_family
+from tohm.models.breakpoint.solvers.nullfit import Regression
+from tohm.models.breakpoint.solvers.solver import GAUSSIAN
 from tohm.results.records import Refinement
 
 _SHAPES = {"step": 0.0, "kink": 1.0, "quadratic": 2.0}
@@ -277,7 +277,7 @@ class BreakpointGLM(TOHMModel):
         -------
         BreakpointGLM
         """
-        from tohm.models.breakpoint.adapter import FittedNull
+        from tohm.models.breakpoint.reading.adapter import FittedNull
 
         null = FittedNull(results)
         columns = {"x": x} | {
@@ -324,12 +324,12 @@ class BreakpointGLM(TOHMModel):
         other.problem = replace(self.problem, **changes)
         return other
 
-    def _holding(self, refinement: Refinement) -> Self:
+    def _with_effects_in_null(self, refinement: Refinement) -> Self:
         held = [replace(each, name=f"xi_{k}") for k, each in enumerate(refinement.state, 1)]
         null = self.problem.base.extended(self.problem.own_design(with_shifts(held)))
         return self._with(held=tuple(held), null=null)
 
-    def _released(self, grid: Grid, needed: bool) -> Iterator[BreakSearch]:
+    def _v1_searches(self, grid: Grid, needed: bool) -> Iterator[BreakSearch]:
         """Its limit drew a value for each row, and it wrote frequency weights out."""
         null, model = self.problem.null, self
         repeated = null.rows.nobs > len(null.rows.y)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from tohm.inputs import Periods
-from tohm.models.breakpoint.columns import Columns, Hinges
-from tohm.models.breakpoint.formula import Formula
-from tohm.models.breakpoint.nullfit import Regression
-from tohm.models.breakpoint.rows import Table
+from tohm.models.breakpoint.reading.formula import Formula
+from tohm.models.breakpoint.reading.rows import Table
+from tohm.models.breakpoint.solvers.columns import Columns, Hinges
+from tohm.models.breakpoint.solvers.nullfit import Regression
 from tohm.numerics.linear import orthonormal
 
 

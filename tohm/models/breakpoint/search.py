@@ -12,18 +12,19 @@ from tohm.exceptions import ApproximationWarning, MarginalLawWarning
 from tohm.geometry.grid import Grid
 from tohm.inference.laws import FRatio, Law, StudentRoot, scaled
 from tohm.inference.protocol import Limit, Note, Scan, Tilts
-from tohm.models.breakpoint import checks, solver
-from tohm.models.breakpoint.columns import Columns
-from tohm.models.breakpoint.estimates import BreakFit
-from tohm.models.breakpoint.limit import (
+from tohm.models.breakpoint.errors.limit import (
     BreakLimit,
     bartlett_excess,
     fisher_columns,
-    score_departure,
+    score_non_normality,
 )
+from tohm.models.breakpoint.errors.tilts import BreakTilts
+from tohm.models.breakpoint.estimates import checks
+from tohm.models.breakpoint.estimates.fit import BreakFit
+from tohm.models.breakpoint.estimates.refine import refine
 from tohm.models.breakpoint.problem import Break, BreakProblem, with_shifts
-from tohm.models.breakpoint.refine import refine
-from tohm.models.breakpoint.tilts import BreakTilts
+from tohm.models.breakpoint.solvers import solver
+from tohm.models.breakpoint.solvers.columns import Columns
 from tohm.models.search import ModelSearch, on_axes, searchable
 from tohm.results.formatting import format_value
 from tohm.results.records import Description, Findings
@@ -85,14 +86,14 @@ class BreakSearch(ModelSearch):
         return fisher_columns(self.null, self.columns)
 
     @cached_property
-    def departure(self) -> float:
+    def non_normality(self) -> float:
         """How far the score is from Gaussian."""
-        return score_departure(self.null, self.fisher)
+        return score_non_normality(self.null, self.fisher)
 
     @cached_property
     def excess(self) -> float:
         """How far the LRT's mean is above its limit; the t law has seen to an estimated scale."""
-        if self.null.family.has_scale or (len(self.data) > 1e4 and self.departure < 0.05):
+        if self.null.family.has_scale or (len(self.data) > 1e4 and self.non_normality < 0.05):
             return 0.0
         return bartlett_excess(self.null, self.fisher)
 
@@ -137,7 +138,7 @@ class BreakSearch(ModelSearch):
         return BreakTilts(self.null, self.fisher, self.alternative, c)
 
     def limit(self) -> Limit:
-        return BreakLimit(self.null, self.fisher, self.departure, self.compact)
+        return BreakLimit(self.null, self.fisher, self.non_normality, self.compact)
 
     def break_at(self, point: int) -> Break:
         """The break at one point of the mask."""

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from tohm.inference.limit import RowLimit, efficient_rows, non_normality
 from tohm.models.custom.nullfit import NullFit
-from tohm.models.limit import RowLimit, departure, efficient_rows
 
 _MOST_DATA_SETS, _MOST_SCORES = 200, 1e7
 
@@ -32,7 +32,7 @@ class LikelihoodLimit(RowLimit):
             products = (each.sum(axis=1) ** 2 - (each**2).sum(axis=1)).sum(axis=1)
             squares = products * count / (count - 1)
         fourth = count * (rows**4).sum(axis=1) - 3 * squares
-        self.departure = departure(count**0.5 * (rows**3).sum(axis=1), fourth)
+        self.non_normality = non_normality(count**0.5 * (rows**3).sum(axis=1), fourth)
         if len(rows) ** 2 < rows.size / 4:  # a small grid needs far fewer multipliers
             rows = np.transpose(np.linalg.qr(rows.T, mode="r"))
         super().__init__(rows)

@@ -1,0 +1,1 @@
+"""A regression's errors: independent, autoregressive, robust or HAC, behind one interface."""

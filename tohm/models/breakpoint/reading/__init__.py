@@ -1,0 +1,1 @@
+"""Read a regression from arrays, a formula or fitted statsmodels results."""

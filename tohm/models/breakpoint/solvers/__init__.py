@@ -1,0 +1,1 @@
+"""Break columns, null fits, and the compiled loops that scan a regression."""

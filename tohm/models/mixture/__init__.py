@@ -1,0 +1,1 @@
+"""What the models of a background plus a share of signal have in common, and those models."""

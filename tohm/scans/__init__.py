@@ -1,0 +1,1 @@
+"""Global p-values for fields that were made elsewhere, and have no model."""
