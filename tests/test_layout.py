@@ -9,7 +9,8 @@ import pytest
 import tohm
 
 LAYERS = ["exceptions", "inputs", "numerics", "geometry", "runtime", "inference", "results"]
-LAYERS += ["models", "datasets", "", "__main__"]
+LAYERS += ["scans", "models", "datasets", "", "__main__"]
+KINDS = ["breakpoint", "custom", "mixture.source", "mixture.bump", "mixture.nonnested"]
 ROOT = Path(tohm.__file__).parent
 SOURCES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): (
@@ -39,14 +40,25 @@ def upward(graph):
         return LAYERS.index([*name.split("."), ""][1])
 
     def kind(name):
-        parts = name.split(".")
-        return parts[2] if parts[1:2] == ["models"] and len(parts) > 3 else None
+        """The folder of one kind of search, if the module is in one."""
+        return next((kind for kind in KINDS if name.startswith(f"tohm.models.{kind}.")), None)
+
+    def shared_by_mixtures(name):
+        return name.startswith("tohm.models.mixture.") and not kind(name)
+
+    def crosses(name, other):
+        """Whether one kind of search, or what the mixtures share, reaches into another kind."""
+        if shared_by_mixtures(name):
+            return kind(other) is not None
+        if kind(name) and shared_by_mixtures(other):
+            return not kind(name).startswith("mixture")
+        return kind(name) and kind(other) not in (None, kind(name))
 
     return [
         (name, other)
         for name, others in graph.items()
         for other in others
-        if layer(other) > layer(name) or (kind(name) and kind(other) not in (None, kind(name)))
+        if layer(other) > layer(name) or crosses(name, other)
     ]
 
 

@@ -178,7 +178,7 @@ def test_the_limit_has_the_correlations_of_the_scores(profile, rng):
     held = model._with_effects_in_null(fit._fit)
     search = held._search(DISC.grid(0.5))
     limit, points = search.limit(), search.grid.to_frame().to_numpy()
-    loadings = np.array([limit.loading(k) for k in range(len(points))])
+    loadings = np.array([limit.loading(k)[0] for k in range(len(points))])
     found = np.array([limit.scores(row) for row in loadings])
     np.testing.assert_allclose(found, loadings @ loadings.T, atol=1e-9)
     x, y, w = mesh(DISC, 100)

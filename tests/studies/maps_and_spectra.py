@@ -229,7 +229,7 @@ def limit(name, size):
         search = model._search(grid)
         field, shares = search.limit(), []
         for point in rng.integers(search.grid.size, size=10_000):
-            noise, row = rng.standard_normal(field.size), field.loading(point)
+            noise, row = rng.standard_normal(field.size), field.loading(point)[0]
             noise += row * (stats.norm.isf(rng.random() * stats.norm.sf(c)) - row @ noise)
             shares.append(1 / np.sum(field.scores(noise) >= c - 1e-9))
         true = model.null_tail(c**2, grid, n_sim=size, rng=rng, n_jobs=1)

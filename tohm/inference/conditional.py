@@ -18,7 +18,8 @@ from scipy import special
 
 from tohm.geometry.cells import alternating_sum, count_stack
 from tohm.inference.laws import ChiBarSquare, Law, sigma_of
-from tohm.inference.protocol import FieldSpec, Limit
+from tohm.inference.limit import Limit
+from tohm.inference.protocol import FieldSpec
 from tohm.runtime.archive import Arrays
 
 #: The local significances at which the expected EC of the grid is sampled.
@@ -89,7 +90,7 @@ class LimitTail:
 
     def __call__(self, rng: np.random.Generator, count: int) -> Arrays:
         if self.sampler is None:
-            fields = self.limit.field(*self.limit.draw(rng, count))[:, self.keep]
+            fields = self.limit.draw_fields(rng, count)[:, self.keep]
             logs = np.where(self.spec.orient(fields).max(axis=1) >= self.c, 0.0, -np.inf)
         else:
             sizes = np.diff([*range(0, count, self.sampler.chunk), count])

@@ -15,8 +15,9 @@ from tohm.inference.analysis import Analysis, analyse
 from tohm.inference.conditional import GridShares, LimitTail, grid_shares
 from tohm.inference.curvatures import checked_thresholds
 from tohm.inference.importance import ImportanceJob, sample_tail
+from tohm.inference.limit import Limit
 from tohm.inference.null import NullSimulation, Reducer, checked_values
-from tohm.inference.protocol import FieldSpec, Limit, Note, Observed, Scan, Search
+from tohm.inference.protocol import FieldSpec, Note, Observed, Scan, Search
 from tohm.inference.rule import ENOUGH, ENOUGH_BESIDE_GRID
 from tohm.inference.tail import TailProbability, exceedances
 from tohm.runtime.archive import Arrays
@@ -43,7 +44,7 @@ class NullJob:
     def field(self, rng: np.random.Generator) -> np.ndarray:
         """One null field."""
         if (limit := self.limit) is not None:
-            return checked_values(Scan(limit.field(*limit.draw(rng, 1))[0]), self.keep)
+            return checked_values(Scan(limit.draw_fields(rng, 1)[0]), self.keep)
         return checked_values(self.search.scan(self.search.draw(rng)), self.keep)
 
     @property
@@ -54,7 +55,7 @@ class NullJob:
 
     def __call__(self, rng: np.random.Generator, count: int) -> Arrays:
         if (limit := self.limit) is not None and limit.quick:
-            return self.reducer.reduce(limit.field(*limit.draw(rng, count))[:, self.keep])
+            return self.reducer.reduce(limit.draw_fields(rng, count)[:, self.keep])
         return self.reducer(lambda: self.field(rng), count)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from tohm.geometry.grid import Grid
 from tohm.inference.laws import ChiBarSquare, Law
+from tohm.inference.limit import Limit
 from tohm.runtime.runner import Cost
 
 #: The advice of a search that has no importance sampling to offer.
@@ -49,54 +50,6 @@ class Tilts(Protocol):
 
     def log_ratios(self, data: Any) -> np.ndarray:
         """The log-likelihood ratio of every alternative to the fitted null."""
-
-
-class Limit(ABC):
-    """The limiting null field: a function of standard normal scores that are linear in noise.
-
-    So the scores of one grid point's `loading` are a column of their correlations.
-    """
-
-    #: The number of independent standard normals behind one field.
-    size: int
-    #: The score's typical skewness, or root excess kurtosis. The limit needs it to be small.
-    non_normality: float
-    #: The law of its fields, if it is not the search's.
-    law: Law | None = None
-    #: Whether a field takes under about 50 microseconds, when many are drawn at once.
-    quick: bool = False
-
-    @abstractmethod
-    def scores(self, noise: np.ndarray) -> np.ndarray:
-        """The efficient scores, with the grid points along the last axis."""
-
-    def loading(self, point: int) -> np.ndarray:
-        """The unit vector whose product with the noise is the score at one point of the mask."""
-        raise ValueError("this model's limiting field cannot be sampled in its tail")
-
-    def statistic(self, scores: np.ndarray, total: Any) -> np.ndarray:
-        """The field of some scores: by default the LRT of a share, which cannot be negative.
-
-        A field that is studentised also needs the `total` sum of squares that `draw` gave.
-        """
-        return np.maximum(scores, 0) ** 2
-
-    def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Scores by draw, tested column and point, and each draw's total sum of squares."""
-        scores = [self.scores(rng.standard_normal(self.size)) for _ in range(count)]
-        return np.array(scores)[:, None], np.zeros(count)
-
-    def correlations(self, points: np.ndarray) -> np.ndarray:
-        """For each tested column of each of some points, its correlations with all the scores."""
-        return np.array([self.scores(self.loading(point)) for point in points])[:, None, None]
-
-    def field(self, scores: np.ndarray, total: np.ndarray) -> np.ndarray:
-        """`statistic`, for scores as `draw` gives them."""
-        return self.statistic(scores[..., 0, :], total)
-
-    def radius(self, law: Law, values: np.ndarray, rest: np.ndarray) -> np.ndarray:
-        """The size of a point's scores at which it has these values, beside the `rest`."""
-        return np.sqrt(law.deviance(values))
 
 
 class Search(ABC):

@@ -11,7 +11,8 @@ from tohm import inputs
 from tohm.exceptions import ApproximationWarning, MarginalLawWarning
 from tohm.geometry.grid import Grid
 from tohm.inference.laws import FRatio, Law, StudentRoot, scaled
-from tohm.inference.protocol import Limit, Note, Scan, Tilts
+from tohm.inference.limit import Limit
+from tohm.inference.protocol import Note, Scan, Tilts
 from tohm.models.breakpoint.errors.limit import (
     BreakLimit,
     bartlett_excess,

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from tohm.inference.limit import RowLimit, efficient_rows, non_normality
+from tohm.inference.limit import FieldForm, StoredLimit, density_loadings, non_normality
 from tohm.models.custom.nullfit import NullFit
 
 _MOST_DATA_SETS, _MOST_SCORES = 200, 1e7
 
 
-class LikelihoodLimit(RowLimit):
+class LikelihoodLimit(StoredLimit):
     """The scores of each observation in some null data sets, with Gaussian multipliers."""
 
     def __init__(self, fit: NullFit) -> None:
@@ -24,7 +24,7 @@ class LikelihoodLimit(RowLimit):
         count = int(np.clip(_MOST_SCORES / (n * len(fit.thetas)), 1, _MOST_DATA_SETS))
         parts = [self._observation_scores(fit.draw(rng)) for _ in range(count)]
         scores, nuisance = np.split(np.hstack(parts), [len(fit.thetas)])
-        rows = efficient_rows(scores, nuisance, np.ones(scores.shape[1]))
+        rows = density_loadings(scores, nuisance, np.ones(scores.shape[1]))
         # Observations need not be alike, so each one's variance is taken over the data sets.
         squares = np.full(len(rows), 1 / n)
         if count > 1 and len({part.shape for part in parts}) == 1:
@@ -35,7 +35,9 @@ class LikelihoodLimit(RowLimit):
         self.non_normality = non_normality(count**0.5 * (rows**3).sum(axis=1), fourth)
         if len(rows) ** 2 < rows.size / 4:  # a small grid needs far fewer multipliers
             rows = np.transpose(np.linalg.qr(rows.T, mode="r"))
-        super().__init__(rows)
+        form = FieldForm.SQUARED if len(self.signs) == 2 else FieldForm.BOUNDARY
+        form = FieldForm.SIGNED if fit.law.symmetric else form
+        super().__init__(rows[None], self.non_normality, form)
 
     def _observation_scores(self, data: Any) -> np.ndarray:
         """A row for the tested parameter at each grid point, then one for each other parameter."""
@@ -45,8 +47,3 @@ class LikelihoodLimit(RowLimit):
         moves = [(steps[f.tested][0], theta) for theta in fit.thetas]
         moves += [(step, fit.anchor) for step in steps[~f.tested]]
         return np.array([f.terms(fit.null + step, at, data).ravel() - base for step, at in moves])
-
-    def statistic(self, scores: np.ndarray, total: Any) -> np.ndarray:
-        if self.fit.law.symmetric:
-            return scores
-        return scores**2 if len(self.signs) == 2 else super().statistic(scores, total)

@@ -8,7 +8,8 @@ import numpy as np
 
 from tohm import inputs
 from tohm.models.custom.problem import CustomProblem
-from tohm.numerics.newton import Maxima, maximize, stencil
+from tohm.numerics.differences import stencil
+from tohm.numerics.newton import Maxima, maximize
 
 
 class Likelihood:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from tohm.inference.limit import RowLimit, efficient_rows, non_normality
+from tohm.inference.limit import StoredLimit, density_loadings, non_normality
 from tohm.inference.tilts import bisect_share, solve_tilts
 
 
@@ -39,13 +39,14 @@ class Intervals(Bins):
         return np.bincount(np.searchsorted(self.edges, data), minlength=len(self.mass))
 
 
-class CellLimit(RowLimit):
+class CellLimit(StoredLimit):
     """The limiting LRT field of `n` observations. `ratios` and `scores` are as for `CellTilts`."""
 
     def __init__(self, cells: Bins, ratios: np.ndarray, scores: np.ndarray, n: int) -> None:
-        super().__init__(efficient_rows(ratios, scores, cells.mass))
-        third = (self.rows**3 / np.sqrt(cells.mass)).sum(axis=1) / n**0.5
-        self.non_normality = non_normality(third, ((self.rows**4 / cells.mass).sum(axis=1) - 3) / n)
+        rows = density_loadings(ratios, scores, cells.mass)
+        third = (rows**3 / np.sqrt(cells.mass)).sum(axis=1) / n**0.5
+        fourth = ((rows**4 / cells.mass).sum(axis=1) - 3) / n
+        super().__init__(rows[None], non_normality(third, fourth))
 
 
 def _distinct(roots: np.ndarray, n: int) -> list[int]:

@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from tohm.numerics.climb import Summit
-from tohm.numerics.newton import covariance
+from tohm.numerics.newton import OptimizeResult, covariance
 from tohm.results.records import Estimates
 
 _STEP = 1e-5
@@ -30,7 +29,7 @@ def alternative_words(alternative: str, effect: str, profile: str, width: str) -
 
 def estimates_of(
     natural: Callable[[np.ndarray], dict[str, float]],
-    best: Summit,
+    best: OptimizeResult,
     effects: tuple[str, ...],
     llnull: float,
     nobs: int,

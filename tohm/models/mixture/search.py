@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from tohm.inference.limit import RowLimit
+from tohm.inference.limit import StoredLimit
 from tohm.inference.protocol import Scan
 from tohm.models.mixture.cells import Bins, CellLimit, CellTilts
 from tohm.models.mixture.effects import estimates_of
 from tohm.models.mixture.solver import Component, Profile
 from tohm.models.search import ModelSearch
-from tohm.numerics.climb import Summit
-from tohm.numerics.newton import Maxima
+from tohm.numerics.newton import Maxima, OptimizeResult
 from tohm.results.records import Estimates
 
 _SIGNAL_SIZE = 2**21  # values of the signals' log-densities held at once
@@ -89,7 +88,7 @@ class MixtureSearch(ModelSearch):
         scores = self.component.scores(self.cells.points)
         return CellTilts(self.cells, self.ratios(self.tilt_shapes()), scores, self.n, c)
 
-    def limit(self) -> RowLimit:
+    def limit(self) -> StoredLimit:
         ratios = self.ratios(self.log_signal(self.cells.points, slice(None)))
         return CellLimit(self.cells, ratios, self.component.scores(self.cells.points), self.n)
 
@@ -115,7 +114,7 @@ class MixtureSearch(ModelSearch):
         inside = (t > component.low) & (t < component.high) & (x[0] < 1)
         llnull, nobs = profile.loglike + constant, round(profile.weights.sum())
         free = np.append(x[0] not in (0, 1), inside)
-        found = Summit(x, llnull + float(best.value[top]), best.hessian[top], free, False)
+        found = OptimizeResult(x, llnull + float(best.value[top]), best.hessian[top], free, False)
         return estimates_of(self.natural, found, ("eta",), llnull, nobs, n_dropped), x
 
     def density(self, point: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:

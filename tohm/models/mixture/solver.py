@@ -9,8 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from tohm.numerics.differences import stencil
 from tohm.numerics.jit import kernel, scalar
-from tohm.numerics.newton import Maxima, maximize, stencil
+from tohm.numerics.newton import Maxima, maximize
 from tohm.numerics.vecmath import exp, log
 
 STEP = 1e-4

@@ -9,7 +9,8 @@ from scipy import special
 
 from tohm.geometry.grid import Grid
 from tohm.inference.laws import Law, scaled
-from tohm.inference.protocol import Limit, Note, Scan, Tilts
+from tohm.inference.limit import Limit
+from tohm.inference.protocol import Note, Scan, Tilts
 from tohm.models.breakpoint.errors.autoregression import Autoregression, LaggedColumns, model_of
 from tohm.models.breakpoint.errors.limit import CorrelatedLimit
 from tohm.models.breakpoint.errors.tilts import directions_for

@@ -16,7 +16,8 @@ import numpy as np
 from tohm.exceptions import ApproximationWarning
 from tohm.geometry.grid import Grid
 from tohm.inference.laws import Law, scaled
-from tohm.inference.protocol import Limit, Note, Scan
+from tohm.inference.limit import Limit
+from tohm.inference.protocol import Note, Scan
 from tohm.models.breakpoint.errors.limit import CorrelatedLimit
 from tohm.models.breakpoint.errors.robust import ScoreSearch
 from tohm.models.breakpoint.errors.sandwich import pooled

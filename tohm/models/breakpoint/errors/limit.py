@@ -6,8 +6,7 @@ import numpy as np
 from scipy import special
 
 from tohm.inference.laws import Law
-from tohm.inference.limit import non_normality
-from tohm.inference.protocol import Limit
+from tohm.inference.limit import Limit, non_normality
 from tohm.models.breakpoint.solvers.columns import Columns, field_of, inverse_roots
 from tohm.models.breakpoint.solvers.nullfit import Regression
 from tohm.numerics.linear import orthonormal, square_root
@@ -79,29 +78,6 @@ class ColumnLimit(Limit):
     def loading(self, point: int) -> np.ndarray:
         return self.rows[:, point]
 
-    def total(self, noise: np.ndarray) -> np.ndarray:
-        """The sum of squares by which a field is studentised, if it is."""
-        return np.zeros(noise.shape[:-1])
-
-    def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
-        parts = np.diff([*range(0, count, max(2**20 // self.size, 1)), count])
-        found = [
-            (self.scores(noise := rng.standard_normal((part, self.size))), self.total(noise))
-            for part in parts
-        ]
-        return np.concatenate([scores for scores, _ in found]), np.concatenate(
-            [t for _, t in found]
-        )
-
-    def correlations(self, points: np.ndarray) -> np.ndarray:
-        distinct, which = np.unique(points, return_inverse=True)
-        parts = np.array_split(distinct, -(-len(distinct) * self.size // 2**20))
-        loadings = (np.array([self.loading(j) for j in part]) for part in parts if len(part))
-        return np.concatenate([self.scores(each) for each in loadings])[which]
-
-    def field(self, scores: np.ndarray, total: np.ndarray) -> np.ndarray:
-        return self.statistic(scores, total)
-
 
 class CorrelatedLimit(ColumnLimit):
     """The scores of some `rows`, by point and column, stretched to follow `law`."""
@@ -114,7 +90,7 @@ class CorrelatedLimit(ColumnLimit):
         self.rows, self.size = flat.reshape(*rows.shape[:2], -1), flat.shape[1]
         self.law, self.non_normality, self.quick = law, non_normality, flat.size < 1e6
 
-    def statistic(self, scores: np.ndarray, total: Any) -> np.ndarray:
+    def field(self, scores: np.ndarray, total: Any) -> np.ndarray:
         return field_of((scores**2).sum(axis=-2) * getattr(self.law, "factor", 1), scores)
 
 
@@ -149,7 +125,7 @@ class BreakLimit(ColumnLimit):
             return super().loading(point)
         return np.pad(self.fisher.at(point) * self.null.root, ((0, 0), (0, bool(self.others))))
 
-    def total(self, noise: np.ndarray) -> np.ndarray:
+    def sum_of_squares(self, noise: np.ndarray) -> np.ndarray:
         own = noise[..., : self.count]
         total = (own**2).sum(axis=-1)
         if not self.compact:
@@ -167,7 +143,7 @@ class BreakLimit(ColumnLimit):
         lrt = values**2 if law.symmetric else values
         return np.sqrt(rest * np.expm1(np.minimum(lrt / self.null.rows.nobs, 600)))
 
-    def statistic(self, scores: np.ndarray, total: Any) -> np.ndarray:
+    def field(self, scores: np.ndarray, total: Any) -> np.ndarray:
         lrt = (scores**2).sum(axis=-2)
         if self.null.estimates_scale:
             lrt = -self.null.rows.nobs * np.log1p(-np.minimum(lrt / total[..., None], 1 - 2e-16))

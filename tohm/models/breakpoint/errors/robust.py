@@ -10,8 +10,8 @@ import numpy as np
 from tohm.exceptions import ApproximationWarning
 from tohm.geometry.grid import Grid
 from tohm.inference.laws import Law, scaled
-from tohm.inference.limit import non_normality
-from tohm.inference.protocol import USE_MC, Limit, Note, Scan, Tilts, signs_of
+from tohm.inference.limit import Limit, non_normality
+from tohm.inference.protocol import USE_MC, Note, Scan, Tilts, signs_of
 from tohm.models.breakpoint.errors.limit import ColumnLimit
 from tohm.models.breakpoint.errors.sandwich import pooled, spread_of_theta
 from tohm.models.breakpoint.problem import BreakProblem
@@ -178,5 +178,5 @@ class GaussianMultipliers(ColumnLimit):
             search.problem, search.fisher.at(point) * search.contributions
         )
 
-    def statistic(self, scores: np.ndarray, total: Any) -> np.ndarray:
+    def field(self, scores: np.ndarray, total: Any) -> np.ndarray:
         return field_of((scores**2).sum(axis=-2) / self.search.shrinkage, scores)

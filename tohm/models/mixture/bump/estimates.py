@@ -23,7 +23,7 @@ from tohm.models.mixture.effects import alternative_words, estimates_of, held_wo
 from tohm.models.mixture.profiles import require_smooth
 from tohm.models.mixture.search import MixtureSearch
 from tohm.models.mixture.solver import Profile
-from tohm.numerics.climb import Summit
+from tohm.numerics.newton import OptimizeResult
 from tohm.results.records import (
     Curves,
     Description,
@@ -115,7 +115,7 @@ class BumpFit:
         count, fit, t = len(null.held), self._means(null, profile), profile.t
         free = (t > null.low) & (t < null.high)
         hessian = profile.null.hessian[0, 1:, 1:]
-        best = Summit(t, profile.loglike + self.constant, hessian, free, profile.stalled)
+        best = OptimizeResult(t, profile.loglike + self.constant, hessian, free, profile.stalled)
         shares = tuple(numbered("eta", k, count) for k in range(count))
         estimates = estimates_of(
             lambda x: dict(zip(null.labels(count), null.natural(x))),

@@ -7,7 +7,7 @@ import numpy as np
 
 from tohm.geometry.grid import Grid
 from tohm.inference.laws import Gaussian
-from tohm.inference.limit import RowLimit, non_normality
+from tohm.inference.limit import FieldForm, StoredLimit, non_normality
 from tohm.inference.protocol import Scan
 from tohm.models.mixture.bump.estimates import BumpFit
 from tohm.models.mixture.bump.events import condense
@@ -23,13 +23,6 @@ from tohm.numerics.newton import Maxima
 from tohm.numerics.quadrature import mesh
 from tohm.results.records import Findings
 from tohm.runtime.runner import Cost
-
-
-class SignedLimit(RowLimit):
-    """The limiting field of a signed root."""
-
-    def statistic(self, scores: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        return scores
 
 
 def _subdivided(edges: np.ndarray, parts: int) -> np.ndarray:
@@ -168,14 +161,13 @@ class BumpSearch(MixtureSearch):
         c = max(c, 0) ** 2 if self.signed else c
         return CellTilts(self.cells, np.vstack(ratios), scores, self.n, c)
 
-    def limit(self) -> RowLimit:
+    def limit(self) -> StoredLimit:
         plain = super().limit()
-        return self._limit(plain.rows, plain.non_normality)
+        return self._limit(plain.loadings[0], plain.non_normality)
 
-    def _limit(self, rows: np.ndarray, non_normality: float) -> RowLimit:
-        limit = (SignedLimit if self.signed else RowLimit)(rows)
-        limit.non_normality = non_normality
-        return limit
+    def _limit(self, rows: np.ndarray, non_normality: float) -> StoredLimit:
+        form = FieldForm.SIGNED if self.signed else FieldForm.BOUNDARY
+        return StoredLimit(rows[None], non_normality, form)
 
     def fit_at(self, point: int) -> Findings:
         widths: Any = None
@@ -235,7 +227,7 @@ class TemplateSearch(BinnedBumpSearch):
         rows -= rows @ basis @ basis.T
         return rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300), spread
 
-    def limit(self) -> RowLimit:
+    def limit(self) -> StoredLimit:
         (rows, spread), b = self._rows(slice(None)), self.fit.factor
         third = (rows / spread) ** 3 @ (self.mean - b**3 * self.content)
         fourth = (rows / spread) ** 4 @ (self.mean + b**4 * self.content)

@@ -14,7 +14,7 @@ from scipy import special
 
 from tohm.models.mixture.bump.null import Null
 from tohm.models.mixture.solver import STEP, Profile, in_units
-from tohm.numerics.climb import differences, offsets
+from tohm.numerics.differences import derivatives, stencil
 from tohm.numerics.newton import Maxima, maximize
 
 _SIZE = 2**18  # values of the likelihood's terms held at once
@@ -73,7 +73,7 @@ class TemplateProfile(Profile):
     ) -> Maxima:
         """Climb from rows (eta / unit, t), each with its row of the signal's log-density."""
         density, size = np.exp(logs), start.shape[1] + 1
-        around = STEP * offsets(size)
+        around = STEP * stencil(size, mirrored=True)
         chunk = max(_SIZE // (len(around) * len(self.y)), 1)
 
         def stencils(problems: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -90,7 +90,7 @@ class TemplateProfile(Profile):
         def evaluate(problems: np.ndarray, x: np.ndarray) -> tuple:
             values = stencils(problems, x)
             with np.errstate(invalid="ignore"):
-                gradient, hessian = differences(values.T, size, STEP)
+                gradient, hessian = derivatives(values.T, size, STEP)
             return values[:, 0].copy(), gradient.T.copy(), hessian.T.copy()
 
         # A bin that is empty in both has a corner where the bumps change sign, as at eta = 0.

@@ -17,7 +17,7 @@ from tohm.models.mixture.source.joint import Joint
 from tohm.models.mixture.source.null import Density
 from tohm.models.mixture.source.problem import Candidates, SourceProblem
 from tohm.models.search import size_details
-from tohm.numerics.climb import Summit
+from tohm.numerics.newton import OptimizeResult
 from tohm.results.records import (
     Curves,
     Description,
@@ -86,7 +86,9 @@ class SourceFit:
         rest = llnull + lrt / 2, llnull, self.n, problem.n_dropped
         self.estimates = Estimates(params, cov, ("eta",), *rest)
 
-    def _estimates(self, joint: Joint, best: Summit, pinned: bool, llnull: float) -> Estimates:
+    def _estimates(
+        self, joint: Joint, best: OptimizeResult, pinned: bool, llnull: float
+    ) -> Estimates:
         def natural(x: np.ndarray) -> dict[str, float]:
             return _parameters(joint.density(x), self.axes, pinned)
 
@@ -120,7 +122,7 @@ class SourceFit:
         return Findings(words, self.estimates, fitted, list(check_map(problem, best)))
 
     @cached_property
-    def _free(self) -> tuple[Joint, Summit]:
+    def _free(self) -> tuple[Joint, OptimizeResult]:
         require_smooth(self.fit.profile.jumps)
         if self.fit.sources[-1].share == 0:
             raise ValueError("there is no source to refine: no grid point has an excess")

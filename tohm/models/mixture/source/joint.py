@@ -14,7 +14,8 @@ from tohm.models.mixture.backgrounds import require_events
 from tohm.models.mixture.source.background import Uniform
 from tohm.models.mixture.source.null import Density, Source, Surface
 from tohm.models.mixture.source.profile import Gaussian
-from tohm.numerics.climb import Summit, climb, differences, offsets
+from tohm.numerics.differences import derivatives, stencil
+from tohm.numerics.newton import OptimizeResult, maximize_one
 
 _STEP = 0.04  # of finite differences; a smaller one would magnify the errors of the masses
 _ROAM = 5.0  # the furthest that a source may move
@@ -76,9 +77,9 @@ class FreeSource:
 
     def expand(self, move: np.ndarray, xyz: np.ndarray) -> tuple[np.ndarray, ...]:
         """Its normalised density at some points, with the gradient and Hessian in the move."""
-        places = self.places(move + _STEP * offsets(self.size))
+        places = self.places(move + _STEP * stencil(self.size, mirrored=True))
         values = self._shapes(places, xyz) / self.masses(places)[:, None]
-        return values[0], *differences(values, self.size, _STEP)
+        return values[0], *derivatives(values, self.size, _STEP)
 
 
 class Joint:
@@ -159,12 +160,12 @@ class Joint:
             x[part.start] = math.log(max(source.share, _FEWEST / self.n))
         return x
 
-    def fit(self) -> Summit:
+    def fit(self) -> OptimizeResult:
         """Climb from the start."""
         low, high = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         for part, mover in zip(self.parts, self.movers):
             low[part], high[part] = [math.log(_FEWEST / self.n), *mover.low], [1, *mover.high]
-        return climb(self.evaluate, self.origin, low, high)
+        return maximize_one(self.evaluate, self.origin, low, high, acceptable_gain=0.01)
 
     def density(self, x: np.ndarray) -> Density:
         """The normalised density that the parameters `x` stand for."""

@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from tohm.inference.limit import non_normality
-from tohm.inference.protocol import Limit
+from tohm.inference.limit import Limit, non_normality
 from tohm.models.mixture.source import solver
 from tohm.models.mixture.source.joint import Joint
 from tohm.models.mixture.source.problem import Candidates
@@ -147,8 +146,9 @@ class SourceLimit(Limit):
         return len(self._filters.scale)
 
     def scores(self, noise: np.ndarray) -> np.ndarray:
-        return self._filters.scores(noise)
+        fields = [self._filters.scores(each) for each in noise.reshape(-1, self.size)]
+        return np.reshape(fields, (*noise.shape[:-1], 1, -1))
 
     def loading(self, point: int) -> np.ndarray:
         filters = self._filters
-        return filters.project(filters.row(point) * filters.scale) / filters.spread[point]
+        return filters.project(filters.row(point) * filters.scale)[None] / filters.spread[point]
