@@ -1,4 +1,9 @@
-"""How the hot loops are compiled: on first use, cached on disk, with the GIL released."""
+"""How the hot loops are compiled with numba: on first use, cached on disk, with the GIL released.
+
+There are three decorators. `kernel` is for a loop that Python calls, `routine` for a short loop
+that only kernels call, and `scalar` for arithmetic on single numbers that is inlined into them.
+All three divide as NumPy does: a division by zero gives infinity or NaN, not an exception.
+"""
 
 import hashlib
 import inspect
@@ -9,43 +14,64 @@ from typing import Any
 import numba
 from numba.extending import is_jitted
 
-# Reordering sums lets loops use vector instructions. NaN and infinity keep their meaning.
-_FAST = {"reassoc", "contract", "arcp", "nsz"}
+#: A function before or after compilation. numba decides its types, at the first call.
+Function = Callable[..., Any]
+
+#: The liberties that a kernel may take, so that its loops can use vector instructions: reorder
+#: sums, fuse a product with a sum, multiply by a reciprocal, and ignore the sign of zero. The rest
+#: of LLVM's "fast math" is left out, so that NaN and infinity keep their meaning.
+_FAST_MATH_FLAGS = {"reassoc", "contract", "arcp", "nsz"}
+
+#: The hexadecimal digits of the sources' hash that go into a cache's name. They need only tell
+#: the versions of one function apart.
+_HASH_DIGITS = 8
 
 
-def _helper_files(function: Any, seen: set[str]) -> set[str]:
-    """Add the files of `function` and of all the compiled functions that its file can reach."""
-    if function.__code__.co_filename not in seen:
-        seen.add(function.__code__.co_filename)
-        for value in list(function.__globals__.values()):
-            members = list(vars(value).values()) if inspect.ismodule(value) else [value]
-            for helper in filter(is_jitted, members):
-                _helper_files(helper.py_func, seen)
-    return seen
-
-
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Function) -> Function:
     """Compile a loop. Where no cache folder is writable, it is compiled in each process."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": _FAST, "error_model": "numpy"}
+    options = {"nogil": True, "fastmath": _FAST_MATH_FLAGS, "error_model": "numpy"}
     try:
-        # numba names the cache after the function, and sees edits to that function's file alone.
-        sources = sorted(Path(file).read_bytes() for file in _helper_files(function, {__file__}))
-        function.__qualname__ += "_" + hashlib.sha256(b"".join(sources)).hexdigest()[:8]
+        # numba names a cache after its function, and notices edits to that function's file alone.
+        # With this suffix, an edit to a compiled helper in another file starts a new cache too.
+        function.__qualname__ += "_" + _hash_of_sources(function)
         return numba.njit(cache=True, **options)(function)
     except (RuntimeError, OSError):
         return numba.njit(**options)(function)
 
 
-def routine(function: Callable[..., Any]) -> Callable[..., Any]:
+def routine(function: Function) -> Function:
     """Compile a short loop that only kernels call, and that makes no array.
 
     It then needs neither a wrapper for Python nor counts of references, which would cost more than
     its own work, both to compile and to run.
     """
-    options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(error_model="numpy", **options)(function)
+    compile_ = numba.njit(
+        error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
+    )
+    return compile_(function)
 
 
-def scalar(function: Callable[..., Any]) -> Callable[..., Any]:
+def scalar(function: Function) -> Function:
     """Compile a scalar helper that keeps its order of operations inside the calling kernel."""
     return numba.njit(fastmath={"contract"}, error_model="numpy", forceinline=True)(function)
+
+
+def _hash_of_sources(function: Function) -> str:
+    """A short hash of every source file that the compiled `function` may depend on."""
+    files = {__file__}
+    _add_source_files(function, files)
+    sources = sorted(Path(file).read_bytes() for file in files)
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:_HASH_DIGITS]
+
+
+def _add_source_files(function: Function, files: set[str]) -> None:
+    """Add the file of `function`, and those of all the compiled functions that it can reach."""
+    file = function.__code__.co_filename
+    if file in files:
+        return
+    files.add(file)
+    for value in list(function.__globals__.values()):
+        # A helper is either imported by name or reached through its module.
+        candidates = list(vars(value).values()) if inspect.ismodule(value) else [value]
+        for helper in filter(is_jitted, candidates):
+            _add_source_files(helper.py_func, files)
