@@ -12,7 +12,7 @@ from tohm.exceptions import GridEdgeWarning, GridResolutionWarning, TOHMWarning
 from tohm.geometry.grid import Grid
 from tohm.inference.laws import sigma_of
 from tohm.inference.protocol import FieldSpec, Note, Observed
-from tohm.results import places
+from tohm.results import legacy, places
 from tohm.results.formatting import format_theta
 from tohm.results.records import Fitted, Outcome
 
@@ -70,11 +70,7 @@ def _cutoff(res: Outcome, grid: Grid, df: int, alpha: float) -> np.ndarray:
 def _caveats(res: Outcome, alpha: float) -> list[Note]:
     inputs.probability(alpha, "alpha")
     res.require_law("a confidence set for theta")
-    if res.estimates is not None and not res.estimates.likelihood_field:
-        raise ValueError(
-            "a confidence set for theta needs a likelihood, and this file holds only a robust "
-            "score, whose peak may be far from the break; fit the model again"
-        )
+    legacy.require_likelihood_field(res.estimates)
     if (pvalue := res.analysis.tail.pvalue) <= alpha:
         return []
     text = (

@@ -413,7 +413,7 @@ class TOHMResults(Coefficients, Plots):
         path : path-like
             The file, which is replaced atomically.
         """
-        storage.save(self._outcome, path)
+        storage.save_result(self._outcome, path)
 
 
 def outcome_of(results: TOHMResults) -> Outcome:

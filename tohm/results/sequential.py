@@ -101,7 +101,7 @@ class SequentialResults:
         path : path-like
             The file, which is replaced atomically.
         """
-        storage.save_chain(self._chain, path)
+        storage.save_sequence(self._chain, path)
 
 
 def _from_steps(steps: list[TOHMResults], alpha: float, notes: tuple) -> SequentialResults:

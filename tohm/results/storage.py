@@ -1,8 +1,14 @@
-"""Save and load results. The layout of the file is documented in docs/file-format.md."""
+"""Save and load results, in the format that docs/file-format.md describes.
 
-import dataclasses
+A file is a JSON header and some named arrays. Every key, and every name of a class, that goes
+into it is a literal string in this module, once where it is written and once where it is read.
+Those strings are the format, and must not change. The records' own names are free to.
+
+Each part of a result has an `_encode_...` function, followed by the `_decode_...` that inverts it.
+"""
+
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
@@ -16,6 +22,7 @@ from tohm.inference.curvatures import Curvatures
 from tohm.inference.null import NullSimulation, decode_null, encode_null
 from tohm.inference.protocol import FieldSpec, Note, Observed
 from tohm.inference.tail import TailProbability
+from tohm.results import legacy
 from tohm.results.records import (
     Description,
     DetachedModel,
@@ -30,174 +37,448 @@ from tohm.results.records import (
 from tohm.runtime import archive
 from tohm.runtime.archive import Arrays, PathLike
 
-_LAW_NAMES = (
-    "Gaussian ChiSquare ChiBarSquare StudentT StudentRoot F FRatio ScaledRoot ScaledRatio NoLaw"
-)
-_LAWS = {name: getattr(laws, name) for name in _LAW_NAMES.split()}
+#: A JSON object, whose values may be anything that JSON holds.
+Header: TypeAlias = dict[str, Any]
+#: A note's text, and the stored name of its warning class if it has one.
+StoredNote: TypeAlias = tuple[str, str | None]
 
 
-def _plain(record: Any, *skip: str) -> dict[str, Any]:
-    names = [field.name for field in dataclasses.fields(record) if field.name not in skip]
-    return {name: getattr(record, name) for name in names}
+class StoredLaw(NamedTuple):
+    """A class of laws, and for each key in the file the argument of the class that it holds."""
+
+    kind: type[laws.Law]
+    arguments: dict[str, str]
 
 
-def _tuples(value: Any) -> Any:
-    """Undo JSON's turning of tuples into lists."""
-    if isinstance(value, dict):
-        return {key: _tuples(item) for key, item in value.items()}
-    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+#: The laws that a file can hold, by their stored names.
+LAWS = {
+    "Gaussian": StoredLaw(laws.Gaussian, {}),
+    "ChiSquare": StoredLaw(laws.ChiSquare, {"df": "df"}),
+    "ChiBarSquare": StoredLaw(laws.ChiBarSquare, {"weights": "weights", "dfs": "dfs"}),
+    "StudentT": StoredLaw(laws.StudentT, {"df": "df"}),
+    "StudentRoot": StoredLaw(laws.StudentRoot, {"df": "df", "nobs": "nobs"}),
+    "F": StoredLaw(laws.F, {"dfn": "dfn", "dfd": "dfd"}),
+    "FRatio": StoredLaw(laws.FRatio, {"dfn": "dfn", "dfd": "dfd", "nobs": "nobs"}),
+    "ScaledRoot": StoredLaw(laws.ScaledRoot, {"factor": "factor"}),
+    "ScaledRatio": StoredLaw(laws.ScaledRatio, {"df": "df", "factor": "factor"}),
+    "NoLaw": StoredLaw(laws.NoLaw, {}),
+}
+
+#: The warning classes that a note can have, by their stored names.
+WARNINGS: dict[str, type[Warning]] = {
+    "TOHMWarning": exceptions.TOHMWarning,
+    "ApproximationWarning": exceptions.ApproximationWarning,
+    "ECMisfitWarning": exceptions.ECMisfitWarning,
+    "GridEdgeWarning": exceptions.GridEdgeWarning,
+    "GridResolutionWarning": exceptions.GridResolutionWarning,
+    "ImportanceWarning": exceptions.ImportanceWarning,
+    "MarginalLawWarning": exceptions.MarginalLawWarning,
+    "MisspecificationWarning": exceptions.MisspecificationWarning,
+    "OptimizerWarning": exceptions.OptimizerWarning,
+    "OverdispersionWarning": exceptions.OverdispersionWarning,
+    "SeparationWarning": exceptions.SeparationWarning,
+    "TailMismatchWarning": exceptions.TailMismatchWarning,
+    "WorkerLostWarning": exceptions.WorkerLostWarning,
+}
+_WARNING_NAMES = {warning: name for name, warning in WARNINGS.items()}
 
 
-def _notes(notes: Sequence[Note]) -> list[list[Any]]:
-    return [[note.text, note.warning and note.warning.__name__] for note in notes]
-
-
-def _read_notes(notes: Any) -> tuple[Note, ...]:
-    return tuple(Note(text, kind and getattr(exceptions, kind)) for text, kind in notes)
-
-
-def _estimates(estimates: Estimates) -> tuple[dict[str, Any], Arrays]:
-    header = {"names": list(estimates.params.index), **_plain(estimates, "params", "cov")}
-    return {"estimates": header}, {
-        "params": estimates.params.to_numpy(),
-        "cov_params": estimates.cov,
-    }
-
-
-def _read_estimates(header: dict[str, Any], arrays: Arrays) -> Estimates:
-    rest = dict(header["estimates"])
-    return Estimates(
-        pd.Series(arrays["params"], list(rest.pop("names"))), arrays["cov_params"], **rest
-    )
-
-
-def _refinement(fit: Refinement) -> tuple[dict[str, Any], Arrays]:
-    header, arrays = _estimates(fit.estimates)
-    header |= {"notes": _notes(fit.notes), "effects": []}
-    for k, effect in enumerate(fit.effects):
-        places = {axis: (place.value, place.name) for axis, place in effect.places.items()}
-        header["effects"].append({"places": places, "coefficients": effect.coefficients})
-        for m, place in enumerate(effect.places.values()):
-            own = {f"gaps/{k}/{m}": place.gaps, f"falls/{k}/{m}": place.falls}
-            arrays |= {name: part for name, part in own.items() if part is not None}
-    return header, arrays | (
-        {} if fit.slopes is None else archive.nest("slopes", _plain(fit.slopes))
-    )
-
-
-def _read_refinement(header: dict[str, Any], arrays: Arrays) -> Refinement:
-    effects = []
-    for k, effect in enumerate(header["effects"]):
-        places = {
-            axis: Place(at[0], at[1], arrays.get(f"gaps/{k}/{m}"), arrays.get(f"falls/{k}/{m}"))
-            for m, (axis, at) in enumerate(effect["places"].items())
-        }
-        effects.append(Effect(places, effect["coefficients"]))
-    slopes = Slopes(**found) if (found := archive.unnest("slopes", arrays)) else None
-    notes = _read_notes(header["notes"])
-    return Refinement(_read_estimates(header, arrays), tuple(effects), slopes=slopes, notes=notes)
-
-
-def save(res: Outcome, path: PathLike) -> None:
+def save_result(outcome: Outcome, path: PathLike) -> None:
     """Write a result without its model."""
-    archive.write(path, "result", *_encode(res))
+    header, arrays = _encode_outcome(outcome)
+    archive.write(path, "result", header, arrays)
 
 
-def save_chain(chain: SequentialTests, path: PathLike) -> None:
-    """Write a sequence of results."""
-    headers = []
-    arrays: Arrays = {}
-    for k, (header, own) in enumerate(map(_encode, chain.tests)):
-        headers.append(header)
-        arrays |= archive.nest(f"steps/{k}", own)
-    header = {"steps": headers, "alpha": chain.alpha, "notes": _notes(chain.notes)}
+def save_sequence(sequence: SequentialTests, path: PathLike) -> None:
+    """Write a sequence of results without their models."""
+    header, arrays = _encode_sequence(sequence)
     archive.write(path, "sequence", header, arrays)
-
-
-def _encode(res: Outcome) -> tuple[dict[str, Any], Arrays]:
-    analysis, estimates = res.analysis, res.estimates
-    spec, curvatures = analysis.spec, analysis.curvatures
-    if type(spec.law) not in _LAWS.values():
-        raise ValueError(
-            f"a file cannot hold the custom law {spec.law!r}; pickle the result instead"
-        )
-    header, arrays = encode_null(analysis.null)
-    header |= {
-        "law": {"name": type(spec.law).__name__, **_plain(spec.law)},
-        "spec": _plain(spec, "law", "grid"),
-        "has_field": analysis.observed.field is not None,
-        "statistic": analysis.statistic,
-        "method": analysis.method,
-        "tail": _plain(analysis.tail),
-        "determined": curvatures.determined,
-        "notes": _notes(analysis.notes),
-        "description": _plain(res.description),
-    }
-    arrays |= dict(lkc=curvatures.lkc, lkc_cov=curvatures.cov, thresholds=curvatures.thresholds)
-    if (grid := spec.grid) is not None:
-        header["grid"] = {k: getattr(grid, k) for k in ("names", "periodic", "zones", "poles")}
-        header["grid"]["units"] = {name: str(unit) for name, unit in grid.units.items()}
-        arrays |= {f"axes/{k}": values for k, values in enumerate(grid.values.values())}
-        arrays["mask"] = grid.mask
-        if (pieces := grid.pieces) is not None:
-            labels = [k if isinstance(k, int | float) else str(k) for k in pieces.labels]
-            header["pieces"] = {"name": pieces.name, "labels": labels, "axis": pieces.axis}
-            arrays["pieces"] = pieces.coordinates
-    if analysis.observed.field is not None:
-        arrays["field"] = analysis.observed.field
-    if analysis.observed.profile is not analysis.observed.field:
-        arrays["profile"] = res.profile
-    if (shares := analysis.shares) is not None:
-        header["share_draws"] = shares.draws
-        arrays |= archive.nest("shares", _plain(shares, "draws"))
-    if estimates is not None:
-        own, more = _estimates(estimates)
-        header, arrays = header | own, arrays | more
-    if (fit := res.refinement_if_any()) is not None:
-        header["refined"], more = _refinement(fit)
-        arrays |= archive.nest("refined", more)
-    return header, arrays
-
-
-def _decode(header: dict[str, Any], arrays: Arrays) -> Outcome:
-    null, header = decode_null(header, arrays), _tuples(header)
-    grid = estimates = model = None
-    if "grid" in header:
-        axes = {name: arrays[f"axes/{k}"] for k, name in enumerate(header["grid"]["names"])}
-        grid = Grid(axes, arrays["mask"], header["grid"]["periodic"])
-        grid.zones, grid.poles = header["grid"]["zones"], header["grid"]["poles"]
-        grid.units = header["grid"].get("units", {})
-        if "pieces" in header:
-            grid.pieces = Pieces(**header["pieces"], coordinates=arrays["pieces"])
-    law = _LAWS[header["law"].pop("name")](**header["law"])
-    spec = FieldSpec(law=law, grid=grid, **header["spec"])
-    observed = Observed(header["statistic"])
-    if grid and header["has_field"]:
-        observed = Observed.of(spec, arrays["field"].reshape(grid.shape), arrays.get("profile"))
-    lkc = Curvatures(arrays["lkc"], arrays["lkc_cov"], arrays["thresholds"], header["determined"])
-    sampled = archive.unnest("shares", arrays)
-    shares = GridShares(draws=header["share_draws"], **sampled) if sampled else None
-    rule, tail = rule_for(spec, lkc, null, shares), TailProbability(**header["tail"])
-    notes = _read_notes(header["notes"])
-    analysis = Analysis(spec, observed, null, lkc, rule, header["method"], tail, notes)
-    description = Description(**header["description"])
-    if "estimates" in header:
-        estimates = _read_estimates(header, arrays)
-        model = DetachedModel(description.endog, list(estimates.params.index))
-    fit = None
-    if "refined" in header:
-        fit = _read_refinement(header["refined"], archive.unnest("refined", arrays))
-    return Outcome(analysis, description, estimates, None, model, fit)
 
 
 def read(path: PathLike) -> Outcome | SequentialTests | NullSimulation:
     """Read a result, a sequence of them or a simulation."""
     header, arrays = archive.read(path)
-    if header["kind"] == "checkpoint":
+    kind = header["kind"]
+    if kind == "checkpoint":
         raise ValueError(f"{path} is a checkpoint; resume it with model.fit(..., checkpoint=path)")
     with archive.decoding(path):
-        if header["kind"] == "sequence":
-            steps = enumerate(header["steps"])
-            tests = tuple(_decode(step, archive.unnest(f"steps/{k}", arrays)) for k, step in steps)
-            return SequentialTests(tests, header["alpha"], _read_notes(header["notes"]))
-        return (decode_null if header["kind"] == "simulation" else _decode)(header, arrays)
+        if kind == "sequence":
+            return _decode_sequence(header, arrays)
+        if kind == "simulation":
+            return decode_null(header, arrays)
+        return _decode_outcome(header, arrays)
+
+
+def _encode_sequence(sequence: SequentialTests) -> tuple[Header, Arrays]:
+    steps = []
+    arrays: Arrays = {}
+    for k, test in enumerate(sequence.tests):
+        step_header, step_arrays = _encode_outcome(test)
+        steps.append(step_header)
+        arrays |= archive.nest(f"steps/{k}", step_arrays)
+    header = {"steps": steps, "alpha": sequence.alpha, "notes": _encode_notes(sequence.notes)}
+    return header, arrays
+
+
+def _decode_sequence(header: Header, arrays: Arrays) -> SequentialTests:
+    tests = tuple(
+        _decode_outcome(step_header, archive.unnest(f"steps/{k}", arrays))
+        for k, step_header in enumerate(header["steps"])
+    )
+    return SequentialTests(tests=tests, alpha=header["alpha"], notes=_decode_notes(header["notes"]))
+
+
+def _encode_outcome(outcome: Outcome) -> tuple[Header, Arrays]:
+    header, arrays = _encode_analysis(outcome.analysis)
+    header["description"] = _encode_description(outcome.description)
+
+    if outcome.estimates is not None:
+        estimates_header, estimates_arrays = _encode_estimates(outcome.estimates)
+        header |= estimates_header
+        arrays |= estimates_arrays
+
+    # A loaded result has no data to refine its fit with, so that is done before saving.
+    refinement = outcome.refinement_if_any()
+    if refinement is not None:
+        refined_header, refined_arrays = _encode_refinement(refinement)
+        header["refined"] = refined_header
+        arrays |= archive.nest("refined", refined_arrays)
+    return header, arrays
+
+
+def _decode_outcome(header: Header, arrays: Arrays) -> Outcome:
+    null = decode_null(header, arrays)
+    header = {key: _lists_to_tuples(value) for key, value in header.items()}
+    legacy.add_missing_keys(header)
+
+    analysis = _decode_analysis(header, arrays, null)
+    description = _decode_description(header["description"])
+
+    estimates = None
+    model = None
+    if "estimates" in header:
+        estimates = _decode_estimates(header, arrays)
+        model = DetachedModel(description.endog, list(estimates.params.index))
+
+    refinement = None
+    if "refined" in header:
+        refinement = _decode_refinement(header["refined"], archive.unnest("refined", arrays))
+
+    return Outcome(
+        analysis=analysis,
+        description=description,
+        estimates=estimates,
+        model=model,
+        stored=refinement,
+    )
+
+
+def _lists_to_tuples(value: object) -> object:
+    """Undo JSON's turning of tuples into lists, at any depth."""
+    if isinstance(value, dict):
+        return {key: _lists_to_tuples(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return tuple(_lists_to_tuples(item) for item in value)
+    return value
+
+
+def _encode_analysis(analysis: Analysis) -> tuple[Header, Arrays]:
+    header, arrays = encode_null(analysis.null)
+
+    spec_header, spec_arrays = _encode_spec(analysis.spec)
+    header |= spec_header
+    arrays |= spec_arrays
+
+    observed = analysis.observed
+    header["statistic"] = observed.statistic
+    header["has_field"] = observed.field is not None
+    if observed.field is not None:
+        arrays["field"] = observed.field
+    if observed.profile is not None and observed.profile is not observed.field:
+        arrays["profile"] = observed.profile
+
+    curvatures = analysis.curvatures
+    header["determined"] = curvatures.determined
+    arrays["lkc"] = curvatures.lkc
+    arrays["lkc_cov"] = curvatures.cov
+    arrays["thresholds"] = curvatures.thresholds
+
+    shares = analysis.shares
+    if shares is not None:
+        header["share_draws"] = shares.draws
+        arrays["shares/sigmas"] = shares.sigmas
+        arrays["shares/ec"] = shares.ec
+        arrays["shares/tail"] = shares.tail
+        arrays["shares/error"] = shares.error
+
+    header["method"] = analysis.method
+    header["tail"] = _encode_tail(analysis.tail)
+    header["notes"] = _encode_notes(analysis.notes)
+    return header, arrays
+
+
+def _decode_analysis(header: Header, arrays: Arrays, null: NullSimulation) -> Analysis:
+    spec = _decode_spec(header, arrays)
+
+    observed = Observed(statistic=header["statistic"])
+    if spec.grid is not None and header["has_field"]:
+        field = arrays["field"].reshape(spec.grid.shape)
+        observed = Observed.of(spec, field, profile=arrays.get("profile"))
+
+    curvatures = Curvatures(
+        lkc=arrays["lkc"],
+        cov=arrays["lkc_cov"],
+        thresholds=arrays["thresholds"],
+        determined=header["determined"],
+    )
+
+    shares = None
+    if archive.unnest("shares", arrays):
+        shares = GridShares(
+            sigmas=arrays["shares/sigmas"],
+            ec=arrays["shares/ec"],
+            tail=arrays["shares/tail"],
+            error=arrays["shares/error"],
+            draws=header["share_draws"],
+        )
+
+    return Analysis(
+        spec=spec,
+        observed=observed,
+        null=null,
+        curvatures=curvatures,
+        # The rule for the p-value at other thresholds is not stored, as it follows from the rest.
+        rule=rule_for(spec, curvatures, null, shares),
+        method=header["method"],
+        tail=_decode_tail(header["tail"]),
+        notes=_decode_notes(header["notes"]),
+    )
+
+
+def _encode_spec(spec: FieldSpec) -> tuple[Header, Arrays]:
+    header: Header = {
+        "law": _encode_law(spec.law),
+        "spec": {
+            "alternative": spec.alternative,
+            "ndim": spec.ndim,
+            "euler": spec.euler,
+            "size": spec.size,
+            "discrete": spec.discrete,
+            "sparse": spec.sparse,
+        },
+    }
+    if spec.grid is None:
+        return header, {}
+    grid_header, grid_arrays = _encode_grid(spec.grid)
+    return header | grid_header, grid_arrays
+
+
+def _decode_spec(header: Header, arrays: Arrays) -> FieldSpec:
+    stored = header["spec"]
+    return FieldSpec(
+        law=_decode_law(header["law"]),
+        alternative=stored["alternative"],
+        ndim=stored["ndim"],
+        euler=stored["euler"],
+        size=stored["size"],
+        grid=_decode_grid(header, arrays) if "grid" in header else None,
+        discrete=stored["discrete"],
+        sparse=stored["sparse"],
+    )
+
+
+def _encode_law(law: laws.Law) -> Header:
+    for name, (kind, arguments) in LAWS.items():
+        # A user's subclass of one of these would come back as its parent, so it does not count.
+        if type(law) is kind:
+            values = {key: getattr(law, argument) for key, argument in arguments.items()}
+            return {"name": name, **values}
+    raise ValueError(f"a file cannot hold the custom law {law!r}; pickle the result instead")
+
+
+def _decode_law(stored: Header) -> laws.Law:
+    kind, arguments = LAWS[stored["name"]]
+    return kind(**{argument: stored[key] for key, argument in arguments.items()})
+
+
+def _encode_grid(grid: Grid) -> tuple[Header, Arrays]:
+    header: Header = {
+        "grid": {
+            "names": grid.names,
+            "periodic": grid.periodic,
+            "zones": grid.zones,
+            "poles": grid.poles,
+            "units": {name: str(unit) for name, unit in grid.units.items()},
+        }
+    }
+    arrays = {f"axes/{k}": values for k, values in enumerate(grid.values.values())}
+    arrays["mask"] = grid.mask
+
+    pieces = grid.pieces
+    if pieces is not None:
+        # JSON holds numbers and text, so any other kind of label is kept as its text.
+        labels = [
+            label if isinstance(label, int | float) else str(label) for label in pieces.labels
+        ]
+        header["pieces"] = {"name": pieces.name, "labels": labels, "axis": pieces.axis}
+        arrays["pieces"] = pieces.coordinates
+    return header, arrays
+
+
+def _decode_grid(header: Header, arrays: Arrays) -> Grid:
+    stored = header["grid"]
+    axes = {name: arrays[f"axes/{k}"] for k, name in enumerate(stored["names"])}
+    grid = Grid(axes, mask=arrays["mask"], periodic=stored["periodic"])
+    grid.zones = stored["zones"]
+    grid.poles = stored["poles"]
+    grid.units = stored["units"]
+
+    if "pieces" in header:
+        grid.pieces = Pieces(
+            name=header["pieces"]["name"],
+            labels=header["pieces"]["labels"],
+            axis=header["pieces"]["axis"],
+            coordinates=arrays["pieces"],
+        )
+    return grid
+
+
+def _encode_tail(tail: TailProbability) -> Header:
+    return {
+        "log_pvalue": tail.log_pvalue,
+        "relative_error": tail.relative_error,
+        "method": tail.method,
+        "n_sim": tail.n_sim,
+        "ess": tail.ess,
+        "n_failed": tail.n_failed,
+    }
+
+
+def _decode_tail(stored: Header) -> TailProbability:
+    return TailProbability(
+        log_pvalue=stored["log_pvalue"],
+        relative_error=stored["relative_error"],
+        method=stored["method"],
+        n_sim=stored["n_sim"],
+        ess=stored["ess"],
+        n_failed=stored["n_failed"],
+    )
+
+
+def _encode_notes(notes: Sequence[Note]) -> list[StoredNote]:
+    return [
+        (note.text, None if note.warning is None else _WARNING_NAMES[note.warning])
+        for note in notes
+    ]
+
+
+def _decode_notes(stored: Sequence[StoredNote]) -> tuple[Note, ...]:
+    return tuple(Note(text, None if name is None else WARNINGS[name]) for text, name in stored)
+
+
+def _encode_description(description: Description) -> Header:
+    return {
+        "null": description.null,
+        "alternative": description.alternative,
+        "statistic": description.statistic,
+        "details": description.details,
+        "jumps": description.jumps,
+        "longitude": description.longitude,
+        "model": description.model,
+        "endog": description.endog,
+        "plane": description.plane,
+    }
+
+
+def _decode_description(stored: Header) -> Description:
+    return Description(
+        null=stored["null"],
+        alternative=stored["alternative"],
+        statistic=stored["statistic"],
+        details=stored["details"],
+        jumps=stored["jumps"],
+        longitude=stored["longitude"],
+        model=stored["model"],
+        endog=stored["endog"],
+        plane=stored["plane"],
+    )
+
+
+def _encode_estimates(estimates: Estimates) -> tuple[Header, Arrays]:
+    header = {
+        "estimates": {
+            "names": list(estimates.params.index),
+            "effects": estimates.effects,
+            "llf": estimates.llf,
+            "llnull": estimates.llnull,
+            "nobs": estimates.nobs,
+            "n_dropped": estimates.n_dropped,
+            "df_resid": estimates.df_resid,
+            "likelihood_field": estimates.likelihood_field,
+            "held": estimates.held,
+        }
+    }
+    arrays = {"params": estimates.params.to_numpy(), "cov_params": estimates.cov}
+    return header, arrays
+
+
+def _decode_estimates(header: Header, arrays: Arrays) -> Estimates:
+    stored = header["estimates"]
+    return Estimates(
+        params=pd.Series(arrays["params"], index=list(stored["names"])),
+        cov=arrays["cov_params"],
+        effects=stored["effects"],
+        llf=stored["llf"],
+        llnull=stored["llnull"],
+        nobs=stored["nobs"],
+        n_dropped=stored["n_dropped"],
+        df_resid=stored["df_resid"],
+        likelihood_field=stored["likelihood_field"],
+        held=stored["held"],
+    )
+
+
+def _encode_refinement(refinement: Refinement) -> tuple[Header, Arrays]:
+    header, arrays = _encode_estimates(refinement.estimates)
+    header["notes"] = _encode_notes(refinement.notes)
+
+    header["effects"] = []
+    for k, effect in enumerate(refinement.effects):
+        places = {}
+        for m, (axis, place) in enumerate(effect.places.items()):
+            places[axis] = (place.value, place.name)
+            if place.gaps is not None:
+                arrays[f"gaps/{k}/{m}"] = place.gaps
+            if place.falls is not None:
+                arrays[f"falls/{k}/{m}"] = place.falls
+        header["effects"].append({"places": places, "coefficients": effect.coefficients})
+
+    if refinement.slopes is not None:
+        arrays["slopes/edges"] = refinement.slopes.edges
+        arrays["slopes/weights"] = refinement.slopes.weights
+    return header, arrays
+
+
+def _decode_refinement(header: Header, arrays: Arrays) -> Refinement:
+    effects = []
+    for k, stored in enumerate(header["effects"]):
+        places = {}
+        for m, (axis, (value, name)) in enumerate(stored["places"].items()):
+            places[axis] = Place(
+                value=value,
+                name=name,
+                gaps=arrays.get(f"gaps/{k}/{m}"),
+                falls=arrays.get(f"falls/{k}/{m}"),
+            )
+        effects.append(Effect(places=places, coefficients=stored["coefficients"]))
+
+    slopes = None
+    if archive.unnest("slopes", arrays):
+        slopes = Slopes(edges=arrays["slopes/edges"], weights=arrays["slopes/weights"])
+
+    return Refinement(
+        estimates=_decode_estimates(header, arrays),
+        effects=tuple(effects),
+        slopes=slopes,
+        notes=_decode_notes(header["notes"]),
+    )
