@@ -42,18 +42,63 @@ from tohm.scans.pvalue import global_pvalue
 
 __version__ = "0.1.0"
 
-__all__ = ["TOHMModel", "BreakpointGLM", "BreakpointLogit", "BumpHunt", "DarkMatterMixture"]
-__all__ += ["NonNestedMixture", "compare", "global_pvalue", "datasets"]
-__all__ += ["LogPolynomial", "Template", "King"]
-# Results
-__all__ += ["TOHMResults", "Comparison", "TailProbability", "NullSimulation"]
-__all__ += ["RefinedResults", "SequentialResults", "load", "merge", "summary_table"]
-# Geometry and laws
-__all__ += ["Grid", "Box", "Disc", "SkyDisc", "euler_characteristic", "excursion_graph", "limits"]
-__all__ += ["Law", "Gaussian", "ChiSquare", "ChiBarSquare", "StudentT", "F", "ec_pvalue"]
-# Warnings and errors
-__all__ += ["TOHMWarning", "ApproximationWarning", "ECMisfitWarning", "GridEdgeWarning"]
-__all__ += ["GridResolutionWarning", "ImportanceWarning", "MarginalLawWarning", "OptimizerWarning"]
-__all__ += ["OverdispersionWarning", "SeparationWarning", "TailMismatchWarning"]
-__all__ += ["MisspecificationWarning"]
-__all__ += ["WorkerLostWarning", "ModelRequiredError", "SimulationError"]
+__all__ = [
+    # Searches
+    "TOHMModel",
+    "BreakpointGLM",
+    "BreakpointLogit",
+    "BumpHunt",
+    "DarkMatterMixture",
+    "NonNestedMixture",
+    "compare",
+    "global_pvalue",
+    # Data
+    "datasets",
+    # Backgrounds and profiles
+    "LogPolynomial",
+    "Template",
+    "King",
+    # Results
+    "TOHMResults",
+    "Comparison",
+    "TailProbability",
+    "NullSimulation",
+    "RefinedResults",
+    "SequentialResults",
+    "load",
+    "merge",
+    "summary_table",
+    # Geometry
+    "Grid",
+    "Box",
+    "Disc",
+    "SkyDisc",
+    "euler_characteristic",
+    "excursion_graph",
+    "limits",
+    # Laws
+    "Law",
+    "Gaussian",
+    "ChiSquare",
+    "ChiBarSquare",
+    "StudentT",
+    "F",
+    "ec_pvalue",
+    # Warnings
+    "TOHMWarning",
+    "ApproximationWarning",
+    "ECMisfitWarning",
+    "GridEdgeWarning",
+    "GridResolutionWarning",
+    "ImportanceWarning",
+    "MarginalLawWarning",
+    "OptimizerWarning",
+    "OverdispersionWarning",
+    "SeparationWarning",
+    "TailMismatchWarning",
+    "MisspecificationWarning",
+    "WorkerLostWarning",
+    # Errors
+    "ModelRequiredError",
+    "SimulationError",
+]

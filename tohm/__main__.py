@@ -3,7 +3,8 @@
 import argparse
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import joblib
 import numpy as np
@@ -13,21 +14,55 @@ import tohm
 from tohm.results.results import outcome_of
 from tohm.results.summary import relation
 
-_LEGEND = """\
-The p-value is the chance that noise alone, somewhere in the whole search, looks this strong.
-Sigma says the same in standard deviations. "yes" is p < 0.003, and "probably" p < 0.05."""
+#: The p-values under which the overview answers "yes" and "probably": about 3 and 2 sigma, counting
+#: both tails.
+_YES = 0.003
+_PROBABLY = 0.05
+#: The number of null replicates from which the paper estimates its curvatures.
+_PAPER_N_SIM = 100
 
-#: A heading, a summary, and the results by the question that each answers.
-Example = tuple[str, Any, dict[str, tohm.TOHMResults]]
+_LEGEND = f"""\
+The p-value is the chance that noise alone, somewhere in the whole search, looks this strong.
+Sigma says the same in standard deviations. "yes" is p < {_YES}, and "probably" p < {_PROBABLY}."""
+
+
+class Example(NamedTuple):
+    """A fitted case study."""
+
+    heading: str
+    summary: str
+    #: The results, by the question that each answers.
+    results: dict[str, tohm.TOHMResults]
+
+
+class Row(NamedTuple):
+    """One line of the overview."""
+
+    question: str
+    answer: str
+    pvalue: str
+    sigma: str
+    place: str
+
+
+class Report(NamedTuple):
+    """All that is printed about an example. It is only text, so it passes between processes."""
+
+    text: str
+    rows: list[Row]
 
 
 def dark_matter(method: str, seed: int) -> Example:
     """Example 1, on the paper's unit grid."""
-    heading = "Example 1: a dark matter source among simulated photons"
-    region = tohm.Disc((195, 28), 30)
-    model = tohm.DarkMatterMixture(tohm.datasets.simulate_dark_matter(rng=0), region, psf=0.5)
-    res = model.fit(region.grid(1.0, ("ra", "dec")), method=method, rng=seed)
-    return heading, res.summary(), {"A source among the photons?": res}
+    events = tohm.datasets.simulate_dark_matter(rng=0)
+    region = tohm.Disc(center=(195, 28), radius=30)
+    grid = region.grid(step=1.0, names=("ra", "dec"))
+    result = tohm.DarkMatterMixture(events, region, psf=0.5).fit(grid, method=method, rng=seed)
+    return Example(
+        heading="Example 1: a dark matter source among simulated photons",
+        summary=str(result.summary()),
+        results={"A source among the photons?": result},
+    )
 
 
 def non_nested(maize: pd.DataFrame | None, method: str, seed: int) -> Example:
@@ -39,48 +74,80 @@ def non_nested(maize: pd.DataFrame | None, method: str, seed: int) -> Example:
             "Example 2: gamma or log-normal? This runs on statsmodels' Engel incomes, because the\n"
             "paper's maize data are not bundled. Pass --maize PATH to use them."
         )
-        y, support, grids = engel.load_pandas().data["income"], None, {}
-        n_sim = 100 if method == "ec" else None  # as many as the paper draws
+        y = engel.load_pandas().data["income"]
+        support = None
+        grids = {}
+        n_sim = _PAPER_N_SIM if method == "ec" else None
     else:
         heading = "Example 2: is the strength of maize seeds gamma or log-normal?"
-        y, support, n_sim = maize["cstrength"], (0, 1000), None
+        y = maize["cstrength"]
+        support = (0, 1000)
         grids = {"lognormal": {"mu": np.linspace(1, 10, 50), "sigma": np.linspace(0.2, 5, 50)}}
-    both = tohm.compare(
-        y, "gamma", "lognormal", support, grids=grids, method=method, n_sim=n_sim, rng=seed
+        n_sim = None
+
+    comparison = tohm.compare(
+        y, "gamma", "lognormal", support=support, grids=grids, method=method, n_sim=n_sim, rng=seed
     )
-    answers = {f"Does the {name} fail to fit?": res for name, res in both.results.items()}
-    return heading, both.summary(), answers
+    results = {
+        f"Does the {family} fail to fit?": result for family, result in comparison.results.items()
+    }
+    return Example(heading, str(comparison.summary()), results)
 
 
 def break_point(method: str, seed: int) -> Example:
     """Example 3, on the paper's grid."""
-    heading = "Example 3: a break in the risk of Down syndrome with maternal age"
     down = tohm.datasets.load_down()
     model = tohm.BreakpointLogit.from_formula("cases ~ age", down, x="age", trials="births")
-    res = model.fit({"theta": np.linspace(20, 44, 50), "alpha": [0, 1, 2]}, method=method, rng=seed)
-    return heading, res.summary(), {"A break in the risk with age?": res}
+    grid = {"theta": np.linspace(20, 44, 50), "alpha": [0, 1, 2]}
+    result = model.fit(grid, method=method, rng=seed)
+    return Example(
+        heading="Example 3: a break in the risk of Down syndrome with maternal age",
+        summary=str(result.summary()),
+        results={"A break in the risk with age?": result},
+    )
 
 
-def run(example: Callable[..., Example], *arguments: Any) -> tuple[str, list[list[str]]]:
-    """An example's text, and its rows of the overview."""
-    # Each warning is printed as a note of its summary.
+def run(fit_example: Callable[..., Example], method: str, seed: int) -> Report:
+    """Fit an example, and put its results into words."""
+    # Each warning is printed as a note of its summary, so it need not be shown twice.
     with warnings.catch_warnings(action="ignore", category=tohm.TOHMWarning):
-        heading, summary, results = example(*arguments)
-    rows = []
-    for question, res in results.items():
-        answer = "yes" if res.pvalue < 0.003 else "probably" if res.pvalue < 0.05 else "no sign"
-        place = ", ".join(f"{name} {value:.3g}" for name, value in res.theta_hat.items())
-        place = place.replace("theta", "age").replace("alpha 1", "a kink") * (res.pvalue < 0.05)
-        bound = "< " * (relation(outcome_of(res).analysis) == "<")
-        rows.append([question, answer, f"{bound}{res.pvalue:.2g}", f"{res.sigma:.1f}", place])
-    return f"\n{heading}\n\n{summary}", rows
+        example = fit_example(method=method, seed=seed)
+    rows = [_overview_row(question, result) for question, result in example.results.items()]
+    return Report(text=f"\n{example.heading}\n\n{example.summary}", rows=rows)
 
 
-def overview(answers: list[list[str]]) -> str:
+def _overview_row(question: str, result: tohm.TOHMResults) -> Row:
+    if result.pvalue < _YES:
+        answer = "yes"
+    elif result.pvalue < _PROBABLY:
+        answer = "probably"
+    else:
+        answer = "no sign"
+
+    pvalue = f"{result.pvalue:.2g}"
+    if relation(outcome_of(result).analysis) == "<":
+        pvalue = f"< {pvalue}"
+
+    # Without a sign of an effect, the best place is only the highest peak of the noise.
+    place = _best_place(result) if result.pvalue < _PROBABLY else ""
+    return Row(question, answer, pvalue, sigma=f"{result.sigma:.1f}", place=place)
+
+
+def _best_place(result: tohm.TOHMResults) -> str:
+    place = ", ".join(f"{name} {value:.3g}" for name, value in result.theta_hat.items())
+    # In Example 3, theta is the mother's age, and a break with the power alpha = 1 is a kink.
+    return place.replace("theta", "age").replace("alpha 1", "a kink")
+
+
+def overview(answers: list[Row]) -> str:
     """The answers in one table, and how to read it."""
-    rows = [["Question", "Answer", "p-value", "Sigma", "Best place"], *answers]
-    widths = [max(map(len, column)) for column in zip(*rows)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    header = Row("Question", "Answer", "p-value", "Sigma", "Best place")
+    rows = [header, *answers]
+    widths = [max(len(cell) for cell in column) for column in zip(*rows)]
+    lines = []
+    for row in rows:
+        cells = [cell.ljust(width) for cell, width in zip(row, widths)]
+        lines.append("  ".join(cells).rstrip())
     return "\n".join([*lines, "", _LEGEND])
 
 
@@ -95,15 +162,20 @@ def main(arguments: Sequence[str] | None = None) -> None:
         maize = None if options.maize is None else tohm.datasets.load_maize(options.maize)
     except (OSError, ValueError, ImportError) as error:
         parser.error(str(error))
-    common = options.method, options.seed
-    # A process compiles on one core, so the slowest example gets another.
-    task = joblib.delayed(run)(non_nested, maize, *common)
-    slowest = joblib.Parallel(2, return_as="generator")([task])
-    text, first = run(dark_matter, *common)
-    print(text, flush=True)
-    last, third = run(break_point, *common)
-    [(text, second)] = slowest
-    print(text, last, "\nAll together\n", overview(first + second + third), sep="\n")
+
+    # A process compiles on one core, so the slowest example starts now in a second process. As a
+    # generator, joblib returns at once, and waits only when it is asked for the result.
+    task = joblib.delayed(run)(partial(non_nested, maize), options.method, options.seed)
+    pending = joblib.Parallel(n_jobs=2, return_as="generator")([task])
+
+    first = run(dark_matter, options.method, options.seed)
+    print(first.text, flush=True)
+    third = run(break_point, options.method, options.seed)
+    [second] = pending
+    print(second.text)
+    print(third.text)
+    print("\nAll together\n")
+    print(overview(first.rows + second.rows + third.rows))
 
 
 if __name__ == "__main__":

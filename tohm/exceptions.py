@@ -1,4 +1,8 @@
-"""Warnings and errors. Every warning that a fit raises is also a note in its summary."""
+"""Warnings and errors.
+
+Every warning that a fit raises is also a note in its summary. Saved results hold each warning by
+the name of its class, so these names are part of the file format.
+"""
 
 
 class TOHMWarning(UserWarning):
@@ -58,4 +62,7 @@ class SimulationError(RuntimeError):
 
 
 class ModelRequiredError(ValueError, AttributeError):
-    """The request needs the model, which a loaded or external result does not hold."""
+    """The request needs the model, which a loaded or external result does not hold.
+
+    It is also an AttributeError, so `hasattr` is false for a property that needs the model.
+    """

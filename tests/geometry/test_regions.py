@@ -40,6 +40,16 @@ def test_the_covering_grid_comes_near_every_point(region, rng):
     assert np.linalg.norm(gaps, axis=0).min(axis=1).max() < 1.2 * step
 
 
+@pytest.mark.parametrize("region", REGIONS, ids=repr)
+def test_ring_share_equals_the_share_of_points_on_the_circle_that_are_inside(region, rng):
+    x, y = region.from_unit(rng.random(4), rng.random(4))
+    radii = region.diameter * np.array([0.05, 0.3, 0.6, 0.95])
+    bearings = np.linspace(0, 2 * np.pi, 4000, endpoint=False)
+    circles = region.move(x[:, None, None], y[:, None, None], radii[:, None], bearings)
+    counted = region.contains(*circles).mean(axis=-1)
+    np.testing.assert_allclose(region.ring_share(x, y, radii), counted, atol=2e-3)
+
+
 def test_the_papers_grid_has_2821_points():
     assert tohm.Disc((195, 28), 30).grid(1).size == 2821
 

@@ -260,7 +260,11 @@ def test_falling_axes(rng):
     np.testing.assert_allclose(down.resid_pearson[::-1], up.resid_pearson)
     np.testing.assert_allclose(down.predict(edges[::-3])[::-1], up.predict(edges[::3]))
     np.testing.assert_allclose(down.theta_conf_int(), up.theta_conf_int())
-    assert down.pvalue == pytest.approx(up.pvalue) and down.sensitivity([2], rng=0).points[0] == 59
+    assert np.log(down.pvalue_ec) == pytest.approx(np.log(up.pvalue_ec))
+    # The grid's own EC is sampled at random grid indices, so it agrees to its Monte Carlo error.
+    error = np.hypot(down.pvalue_se / down.pvalue, up.pvalue_se / up.pvalue)
+    assert abs(down.log_pvalue - up.log_pvalue) < 3 * error < 0.1
+    assert down.sensitivity([2], rng=0).points[0] == 59
     heights, lines, sky = rng.uniform(1, 2, (4, 4)), np.linspace(-3, 3, 5), tohm.SkyDisc((0, 0), 2)
     maps = [(heights, lines, lines), (heights[::-1], lines[::-1] % 360, lines)]
     np.testing.assert_allclose(
@@ -282,7 +286,7 @@ def test_fields_in_any_container(rng):
         ((observed.to_arrow(), others.partition_by("toy")), {"value": "z", "grid": axes}),
     ]:
         res = tohm.global_pvalue(*arguments, tohm.Gaussian(), **options)
-        assert res.pvalue == pytest.approx(expected.pvalue)
+        assert res.log_pvalue == pytest.approx(expected.log_pvalue)
         assert res.theta_hat.equals(expected.theta_hat)
 
 

@@ -39,15 +39,19 @@ def simulate_dark_matter(
     DataFrame
         ``ra`` and ``dec`` of each event, in random order.
     """
-    sky, generator = Uniform(region or Disc((195, 28), 30)), np.random.default_rng(rng)
-    n_signal = inputs.whole_number(n_signal, "n_signal", 0)
-    n_background = inputs.whole_number(n_background, "n_background", 0)
+    region = region or Disc((195, 28), 30)
+    background = Uniform(region)
+    generator = np.random.default_rng(rng)
+    n_signal = inputs.whole_number(n_signal, "n_signal", minimum=0)
+    n_background = inputs.whole_number(n_background, "n_background", minimum=0)
     limits.check("observations", n_background + n_signal)
-    source = sky.region.point(source, "source")
-    psf = inputs.positive_number(psf, "psf", sky.region.unit)
-    if n_signal and not sky.region.contains(*source):
-        raise ValueError(f"the source {source} lies outside the region {sky.region!r}")
-    background = sky.draw(n_background, generator)
-    signal = sky.draw_source(*source, psf, n_signal, generator)
-    events = generator.permutation(np.hstack([background, signal]).T)
-    return pd.DataFrame(events, columns=["ra", "dec"])
+    x, y = region.point(source, "source")
+    psf = inputs.positive_number(psf, "psf", region.unit)
+    if n_signal > 0 and not region.contains(x, y):
+        raise ValueError(f"the source {(x, y)} lies outside the region {region!r}")
+
+    # Each draw has a row for each coordinate, and a column for each event.
+    background_events = background.draw(n_background, generator)
+    signal_events = background.draw_source(x, y, psf, n_signal, generator)
+    events = np.hstack([background_events, signal_events]).T
+    return pd.DataFrame(generator.permutation(events), columns=["ra", "dec"])

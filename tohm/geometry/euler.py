@@ -1,8 +1,16 @@
-"""The Euler characteristic of excursion sets."""
+"""The Euler characteristic of excursion sets.
 
-from typing import Any
+The excursion set of a field W at a threshold c is {theta : W(theta) >= c}. On a lattice, its Euler
+characteristic is
+
+    vertices - edges + squares - cubes + ...,
+
+counting those whose corners all lie in the set (Algeri and van Dyk, equations (13) and (22)).
+`cells` counts them directly, and `graph` as the paper does.
+"""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tohm import inputs
 from tohm.geometry.cells import alternating_sum, count_cells
@@ -11,8 +19,8 @@ from tohm.geometry.grid import GridLike, as_field, grid_of
 
 
 def euler_characteristic(
-    field: Any, thresholds: Any, grid: GridLike | None = None, method: str = "lattice"
-) -> Any:
+    field: ArrayLike, thresholds: ArrayLike, grid: GridLike | None = None, method: str = "lattice"
+) -> np.ndarray:
     """Euler characteristic of ``{field >= c}`` for each threshold c.
 
     Points are joined along the axes only, never diagonally. In two dimensions the result is the
@@ -35,6 +43,10 @@ def euler_characteristic(
     ndarray of int
         One value for each threshold, in the shape of `thresholds`.
 
+    References
+    ----------
+    Algeri and van Dyk, equations (13), (14) and (22).
+
     Examples
     --------
     >>> ring = [[1, 1, 2], [1, 0, 1], [2, 1, 1]]
@@ -42,16 +54,18 @@ def euler_characteristic(
     array([1, 0, 2, 0])
     """
     inputs.choice(method, "method", ("lattice", "graph"))
-    cuts = inputs.array(thresholds, "thresholds", inputs.unit_of(field))
-    field = as_field(field)
-    lattice = grid_of(field, grid)
+    thresholds = inputs.array(thresholds, "thresholds", inputs.unit_of(field))
+    values = as_field(field)
+    lattice = grid_of(values, grid)
     if grid is not None and not lattice.mask.all():
-        field = np.where(lattice.mask, field, np.nan)
-    if np.isnan(cuts).any():
+        values = np.where(lattice.mask, values, np.nan)
+    if np.isnan(thresholds).any():
         raise ValueError("thresholds must not be NaN")
-    ascending, position = np.unique(cuts.ravel(), return_inverse=True)
+
+    ascending, given_order = np.unique(thresholds.ravel(), return_inverse=True)
     if method == "graph":
-        result = np.array([graph_euler(field, c, lattice) for c in ascending], dtype=np.int64)
+        euler = np.array([graph_euler(values, c, lattice) for c in ascending], dtype=np.int64)
     else:
-        result = alternating_sum(count_cells(field, ascending, lattice.wraps))
-    return result[position].reshape(cuts.shape)[()]
+        euler = alternating_sum(count_cells(values, ascending, lattice.wraps))
+    euler = euler[given_order].reshape(thresholds.shape)
+    return euler[()]  # For a single threshold, this index gives a number and not an array.

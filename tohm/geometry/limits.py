@@ -21,6 +21,8 @@ class Limits:
         Events in one simulated data set.
     """
 
+    # The defaults are judgements. They leave room for large searches, but turn a slip, such as a
+    # step in the wrong unit, into an error and not into exhausted memory or an endless run.
     grid_points: int = 10_000_000
     dimensions: int = 6
     graph_points: int = 20_000
@@ -31,8 +33,9 @@ class Limits:
         """Raise a ValueError if `requested` is past the limit called `name`."""
         limit = getattr(self, name)
         if requested > limit:
+            what = name.replace("_", " ")
             raise ValueError(
-                f"the request has {requested:,.0f} {name.replace('_', ' ')}, past the limit of "
+                f"the request has {requested:,.0f} {what}, past the limit of "
                 f"{limit:,}. Ask for fewer, or raise tohm.limits.{name}"
             )
 

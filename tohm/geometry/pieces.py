@@ -1,40 +1,50 @@
-"""Unconnected pieces of a search, such as chromosomes, laid end to end along one axis."""
+"""Unconnected pieces of a search, such as chromosomes, laid end to end along one axis.
 
-from collections.abc import Sequence
+One extra index, a *joint*, stands between each piece and the next. The grid's mask leaves it out,
+so no excursion set reaches from one piece into another.
+"""
+
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
-    """The pieces' `labels`, under their `name`, and their own `coordinates` along `axis`.
+    """Which piece each index along an axis belongs to, and where in that piece it lies."""
 
-    A NaN stands between the coordinates of two pieces, and the grid's mask leaves it out.
-    """
-
+    #: What a piece is called, such as "chromosome".
     name: str
-    labels: Sequence[Any]
+    #: The label of each piece, in order.
+    labels: Sequence[Hashable]
+    #: The name of the grid's axis along which the pieces lie.
     axis: str
+    #: For each index along that axis, the coordinate within its piece; NaN at a joint.
     coordinates: np.ndarray
 
     @property
     def number(self) -> np.ndarray:
-        """Which piece each index along the axis is in."""
+        """Which piece each index along the axis is in. A joint goes with the piece after it."""
         return np.cumsum(np.isnan(self.coordinates))
 
     def span(self, piece: int) -> np.ndarray:
         """The indices along the axis that belong to one piece."""
-        return np.flatnonzero((self.number == piece) & ~np.isnan(self.coordinates))
+        is_joint = np.isnan(self.coordinates)
+        return np.flatnonzero((self.number == piece) & ~is_joint)
 
     def distances(self) -> np.ndarray:
-        """The distance along all the pieces, with a typical step on each side of a joint."""
+        """The distance along all the pieces, with the median step on each side of a joint."""
         steps = np.abs(np.diff(self.coordinates))
-        return np.append(0, np.cumsum(np.nan_to_num(steps, nan=np.nanmedian(steps))))
+        steps = np.nan_to_num(steps, nan=np.nanmedian(steps))
+        return np.append(0, np.cumsum(steps))
 
 
-def end_to_end(parts: Sequence[np.ndarray], axis: int, joint: Any = np.nan) -> np.ndarray:
-    """Join arrays along an axis, with one layer of `joint` between them."""
-    layer = np.full_like(parts[0].take([0], axis), joint)
-    return np.concatenate([array for part in parts for array in (layer, part)][1:], axis)
+def end_to_end(parts: Sequence[np.ndarray], axis: int, joint: float = np.nan) -> np.ndarray:
+    """Join arrays along an axis, with one layer of the value `joint` between them."""
+    first = parts[0]
+    layer = np.full_like(first.take([0], axis), joint)
+    joined = [first]
+    for part in parts[1:]:
+        joined += [layer, part]
+    return np.concatenate(joined, axis)

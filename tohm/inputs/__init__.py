@@ -2,6 +2,15 @@
 
 Nothing that a container says about its values is dropped. Masks and nulls are missing values, and
 units are converted or refused.
+
+The modules build on each other in this order:
+
+- `units` converts between units, and `containers` takes values out of other libraries' objects;
+- `columns` makes floats of those values, and `options`, `dates` and `censored` read special kinds;
+- `pairing` decides which rows of separate columns belong together, and `tables` reads tables;
+- `values`, `histograms`, `sky`, `periods` and `functions` read what particular models need.
+
+An argument called `name` is what an error message calls the input.
 """
 
 from tohm.inputs import units
@@ -18,13 +27,21 @@ from tohm.inputs.columns import (
     require,
     unit_of,
 )
-from tohm.inputs.containers import Column, is_censored, is_histogram, unwrap
+from tohm.inputs.containers import (
+    Column,
+    UserInput,
+    has_length,
+    is_censored,
+    is_histogram,
+    unwrap,
+)
 from tohm.inputs.dates import from_days, numbers_or_days, to_days, zone_of
 from tohm.inputs.functions import OneAtATime, parameters, shape_function
 from tohm.inputs.histograms import Bins, as_bins, event_counts, from_histogram, rising
 from tohm.inputs.options import choice, interval, number, positive_number, probability, whole_number
+from tohm.inputs.pairing import on_rows, same_values
 from tohm.inputs.periods import Periods, periods
-from tohm.inputs.sky import angles, frame_of, is_coordinate, is_transposed, positions
-from tohm.inputs.tables import Table, as_table, index_of, on_rows, one_column, repeated, same_values
+from tohm.inputs.sky import SkyFrame, angles, frame_of, is_coordinate, is_transposed, positions
+from tohm.inputs.tables import Table, as_table, index_of, one_column, repeated
 from tohm.inputs.units import DEGREES, Unit
 from tohm.inputs.values import Values

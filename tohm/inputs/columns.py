@@ -2,140 +2,203 @@
 
 import datetime
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tohm.inputs import units
-from tohm.inputs.containers import Column, library, unwrap
+from tohm.inputs.containers import REAL_KINDS, Column, library, unwrap
 from tohm.inputs.units import Unit
 
 
-def label(values: Any, default: str) -> str:
-    """Return the name that a column carries, or `default`."""
-    if isinstance(values, pd.DataFrame) or library(values) in ("polars", "pyarrow"):
+def label(values: object, default: str) -> str:
+    """The name that a column, or a table of one column, carries; or else `default`."""
+    package = library(values)
+    if isinstance(values, pd.DataFrame) or package in ("polars", "pyarrow"):
         names = getattr(values, "column_names", None) or getattr(values, "columns", None)
         if names is not None:
             return str(names[0]) if len(names) == 1 else default
+
     name = getattr(values, "name", None)
-    if name is None and library(values) == "astropy":
-        name = getattr(getattr(values, "info", None), "name", None)
-    return default if name is None or name == "" else str(name)
+    if name is None and package == "astropy":  # A quantity in a table keeps its name apart.
+        info = getattr(values, "info", None)
+        name = getattr(info, "name", None)
+    if name is None or name == "":
+        return default
+    return str(name)
 
 
-def unit_of(values: Any) -> Unit:
+def unit_of(values: object) -> Unit:
     """The unit of a number, a column or an array."""
-    return unwrap(values, "the values")[1]
+    _, unit = unwrap(values, "the values")
+    return unit
 
 
-def ndim(values: Any) -> int:
+def ndim(values: object) -> int:
     """The number of dimensions of anything that holds values."""
-    return np.ndim(unwrap(values, "the values")[0])
+    unwrapped, _ = unwrap(values, "the values")
+    return np.ndim(unwrapped)
 
 
-def as_column(values: Any, default: str) -> Column:
-    """Read one column, whatever holds it, without changing the type of its values."""
+def as_column(values: object, default: str) -> Column:
+    """Read one column, whatever holds it, without changing the type of its values.
+
+    It is called `default` if it has no name of its own.
+    """
     if isinstance(values, Column):
         return values
-    name, labelled = label(values, default), isinstance(values, pd.Series | pd.DataFrame)
-    held, unit = unwrap(values, name)
-    labelled |= library(values) == "xarray" and isinstance(held, pd.Series)
-    if np.ndim(held) == 2 and held.shape[1] == 1:
-        held = held.iloc[:, 0] if isinstance(held, pd.DataFrame) else held[:, 0]
-    if np.ndim(held) != 1 or getattr(held.dtype, "names", None):
-        shape = (*np.shape(held), *([len(held.dtype.names)] if np.ndim(held) == 1 else []))
+    name = label(values, default)
+    data, unit = unwrap(values, name)
+
+    # The other libraries have no row labels, so the index that pandas gives them means nothing.
+    has_coordinate = library(values) == "xarray" and isinstance(data, pd.Series)
+    labelled = has_coordinate or isinstance(values, pd.Series | pd.DataFrame)
+
+    if np.ndim(data) == 2 and data.shape[1] == 1:
+        data = data.iloc[:, 0] if isinstance(data, pd.DataFrame) else data[:, 0]
+    shape = np.shape(data)
+    if len(shape) == 1:
+        fields = getattr(data.dtype, "names", None)
+        if fields:  # An array of records is a table, with a column for each field.
+            shape = (*shape, len(fields))
+    if len(shape) != 1:
         raise ValueError(f"{name!r} must be one column of values; its shape is {shape}")
-    return Column(name, pd.Series(held, copy=False), unit, labelled)
+    return Column(name, pd.Series(data, copy=False), unit, labelled)
 
 
-def as_series(values: Any, name: str) -> pd.Series:
+def as_series(values: object, name: str) -> pd.Series:
     """One column, with the values of a categorical in place of their codes."""
     series = as_column(values, name).series
-    return series.astype(object) if isinstance(series.dtype, pd.CategoricalDtype) else series
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return series.astype(object)
+    return series
 
 
-def as_dates(values: Any) -> pd.DatetimeIndex | None:
-    """Return one column as dates if it holds dates, and None otherwise."""
-    if type(values) is np.ndarray and values.dtype.kind in "fiub":
+def as_dates(values: object) -> pd.DatetimeIndex | None:
+    """One column as dates if it holds dates, and None otherwise. A period is its first moment."""
+    if type(values) is np.ndarray and values.dtype.kind in REAL_KINDS:
         return None
     series = as_series(values, "dates")
-    if series.dtype == object and len(present := series.dropna()):
-        if all(isinstance(value, pd.Period) for value in present):
-            series = series.map(pd.Period.to_timestamp, na_action="ignore").astype("M8[us]")
-        elif all(isinstance(value, datetime.date | np.datetime64) for value in present):
-            zones = [getattr(value, "tzinfo", None) for value in present]
-            if len({zone is None for zone in zones}) > 1:
-                raise ValueError(f"only some of {label(values, 'the dates')!r} have a time zone")
-            series = pd.to_datetime(series, utc=zones[0] is not None)
-            series = series if zones[0] is None else series.dt.tz_convert(zones[0])
+    if series.dtype == object:
+        series = _objects_as_dates(series, label(values, "the dates"))
     if isinstance(series.dtype, pd.PeriodDtype):
         series = series.dt.to_timestamp()
-    if series.dtype.kind == "M" and isinstance(series.dtype, pd.ArrowDtype):
-        return pd.DatetimeIndex(series.astype(object).where(series.notna(), None))
-    return pd.DatetimeIndex(series) if series.dtype.kind == "M" else None
+
+    if series.dtype.kind != "M":
+        return None
+    if isinstance(series.dtype, pd.ArrowDtype):
+        series = series.astype(object).where(series.notna(), None)
+    return pd.DatetimeIndex(series)
 
 
-def numeric(values: Any, name: str, unit: Unit = None) -> np.ndarray:
+def _objects_as_dates(series: pd.Series, name: str) -> pd.Series:
+    """Give Python objects the type of dates if all are dates, or all periods; else leave them."""
+    present = series.dropna()
+    if present.empty:
+        return series
+    if all(isinstance(value, pd.Period) for value in present):
+        return series.map(pd.Period.to_timestamp, na_action="ignore").astype("datetime64[us]")
+    if not all(isinstance(value, datetime.date | np.datetime64) for value in present):
+        return series
+
+    zones = [getattr(value, "tzinfo", None) for value in present]
+    if all(zone is None for zone in zones):
+        return pd.to_datetime(series)
+    if any(zone is None for zone in zones):
+        raise ValueError(f"only some of {name!r} have a time zone")
+    # The zones may differ, so all the dates are expressed in the first.
+    return pd.to_datetime(series, utc=True).dt.tz_convert(zones[0])
+
+
+def numeric(values: object, name: str, unit: Unit = None) -> np.ndarray:
     """Copy one column to floats in `unit`. Missing values become NaN, and text is an error."""
-    if type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind in "fiub":
+    if type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind in REAL_KINDS:
         return values.astype(float)
+
     column = as_column(values, name)
     series = as_series(column, name)
     if series.dtype.kind in "Mmc" or as_dates(series) is not None:
         raise ValueError(f"{name!r} must hold real numbers, not dates, durations or complex values")
-    if series.dtype.kind not in "fiub":
-        parsed = pd.to_numeric(series.astype(object), errors="coerce")
-        text = np.flatnonzero(parsed.isna().to_numpy() & series.notna().to_numpy())
-        if len(text):
-            raise ValueError(
-                f"{name!r} must hold numbers, but {len(text)} of its values are text, such as "
-                f"{series.iloc[text[0]]!r} in row {series.index[text[0]]}. Convert them first: "
-                "read_csv takes decimal=',' and na_values=, and pd.to_datetime parses dates"
-            )
-        series = parsed
+    if series.dtype.kind not in REAL_KINDS:
+        series = _parse_numbers(series, name)
     floats = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
     return units.convert(floats, column.unit, unit, name)
 
 
-def array(values: Any, name: str, unit: Unit = None) -> np.ndarray:
-    """Floats of any shape in `unit`, with NaN where they are missing. It may not be a copy."""
-    held, own = unwrap(values, name)
-    if not (isinstance(held, np.ndarray) and held.dtype.kind in "fiub"):
-        flat = held if np.ndim(held) == 1 else np.asarray(held, dtype=object).ravel()
-        held = numeric(flat, name).reshape(np.shape(held))
-    return np.asarray(units.convert(held.astype(float, copy=False), own, unit, name))
+def _parse_numbers(series: pd.Series, name: str) -> pd.Series:
+    """Read objects or text as numbers. What cannot be read is an error, never a missing value."""
+    parsed = pd.to_numeric(series.astype(object), errors="coerce")
+    unreadable = np.flatnonzero(parsed.isna().to_numpy() & series.notna().to_numpy())
+    if len(unreadable) > 0:
+        first = unreadable[0]
+        raise ValueError(
+            f"{name!r} must hold numbers, but {len(unreadable)} of its values are text, such as "
+            f"{series.iloc[first]!r} in row {series.index[first]}. Convert them first: "
+            "read_csv takes decimal=',' and na_values=, and pd.to_datetime parses dates"
+        )
+    return parsed
 
 
-def finite(values: Any, name: str, unit: Unit = None) -> np.ndarray:
+def array(values: object, name: str, unit: Unit = None) -> np.ndarray:
+    """Floats of any shape in `unit`, with NaN where they are missing.
+
+    The result may share memory with the input, so it must not be changed in place.
+    """
+    data, given_unit = unwrap(values, name)
+    if isinstance(data, np.ndarray) and data.dtype.kind in REAL_KINDS:
+        floats = data.astype(float, copy=False)
+    elif np.ndim(data) == 1:
+        floats = numeric(data, name)
+    else:
+        flat = np.asarray(data, dtype=object).ravel()
+        floats = numeric(flat, name).reshape(np.shape(data))
+    return np.asarray(units.convert(floats, given_unit, unit, name))
+
+
+def finite(values: object, name: str, unit: Unit = None) -> np.ndarray:
     """Copy one column, or one number, to floats in `unit`, all of which must be finite."""
-    column = numeric(values, name, unit) if ndim(values) else array(values, name, unit).flatten()
-    require(np.isfinite(column), name, "is NaN, masked or infinite")
-    return column
+    if ndim(values) == 0:
+        floats = array(values, name, unit).flatten()
+    else:
+        floats = numeric(values, name, unit)
+    require(np.isfinite(floats), name, "is NaN, masked or infinite")
+    return floats
 
 
 def complete_rows(columns: Collection[tuple[str, np.ndarray]], missing: str) -> np.ndarray:
-    """Flag the rows with a value in every column, following the `missing` policy."""
+    """Flag the rows that have a value in every one of some (name, values) pairs.
+
+    With ``missing="raise"``, any other row is an error. An infinite value always is.
+    """
     if missing not in ("raise", "drop"):
         raise ValueError(f"missing must be 'raise' or 'drop', not {missing!r}")
-    if len(lengths := {len(column) for _, column in columns}) > 1:
-        found = ", ".join(f"{name!r} has {len(column)}" for name, column in columns)
-        raise ValueError(f"the columns differ in length: {found}")
-    keep = np.ones(lengths.pop(), dtype=bool)
+    lengths = {len(column) for _, column in columns}
+    if len(lengths) > 1:
+        listing = ", ".join(f"{name!r} has {len(column)}" for name, column in columns)
+        raise ValueError(f"the columns differ in length: {listing}")
+
+    complete = np.ones(lengths.pop(), dtype=bool)
     for name, column in columns:
-        absent = pd.isna(column)
+        present = ~pd.isna(column)
         if missing == "raise":
             advice = "Pass missing='drop' to leave them out"
-            require(~absent, name, "is missing (NaN, null or masked)", advice)
+            require(present, name, "is missing (NaN, null or masked)", advice)
         if column.dtype.kind == "f":
             require(~np.isinf(column), name, "is infinite")
-        keep &= ~absent
-    return keep
+        complete &= present
+    return complete
 
 
 def require(holds: np.ndarray, name: str, fault: str, advice: str = "") -> None:
-    """Raise a ValueError that names the column, the fault and its rows, unless all is well."""
-    if not holds.all():
-        rows = np.flatnonzero(~holds)
-        message = f"{name!r} {fault} in {len(rows)} of {len(holds)} rows"
-        raise ValueError(f"{message}, first at position {rows[0]}. {advice}".strip())
+    """Raise a ValueError unless a condition `holds` in every row.
+
+    The message reads "`name` `fault` in 3 of 50 rows, first at position 7. `advice`".
+    """
+    if holds.all():
+        return
+    faulty = np.flatnonzero(~holds)
+    message = (
+        f"{name!r} {fault} in {len(faulty)} of {len(holds)} rows, "
+        f"first at position {faulty[0]}. {advice}"
+    )
+    raise ValueError(message.strip())

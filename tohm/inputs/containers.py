@@ -1,11 +1,12 @@
 """Take values out of whatever holds them, with all that it says about them.
 
-Other libraries' containers are recognised by their attributes, so none of them is imported.
+Other libraries' containers are recognised by their attributes, so none of those libraries is
+imported, and none has to be installed.
 """
 
 import datetime
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,19 @@ import pandas as pd
 from tohm.inputs import units
 from tohm.inputs.units import Unit
 
-_PANDAS = (pd.Series, pd.Index, pd.DataFrame, pd.api.extensions.ExtensionArray)
-_PLAIN = (str, bytes, int, float, type(None), np.generic, datetime.date, datetime.timedelta)
+#: Whatever a user passed, where it has to be read through attributes that only some objects have.
+UserInput: TypeAlias = Any
+#: What `unwrap` leaves of it.
+Unwrapped: TypeAlias = (
+    np.ndarray | pd.Series | pd.Index | pd.DataFrame | pd.api.extensions.ExtensionArray
+)
+
+#: NumPy's codes, in ``dtype.kind``, for floats, integers, unsigned integers and booleans.
+REAL_KINDS = "fiub"
+
+_PANDAS_TYPES = (pd.Series, pd.Index, pd.DataFrame, pd.api.extensions.ExtensionArray)
+#: Single values that can carry neither a unit nor a mask.
+_SCALAR_TYPES = (str, bytes, int, float, type(None), np.generic, datetime.date, datetime.timedelta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,41 +42,48 @@ class Column:
         return len(self.series)
 
 
-def library(values: Any) -> str:
+def library(values: object) -> str:
     """The package that a container comes from."""
     return type(values).__module__.partition(".")[0]
 
 
-def is_histogram(values: Any) -> bool:
+def has_length(values: object) -> bool:
+    """Whether an object is a sequence of values. Text and an array of no dimensions are not."""
+    if isinstance(values, str) or not hasattr(values, "__len__"):
+        return False
+    return getattr(values, "shape", None) != ()
+
+
+def is_histogram(values: object) -> bool:
     """Whether an object follows the protocol of the Unified Histogram Interface."""
-    return not isinstance(values, _PANDAS) and all(
-        hasattr(values, part) for part in ("axes", "values", "variances", "kind")
-    )
+    if isinstance(values, _PANDAS_TYPES):  # Its labels are attributes, and could have these names.
+        return False
+    return all(hasattr(values, part) for part in ("axes", "values", "variances", "kind"))
 
 
-def is_censored(data: Any) -> bool:
+def is_censored(data: object) -> bool:
     """Whether an object is a CensoredData. scipy.stats is slow to import, so it is not asked."""
-    return any(kind.__name__ == "CensoredData" for kind in type(data).__mro__)
+    return any(base.__name__ == "CensoredData" for base in type(data).__mro__)
 
 
-def unwrap(values: Any, name: str) -> tuple[Any, Unit]:
-    """A NumPy or pandas container, in which what was masked or null is missing, and its unit."""
-    if type(values) is np.ndarray and values.dtype.kind in "fiub" and values.dtype.isnative:
+def unwrap(values: UserInput, name: str) -> tuple[Unwrapped, Unit]:
+    """The values in a NumPy or pandas container, and their unit.
+
+    What was masked or null becomes NaN, NaT or None. The result may share memory with the input.
+    """
+    # A subclass of ndarray may have a mask or a unit, so the type must match exactly.
+    is_bare_array = type(values) is np.ndarray
+    if is_bare_array and values.dtype.kind in REAL_KINDS and values.dtype.isnative:
         return values, None
     if isinstance(values, Column):
         return values.series, values.unit
-    if isinstance(values, _PANDAS):
-        if hasattr(getattr(values, "dtype", None), "units"):  # pint-pandas
-            return unwrap(pd.Series(values).array.quantity, name)
-        first = values.array[0] if isinstance(values, pd.Series) and len(values) else None
-        if not isinstance(first, _PLAIN) and hasattr(first, "__array_function__"):
-            items, unit = _from_items(list(values), name)  # quantities, one by one
-            return pd.Series(items, values.index), unit
-        return values, None
-    if isinstance(values, _PLAIN):
+    if isinstance(values, _PANDAS_TYPES):
+        return _from_pandas(values, name)
+    if isinstance(values, _SCALAR_TYPES):
         return np.asarray(values), None
-    if isinstance(values, list | tuple) or (type(values) is np.ndarray and values.dtype == object):
+    if isinstance(values, list | tuple) or (is_bare_array and values.dtype == object):
         return _from_items(values, name)
+
     if is_censored(values):
         raise ValueError(
             f"{name!r} is a CensoredData, which only NonNestedMixture and compare take"
@@ -74,83 +93,152 @@ def unwrap(values: Any, name: str) -> tuple[Any, Unit]:
             f"{name!r} is a histogram, whose bins are not observations. Pass the values that "
             "filled it; BumpHunt alone takes binned data"
         )
-    if library(values) in ("polars", "pyarrow", "narwhals"):
-        return _from_arrow(values), None
-    if library(values) == "xarray":
-        inner, unit = unwrap(values.data, name)
-        if values.ndim == 1 and values.dims[0] in values.indexes:  # its coordinate labels the rows
-            inner = pd.Series(inner, values.indexes[values.dims[0]])
-        return inner, unit or values.attrs.get("units") or None
-    if hasattr(values, "jd1"):  # astropy's times and durations
-        if not hasattr(values, "iso"):
-            return unwrap(values.to("day"), name)
-        times = getattr(values, "unmasked", values).utc.datetime64
-        return _without(np.asarray(times), np.asarray(values.mask)), None
+
+    package = library(values)
+    if package == "pyarrow":
+        return _from_pyarrow(values), None
+    if package in ("polars", "narwhals"):
+        return _from_polars(values), None
+    if package == "xarray":
+        return _from_xarray(values, name)
+    if hasattr(values, "jd1"):  # Only astropy's times and durations have this part of a Julian day.
+        return _from_astropy_time(values, name)
     return _from_array(values)
 
 
-def _from_array(values: Any) -> tuple[np.ndarray, Unit]:
-    unit, mask = units.declared(values), getattr(values, "mask", None)
+def _from_pandas(values: UserInput, name: str) -> tuple[Unwrapped, Unit]:
+    """A pandas container stays as it is, unless it holds quantities."""
+    dtype = getattr(values, "dtype", None)
+    if hasattr(dtype, "units"):  # pint-pandas
+        return unwrap(pd.Series(values).array.quantity, name)
+
+    if isinstance(values, pd.Series) and len(values) > 0:
+        first = values.array[0]
+        if not isinstance(first, _SCALAR_TYPES) and hasattr(first, "__array_function__"):
+            items, unit = _from_items(list(values), name)
+            return pd.Series(items, index=values.index), unit
+    return values, None
+
+
+def _from_items(values: list | tuple | np.ndarray, name: str) -> tuple[np.ndarray, Unit]:
+    """Items may each have a mask or a unit; all are converted to the first unit among them."""
+    if isinstance(values, np.ndarray) and values.ndim == 0:
+        return values, None
+
+    # Looking at the few types, and not at each item, keeps a long list of numbers quick.
+    item_types = set(map(type, values))
+    if item_types == {int}:
+        return np.array(values), None
+    if item_types <= {int, float}:
+        return np.array(values, dtype=float), None
+    if not any(_is_container_type(item_type) for item_type in item_types):
+        return np.array(values, dtype=object), None
+
+    items = [unwrap(item, name) for item in values]
+    if len({np.shape(item) for item, _ in items}) > 1:
+        raise ValueError(f"{name!r} holds items of unequal shapes")
+    first_unit = next((unit for _, unit in items if unit is not None), None)
+    arrays = [np.asarray(units.convert(item, unit, first_unit, name)) for item, unit in items]
+    if all(item.dtype.kind in REAL_KINDS for item in arrays):
+        return np.array(arrays), first_unit
+    # Without the object type, NumPy would turn numbers that stand beside text into text.
+    return np.array([item.tolist() for item in arrays], dtype=object), first_unit
+
+
+def _is_container_type(item_type: type) -> bool:
+    """Whether items of this type hold further values, or may have a unit or a mask."""
+    is_sequence = issubclass(item_type, list | tuple | np.ndarray)
+    return is_sequence or hasattr(item_type, "__array_function__")
+
+
+def _from_pyarrow(values: UserInput) -> Unwrapped:
+    if hasattr(values, "as_py"):  # a single value
+        return values.as_py()
+    return values.to_pandas()
+
+
+def _from_polars(values: UserInput) -> Unwrapped:
+    """Read a series or a frame through narwhals, which does not need pyarrow to be installed."""
+    import narwhals as nw
+
+    wrapped: UserInput = nw.from_native(values, allow_series=True)
+    if isinstance(wrapped, nw.LazyFrame):
+        wrapped = wrapped.collect()
+    if not isinstance(wrapped, nw.Series):
+        return pd.DataFrame({name: _from_polars(wrapped[name]) for name in wrapped.columns})
+
+    dtype: UserInput = wrapped.dtype
+    if dtype == nw.Categorical or dtype == nw.Enum:
+        categories = getattr(dtype, "categories", None)
+        return pd.Series(pd.Categorical(wrapped.to_list(), categories))
+    if dtype == nw.Datetime and dtype.time_zone:
+        # NumPy's dates have no time zone, so they pass through it in UTC.
+        utc = wrapped.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+        return pd.Series(utc).dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
+    if dtype.is_nested():
+        return np.array(wrapped.to_list(), dtype=object)
+    return pd.Series(wrapped.to_numpy())
+
+
+def _from_xarray(values: UserInput, name: str) -> tuple[Unwrapped, Unit]:
+    """The coordinate of a one-dimensional array labels its rows."""
+    data, unit = unwrap(values.data, name)
+    if values.ndim == 1 and values.dims[0] in values.indexes:
+        data = pd.Series(data, index=values.indexes[values.dims[0]])
+    return data, unit or values.attrs.get("units") or None
+
+
+def _from_astropy_time(values: UserInput, name: str) -> tuple[Unwrapped, Unit]:
+    """Times become dates in UTC, and durations become numbers of days."""
+    is_duration = not hasattr(values, "iso")
+    if is_duration:
+        return unwrap(values.to("day"), name)
+    times = values.unmasked if hasattr(values, "unmasked") else values
+    dates = times.utc.datetime64
+    return _masked_as_missing(np.asarray(dates), np.asarray(values.mask)), None
+
+
+def _from_array(values: UserInput) -> tuple[np.ndarray, Unit]:
+    """Read anything else that NumPy can, taking off its mask and its unit in either order."""
+    unit = units.declared(values)
+    mask = getattr(values, "mask", None)
+
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.getdata(values)
         unit = unit or units.declared(values)
     elif hasattr(values, "uncertainty") and hasattr(values, "data"):  # astropy's NDData
         values = values.data
-    values = getattr(values, "magnitude", getattr(values, "unmasked", values))
+
+    if hasattr(values, "magnitude"):  # pint's Quantity
+        values = values.magnitude
+    elif hasattr(values, "unmasked"):  # astropy's Masked
+        values = values.unmasked
     if isinstance(values, np.ma.MaskedArray):
         mask = values.mask
-    array = np.asarray(values.toarray() if hasattr(values, "toarray") else values)
-    if not array.dtype.isnative:  # FITS tables are big-endian
+    if hasattr(values, "toarray"):  # a sparse matrix
+        values = values.toarray()
+
+    # FITS files hold big-endian numbers, and text as bytes that are padded with spaces.
+    array = np.asarray(values)
+    if not array.dtype.isnative:
         array = array.astype(array.dtype.newbyteorder("="))
     if array.dtype.kind == "S":
         array = np.char.rstrip(np.char.decode(array, errors="replace"))
-    return array if mask is None or callable(mask) else _without(array, np.asarray(mask)), unit
+
+    if mask is None or callable(mask):  # In libraries that copy pandas, `mask` is a method.
+        return array, unit
+    return _masked_as_missing(array, np.asarray(mask)), unit
 
 
-def _without(array: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    if array.dtype.names or not mask.any():
+def _masked_as_missing(array: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Put the missing value of the array's type wherever `mask` is true."""
+    is_records = bool(array.dtype.names)  # Records are read as a table, a column at a time.
+    if is_records or not mask.any():
         return array
-    if array.dtype.kind in "Mm":
-        return np.where(mask, np.array("NaT", array.dtype), array)
-    number = array.dtype.kind in "fiub"
-    return np.where(mask, np.array(np.nan if number else None), array)
-
-
-def _from_items(values: Any, name: str) -> tuple[np.ndarray, Unit]:
-    """Items may each have a mask or a unit; all are converted to the first unit among them."""
-    if isinstance(values, np.ndarray) and values.ndim == 0:
-        return values, None
-    kinds = set(map(type, values))
-    if kinds <= {int, float}:
-        return np.array(values, dtype=None if kinds == {int} else float), None
-    boxed = (list, tuple, np.ndarray)
-    if not any(issubclass(kind, boxed) or hasattr(kind, "__array_function__") for kind in kinds):
-        return np.array(values, dtype=object), None
-    parts = [unwrap(item, name) for item in values]
-    first = next((unit for _, unit in parts if unit is not None), None)
-    if len({np.shape(part) for part, _ in parts}) > 1:
-        raise ValueError(f"{name!r} holds items of unequal shapes")
-    stacked = [np.asarray(units.convert(part, unit, first, name)) for part, unit in parts]
-    if all(item.dtype.kind in "fiub" for item in stacked):
-        return np.array(stacked), first
-    return np.array([item.tolist() for item in stacked], dtype=object), first
-
-
-def _from_arrow(values: Any) -> Any:
-    if library(values) == "pyarrow":
-        return values.as_py() if hasattr(values, "as_py") else values.to_pandas()
-    import narwhals as nw
-
-    held = nw.from_native(values, allow_series=True)
-    if not isinstance(held, nw.Series):
-        held = held.collect() if isinstance(held, nw.LazyFrame) else held
-        return pd.DataFrame({name: _from_arrow(held[name]) for name in held.columns})
-    dtype: Any = held.dtype
-    if dtype == nw.Categorical or dtype == nw.Enum:
-        return pd.Series(pd.Categorical(held.to_list(), getattr(dtype, "categories", None)))
-    if dtype == nw.Datetime and dtype.time_zone:
-        utc = held.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
-        return pd.Series(utc).dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
-    if dtype.is_nested():
-        return np.array(held.to_list(), dtype=object)
-    return pd.Series(held.to_numpy())
+    if array.dtype.kind in "Mm":  # dates and durations
+        missing = np.array("NaT", array.dtype)
+    elif array.dtype.kind in REAL_KINDS:
+        missing = np.array(np.nan)
+    else:
+        missing = np.array(None)
+    return np.where(mask, missing, array)

@@ -1,17 +1,24 @@
-"""Binned data: values with their edges, or a histogram with the UHI protocol."""
+"""Binned data: values with their edges, or a histogram of the Unified Histogram Interface."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from tohm.inputs.columns import array, finite, unit_of
+from tohm.inputs.containers import UserInput
 from tohm.inputs.units import Unit
+
+#: Weights that agree to this relative tolerance are equal, apart from the rounding of their sums.
+_EQUAL_WEIGHTS_RTOL = 1e-9
+#: Dividing by a weight leaves counts a rounding error from whole. Rounding to this many decimals
+#: removes that error, while a count that really is fractional stays so, and is refused later.
+_COUNT_DECIMALS = 6
 
 
 @dataclass(frozen=True, eq=False)
 class Bins:
-    """Values between rising edges along each axis. `order` turns them back to the user's order."""
+    """Values between rising edges along each axis. ``values[order]`` is in the user's order."""
 
     values: np.ndarray
     edges: tuple[np.ndarray, ...]
@@ -19,60 +26,93 @@ class Bins:
     order: tuple[slice, ...]
 
 
-def rising(edges: Any, name: str, unit: Unit = None) -> tuple[np.ndarray, slice]:
+def rising(edges: object, name: str, unit: Unit = None) -> tuple[np.ndarray, slice]:
     """Edges in rising order, and the slice that puts their bins in that order, or back."""
-    edges = finite(edges, name, unit)
-    order = slice(None, None, -1 if len(edges) > 1 and edges[0] > edges[-1] else 1)
-    if len(edges) < 2 or (np.diff(edges[order]) <= 0).any():
+    given = finite(edges, name, unit)
+    falling = len(given) > 1 and given[0] > given[-1]
+    order = slice(None, None, -1 if falling else 1)
+    ordered = given[order].copy()
+    if len(ordered) < 2 or (np.diff(ordered) <= 0).any():
         raise ValueError(f"{name} must be sorted, rising or falling, without repeats")
-    return edges[order].copy(), order
+    return ordered, order
 
 
-def as_bins(values: Any, edges: Any, name: str, unit: Unit = None, variances: Any = None) -> Bins:
+def as_bins(
+    values: object,
+    edges: Iterable[object],
+    name: str,
+    unit: Unit = None,
+    variances: np.ndarray | None = None,
+) -> Bins:
     """Read values in any unit, with edges for each of their axes that are converted to `unit`."""
-    values = array(values, name, unit_of(values))
-    edges, order = zip(*(rising(axis, f"the edges of {name}", unit) for axis in edges))
-    shape = tuple(len(axis) - 1 for axis in edges)
-    values = values[:, 0] if values.shape == (*shape, 1) else values
-    if values.shape != shape:
+    contents = array(values, name, unit_of(values))
+    axes = [rising(axis, f"the edges of {name}", unit) for axis in edges]
+    rising_edges = tuple(axis_edges for axis_edges, _ in axes)
+    order = tuple(axis_order for _, axis_order in axes)
+
+    shape = tuple(len(axis_edges) - 1 for axis_edges in rising_edges)
+    if contents.shape == (*shape, 1):  # a table of one column
+        contents = contents[:, 0]
+    if contents.shape != shape:
         raise ValueError(
-            f"{name} has values of shape {values.shape}, but its edges give {shape}: each axis "
+            f"{name} has values of shape {contents.shape}, but its edges give {shape}: each axis "
             "needs one edge more than it has bins"
         )
-    return Bins(values[order].copy(), edges, None if variances is None else variances[order], order)
+
+    if variances is not None:
+        variances = variances[order]
+    return Bins(values=contents[order].copy(), edges=rising_edges, variances=variances, order=order)
 
 
-def from_histogram(histogram: Any, name: str, axes: int) -> Bins:
-    """Read a histogram, without its overflow bins. Its `variances` are None if it has none."""
+def from_histogram(histogram: UserInput, name: str, axes: int) -> Bins:
+    """Read a histogram that must have this many `axes`, without its overflow bins.
+
+    The result's `variances` are None if the histogram has none.
+    """
     if len(histogram.axes) != axes:
         raise ValueError(f"{name} must have {axes} axes, and has {len(histogram.axes)}; project it")
-    if not str(getattr(histogram.kind, "value", histogram.kind)).endswith("COUNT"):
+    kind = getattr(histogram.kind, "value", histogram.kind)  # It is an enumeration, or text.
+    if not str(kind).endswith("COUNT"):
         raise ValueError(f"{name} is a profile histogram, whose bins hold means and not counts")
-    edges = []
-    for axis in histogram.axes:
-        if axis.traits.discrete and not hasattr(axis, "edges") or "Category" in type(axis).__name__:
-            raise ValueError(f"{name} has an axis of categories, which have no edges")
-        edges.append(axis.edges if axis.traits.discrete else [axis[0][0], *(b[1] for b in axis)])
-    edges = [edge() if callable(edge) else edge for edge in edges]
+
+    edges = [_edges_of(axis, name) for axis in histogram.axes]
     variances = histogram.variances()
-    variances = None if variances is None else np.array(variances, dtype=float)
+    if variances is not None:
+        variances = np.array(variances, dtype=float)
     return as_bins(np.array(histogram.values()), edges, name, variances=variances)
 
 
+def _edges_of(axis: UserInput, name: str) -> object:
+    """The edges along one axis of a histogram."""
+    discrete = axis.traits.discrete
+    if "Category" in type(axis).__name__ or (discrete and not hasattr(axis, "edges")):
+        raise ValueError(f"{name} has an axis of categories, which have no edges")
+    if discrete:  # Libraries give the edges of an axis of integers by attribute or by method.
+        return axis.edges() if callable(axis.edges) else axis.edges
+
+    # A continuous axis is a sequence of (lower, upper) pairs.
+    lowest = axis[0][0]
+    return [lowest] + [bounds[1] for bounds in axis]
+
+
 def event_counts(bins: Bins, name: str) -> np.ndarray:
-    """The events in each bin. A weight that all share is divided out; others are refused."""
-    values, variances = bins.values, bins.variances
-    if variances is None:
+    """The events in each bin. A weight that all share is divided out; others are refused.
+
+    A bin with n events of weight w has the value n w and the variance n w**2. So the weights are
+    taken to be equal if the variance is the same multiple, w, of the value in every bin.
+    """
+    if bins.variances is None:
         raise ValueError(
             f"{name} was weighted or scaled, and has no variances, so its bins may not be Poisson "
             "counts. If they are, pass its values and edges"
         )
-    if not values.any():
-        return values
-    weight = variances.sum() / values.sum()
-    if not np.allclose(variances, weight * values, rtol=1e-9, atol=0):
+    if not bins.values.any():
+        return bins.values
+
+    weight = bins.variances.sum() / bins.values.sum()
+    if not np.allclose(bins.variances, weight * bins.values, rtol=_EQUAL_WEIGHTS_RTOL, atol=0):
         raise ValueError(
             f"{name} was filled with unequal weights, so its bins are not Poisson counts. Pass "
             "the unweighted counts; a weighted histogram can serve as the background"
         )
-    return np.round(values / weight, 6)
+    return np.round(bins.values / weight, _COUNT_DECIMALS)

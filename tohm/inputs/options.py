@@ -2,62 +2,70 @@
 
 import numbers
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 
+from tohm.inputs import units
 from tohm.inputs.columns import array
-from tohm.inputs.containers import unwrap
-from tohm.inputs.units import Unit, convert
+from tohm.inputs.containers import UserInput, unwrap
+from tohm.inputs.units import Unit
 
 
-def number(value: Any, name: str, unit: Unit = None) -> float:
-    """One number in `unit`. Anything else, such as text or a list, gives NaN."""
-    if isinstance(value, numbers.Real):
+def number(value: object, name: str, unit: Unit = None) -> float:
+    """One number in `unit`. Anything else, such as text or a list, gives NaN.
+
+    NaN fails every test of a range, so the caller's one message serves both faults.
+    """
+    if isinstance(value, numbers.Real | Decimal):
         return float(value)
-    held, own = unwrap(value, name)
-    if np.ndim(held) or not (isinstance(value, Decimal) or np.asarray(held).dtype.kind in "fiu"):
+    data, given_unit = unwrap(value, name)
+    if np.ndim(data) > 0 or np.asarray(data).dtype.kind not in "fiu":
         return np.nan
-    return float(convert(float(held), own, unit, name))
+    return float(units.convert(float(data), given_unit, unit, name))
 
 
-def positive_number(value: Any, name: str, unit: Unit = None) -> float:
-    """Check a scalar setting that must be finite and above zero."""
-    if not 0 < (found := number(value, name, unit)) < np.inf:
+def positive_number(value: object, name: str, unit: Unit = None) -> float:
+    """Check a setting that must be finite and above zero."""
+    parsed = number(value, name, unit)
+    if not 0 < parsed < np.inf:
         raise ValueError(f"{name} must be a positive finite number, not {value!r}")
-    return found
+    return parsed
 
 
-def whole_number(value: Any, name: str, minimum: int) -> int:
-    """Check a count."""
-    found = number(value, name)
-    if not found.is_integer() or isinstance(value, bool) or found < minimum:
+def whole_number(value: object, name: str, minimum: int) -> int:
+    """Check a count. A float such as 1e6 is one, but True and False are not."""
+    parsed = number(value, name)
+    if isinstance(value, bool) or not parsed.is_integer() or parsed < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
-    return int(value if isinstance(value, numbers.Integral) else found)
+    if isinstance(value, numbers.Integral):  # A long seed would lose digits as a float.
+        return int(value)
+    return int(parsed)
 
 
-def probability(value: Any, name: str) -> float:
+def probability(value: object, name: str) -> float:
     """Check a significance level."""
-    if not 0 < (found := number(value, name)) < 1:
+    parsed = number(value, name)
+    if not 0 < parsed < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, not {value!r}")
-    return found
+    return parsed
 
 
-def interval(ends: Any, name: str, unit: Unit = None) -> tuple[float, float]:
+def interval(ends: UserInput, name: str, unit: Unit = None) -> tuple[float, float]:
     """Check a (low, high) pair, in which None stands for an open end."""
     try:
-        low, high = ends
+        given_low, given_high = ends
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be a pair (low, high), not {ends!r}") from None
-    low = -np.inf if low is None else float(array(low, name, unit))
-    high = np.inf if high is None else float(array(high, name, unit))
+    low = -np.inf if given_low is None else float(array(given_low, name, unit))
+    high = np.inf if given_high is None else float(array(given_high, name, unit))
     if not low < high:
         raise ValueError(f"{name} must have low < high, not {ends!r}")
     return low, high
 
 
-def choice(value: Any, name: str, options: tuple[str, ...]) -> str:
+def choice(value: object, name: str, options: tuple[str, ...]) -> str:
     """Check a setting that is one of a few words."""
     if not isinstance(value, str) or value not in options:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
+        listing = ", ".join(repr(option) for option in options)
+        raise ValueError(f"{name} must be one of {listing}, not {value!r}")
     return value

@@ -1,15 +1,17 @@
 """Positions on a map: two columns of a table, an array, or astropy's sky coordinates."""
 
-from typing import Any
-
-import numpy as np
+from typing import Any, TypeAlias
 
 from tohm.inputs.columns import array, as_column, unit_of
-from tohm.inputs.containers import Column
+from tohm.inputs.containers import Column, UserInput
 from tohm.inputs.tables import Table, as_table
 
-#: The usual names of a longitude and a latitude, with the frames that each pair may be in.
-_PAIRS: dict[tuple[str, ...], tuple[str, ...]] = {
+#: One of astropy's coordinate frames, or None. astropy is optional, so the class cannot be named.
+SkyFrame: TypeAlias = Any
+
+#: The usual names of a longitude and a latitude, with the frames that each pair may be in, the most
+#: usual first. Names with no frames listed may be in any.
+_FRAMES_BY_NAMES: dict[tuple[str, ...], tuple[str, ...]] = {
     ("ra", "dec"): ("icrs", "fk5", "fk4"),
     ("raj2000", "dej2000"): ("icrs", "fk5"),
     ("l", "b"): ("galactic",),
@@ -19,41 +21,85 @@ _PAIRS: dict[tuple[str, ...], tuple[str, ...]] = {
 }
 
 
-def is_coordinate(values: Any) -> bool:
+def is_coordinate(values: object) -> bool:
     """Whether an object is a SkyCoord, or one of astropy's frames with positions in it."""
     return hasattr(type(values), "transform_to")
 
 
-def frame_of(values: Any) -> Any:
+def frame_of(values: object) -> SkyFrame:
     """The frame of sky coordinates, or of those in a table, without its positions; else None."""
-    table = as_table(values)
-    for held in (values,) if table is None else table.held.values():
-        if is_coordinate(held):
-            return getattr(held, "frame", held).replicate_without_data()
-    return None
+    coordinates = _sky_coordinates_in(values, as_table(values))
+    if not coordinates:
+        return None
+    first = coordinates[0]
+    frame = first.frame if hasattr(first, "frame") else first  # A SkyCoord wraps a frame.
+    return frame.replicate_without_data()
 
 
-def angles(coordinates: Any, frame: Any) -> dict[str, Any]:
+def _sky_coordinates_in(values: object, table: Table | None) -> list[UserInput]:
+    """The sky coordinates among the columns of a table, or among `values` if they are not one."""
+    candidates = [values] if table is None else list(table.held.values())
+    return [candidate for candidate in candidates if is_coordinate(candidate)]
+
+
+def angles(coordinates: UserInput, frame: SkyFrame) -> dict[str, UserInput]:
     """The longitude and latitude of sky coordinates, by their names in `frame` or in their own."""
     if frame is not None:
-        keep = {"merge_attributes": False} if hasattr(coordinates, "frame") else {}
-        coordinates = coordinates.transform_to(frame, **keep)
+        if hasattr(coordinates, "frame"):
+            # A SkyCoord would otherwise keep its own equinox where `frame` has the default one.
+            coordinates = coordinates.transform_to(frame, merge_attributes=False)
+        else:
+            coordinates = coordinates.transform_to(frame)
+
+    # astropy maps "ra" to "lon", and we need the reverse.
     names = {part: name for name, part in coordinates.representation_component_names.items()}
-    return {names.get(k, k): getattr(coordinates.spherical, k) for k in ("lon", "lat")}
+    spherical = coordinates.spherical
+    return {names.get("lon", "lon"): spherical.lon, names.get("lat", "lat"): spherical.lat}
 
 
-def _pair(table: Table, on_sky: bool, frame: Any, axes: tuple[str, ...]) -> list[str]:
-    """The columns that hold the coordinates. On the sky, names tell the longitude and the frame."""
-    known = [pair for pair in ([axes] if axes else []) + [*_PAIRS] if all(map(table.find, pair))]
-    fitting = [p for p in known if frame is None or frame.name in (_PAIRS.get(p) or [frame.name])]
-    if known and not fitting:
-        raise ValueError(f"the events have {known[0]}, but the region is in the {frame.name} frame")
-    if fitting and (on_sky or len(table) > 2 or fitting[0] == axes):
-        if axes and (found := _PAIRS.get(fitting[0])):
-            own = _PAIRS.get((axes[0].lower(), axes[1].lower()))
-            if own and own[0] != found[0]:
-                raise ValueError(f"the events have {fitting[0]}, but the model has {axes}")
-        return [str(table.find(name)) for name in fitting[0]]
+def positions(
+    events: object, on_sky: bool, frame: SkyFrame, axes: tuple[str, ...] = ()
+) -> list[Column]:
+    """The two coordinates of events.
+
+    `on_sky` and `frame` describe the region. For new events, `axes` are the names of a fitted
+    model's coordinates, and a table that has those columns gives them.
+    """
+    table = as_table(events)
+    coordinates = _sky_coordinates_in(events, table)
+    if len(coordinates) > 1:
+        raise ValueError("the table has several columns of sky coordinates; pass one")
+    if coordinates:
+        if not on_sky:
+            raise ValueError("sky coordinates lie on a sphere, so the region must be a SkyDisc")
+        by_name = angles(coordinates[0].ravel(), frame)
+        return list(Table(list(by_name.items())).values())
+
+    if table is not None:
+        return [table[name] for name in _coordinate_names(table, on_sky, frame, axes)]
+
+    unit = unit_of(events)
+    points = array(events, "events", unit)
+    if points.ndim != 2 or points.shape[1] != 2:
+        raise ValueError(f"events must have the shape (n, 2), not {points.shape}")
+    x = as_column(points[:, 0], "x").series
+    y = as_column(points[:, 1], "y").series
+    return [Column("x", x, unit), Column("y", y, unit)]
+
+
+def _coordinate_names(
+    table: Table, on_sky: bool, frame: SkyFrame, axes: tuple[str, ...]
+) -> list[str]:
+    """The names of the two columns that hold the coordinates."""
+    pair = _recognised_pair(table, frame, axes)
+
+    # On the sky, the names tell which column is the longitude. In the plane, a table of just two
+    # columns keeps its own order, unless they are the model's axes.
+    if pair is not None and (on_sky or len(table) > 2 or pair == axes):
+        if axes and _in_different_frames(pair, axes):
+            raise ValueError(f"the events have {pair}, but the model has {axes}")
+        return [str(table.find(name)) for name in pair]
+
     if len(table) != 2:
         raise ValueError(
             f"events must have exactly two columns, the coordinates, but it has {list(table)}; "
@@ -62,32 +108,49 @@ def _pair(table: Table, on_sky: bool, frame: Any, axes: tuple[str, ...]) -> list
     return list(table)
 
 
-def is_transposed(histogram: Any, axes: tuple[str, str], on_sky: bool) -> bool:
+def _recognised_pair(
+    table: Table, frame: SkyFrame, axes: tuple[str, ...]
+) -> tuple[str, ...] | None:
+    """The first pair of names, of `axes` and the usual ones, that the table has in this frame."""
+    candidates = list(_FRAMES_BY_NAMES)
+    if axes:
+        candidates.insert(0, axes)
+    present = [pair for pair in candidates if all(table.find(name) for name in pair)]
+    if not present:
+        return None
+
+    for pair in present:
+        possible_frames = _FRAMES_BY_NAMES.get(pair)
+        if frame is None or not possible_frames or frame.name in possible_frames:
+            return pair
+    raise ValueError(f"the events have {present[0]}, but the region is in the {frame.name} frame")
+
+
+def _in_different_frames(pair: tuple[str, ...], axes: tuple[str, ...]) -> bool:
+    """Whether a pair of names implies one frame, and a model's `axes`, in any case, another."""
+    frames = _FRAMES_BY_NAMES.get(pair)
+    model_frames = _FRAMES_BY_NAMES.get(_lower_case(axes))
+    if not frames or not model_frames:
+        return False
+    return frames[0] != model_frames[0]
+
+
+def _lower_case(names: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(name.lower() for name in names)
+
+
+def is_transposed(histogram: UserInput, axes: tuple[str, str], on_sky: bool) -> bool:
     """Whether the names of a map's axes put them in the other order than the events' `axes`."""
-    names = tuple(str(getattr(axis, "name", None) or "").lower() for axis in histogram.axes)
-    own = axes[0].lower(), axes[1].lower()
-    for pair in (names, names[::-1]) if on_sky else ():
-        if pair in _PAIRS:
-            if _PAIRS[pair] and _PAIRS.get(own) and _PAIRS[pair][0] != _PAIRS[own][0]:
+    names = _lower_case(tuple(str(getattr(axis, "name", None) or "") for axis in histogram.axes))
+
+    # On the sky, the events have their longitude first, whatever they call it.
+    if on_sky:
+        for pair in (names, names[::-1]):
+            if pair not in _FRAMES_BY_NAMES:
+                continue
+            if _in_different_frames(pair, axes):
                 raise ValueError(f"the background has the axes {names}, but the events have {axes}")
             return pair != names
-    return names[0] == own[1] or names[1] == own[0]
 
-
-def positions(events: Any, on_sky: bool, frame: Any, axes: tuple[str, ...] = ()) -> list[Column]:
-    """The two coordinates of events. A table that has the columns `axes` gives those."""
-    table = as_table(events)
-    held = [events] if table is None else list(table.held.values())
-    if coordinates := [values for values in held if is_coordinate(values)]:
-        if len(coordinates) > 1:
-            raise ValueError("the table has several columns of sky coordinates; pass one")
-        if not on_sky:
-            raise ValueError("sky coordinates lie on a sphere, so the region must be a SkyDisc")
-        return list(Table(list(angles(coordinates[0].ravel(), frame).items())).values())
-    if table is not None:
-        return [table[name] for name in _pair(table, on_sky, frame, axes)]
-    unit = unit_of(events)
-    points = array(events, "events", unit)
-    if points.ndim != 2 or points.shape[1] != 2:
-        raise ValueError(f"events must have the shape (n, 2), not {np.shape(points)}")
-    return [Column(name, as_column(at, name).series, unit) for name, at in zip("xy", points.T)]
+    first_axis, second_axis = _lower_case(axes)
+    return names[0] == second_axis or names[1] == first_axis

@@ -2,33 +2,68 @@
 
 import contextlib
 import importlib.util
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+#: A unit of astropy or pint, the name of one, or None. Both libraries are optional, so their
+#: classes cannot be named here.
 Unit: TypeAlias = Any
+Numbers = TypeVar("Numbers", float, np.ndarray)
 
 DEGREES = "deg"
-_ANGLES = {"deg": 1.0, "degree": 1.0, "rad": 180 / np.pi, "radian": 180 / np.pi}
-_ANGLES |= {"arcmin": 1 / 60, "arcminute": 1 / 60, "arcsec": 1 / 3600, "arcsecond": 1 / 3600}
-_ANGLES |= {f"degree{s}_{way}": 1.0 for s in ("", "s") for way in ("east", "north", "e", "n")}
-_COUNTS = {"", "dimensionless", "1", "ct", "count", "ph", "photon", "event"}
+
+#: The size of each angle in degrees, so that angles convert without either library. The names with
+#: a compass direction are those that xarray's attributes give to longitudes and latitudes.
+_DEGREES_IN = {
+    "deg": 1.0,
+    "degree": 1.0,
+    "rad": 180 / np.pi,
+    "radian": 180 / np.pi,
+    "arcmin": 1 / 60,
+    "arcminute": 1 / 60,
+    "arcsec": 1 / 3600,
+    "arcsecond": 1 / 3600,
+    "degree_east": 1.0,
+    "degree_north": 1.0,
+    "degree_e": 1.0,
+    "degree_n": 1.0,
+    "degrees_east": 1.0,
+    "degrees_north": 1.0,
+    "degrees_e": 1.0,
+    "degrees_n": 1.0,
+}
+_PURE_NUMBERS = {"", "dimensionless", "1"}
+_COUNTS = _PURE_NUMBERS | {"ct", "count", "ph", "photon", "event"}
+
+#: Data that span less than this share of a range with no unit suggest that the range was meant in
+#: another unit. It lies above 1/57, to catch radians in a region of degrees; a higher one would
+#: refuse more data that are merely concentrated.
+_MIN_SPREAD = 0.03
 
 
-def _word(unit: Unit) -> str:
+def _singular_name(unit: Unit) -> str:
+    """The name of a unit, in lower case and without a plural s."""
     return str(unit).strip().lower().removesuffix("s")
 
 
-def declared(container: Any) -> Unit:
+def declared(container: object) -> Unit:
     """The unit that a container carries. That of a pure number is None."""
-    unit = getattr(container, "unit", None)
-    unit = getattr(container, "units", None) if unit is None else unit
-    return None if unit is None or str(unit).strip() in ("", "dimensionless", "1") else unit
+    unit = getattr(container, "unit", None)  # astropy
+    if unit is None:
+        unit = getattr(container, "units", None)  # pint
+    if unit is None or str(unit).strip() in _PURE_NUMBERS:
+        return None
+    return unit
 
 
 def is_count(unit: Unit) -> bool:
     """Whether values in this unit are numbers of events."""
-    return unit is None or (_word(unit) in _COUNTS and str(unit) != "s")
+    if unit is None:
+        return True
+    if str(unit) == "s":  # Seconds would pass for the plural of the empty name.
+        return False
+    return _singular_name(unit) in _COUNTS
 
 
 def same(unit: Unit, other: Unit) -> bool:
@@ -36,22 +71,25 @@ def same(unit: Unit, other: Unit) -> bool:
     return str(unit) == str(other)
 
 
-def convert(values: Any, unit: Unit, target: Unit, name: str) -> Any:
+def convert(values: Numbers, unit: Unit, target: Unit, name: str) -> Numbers:
     """Express values in the `target` unit. Bare numbers are taken to be in it already."""
-    if unit is None or same(unit, target) or (target is None and is_count(unit)):
+    if unit is None or same(unit, target):
         return values
-    if _word(unit) in _ANGLES and _word(target) in _ANGLES:
-        return values * (_ANGLES[_word(unit)] / _ANGLES[_word(target)])
-    try:
-        if hasattr(unit, "dimensionality"):  # pint
-            return type(1.0 * unit)(values, unit).to(str(target or "")).magnitude
-        if importlib.util.find_spec("astropy"):
-            from astropy import units
+    if target is None and is_count(unit):
+        return values
 
-            start, end = (u if hasattr(u, "decompose") else str(u or "") for u in (unit, target))
-            return units.Unit(start).to(end, values)
-    except (ValueError, TypeError, AttributeError):  # each library's own errors derive from these
-        pass
+    unit_name = _singular_name(unit)
+    target_name = _singular_name(target)
+    if unit_name in _DEGREES_IN and target_name in _DEGREES_IN:
+        return values * (_DEGREES_IN[unit_name] / _DEGREES_IN[target_name])
+
+    # Each library's own errors derive from these three. They give way to one that names the input.
+    with contextlib.suppress(ValueError, TypeError, AttributeError):
+        if hasattr(unit, "dimensionality"):
+            return _convert_with_pint(values, unit, target)
+        if importlib.util.find_spec("astropy"):
+            return _convert_with_astropy(values, unit, target)
+
     if target is None:
         raise ValueError(
             f"{name!r} is in {unit}, but goes with numbers that have no unit. Give a unit to "
@@ -60,15 +98,37 @@ def convert(values: Any, unit: Unit, target: Unit, name: str) -> Any:
     raise ValueError(f"{name!r} is in {unit}, which cannot be converted to {target}")
 
 
+def _convert_with_pint(values: Numbers, unit: Unit, target: Unit) -> Numbers:
+    # Each of pint's registries has a Quantity class of its own, and this finds the unit's.
+    quantity_class = type(1.0 * unit)
+    return quantity_class(values, unit).to(str(target or "")).magnitude
+
+
+def _convert_with_astropy(values: Numbers, unit: Unit, target: Unit) -> Numbers:
+    from astropy import units
+
+    return units.Unit(_for_astropy(unit)).to(_for_astropy(target), values)
+
+
+def _for_astropy(unit: Unit) -> Unit:
+    """One of astropy's units as it is, and any other as text for astropy to parse."""
+    if hasattr(unit, "decompose"):
+        return unit
+    return str(unit or "")
+
+
 def of_bare_size(first: Unit, second: Unit, name: str) -> None:
-    """Refuse a size without a unit if what it goes with came in two."""
+    """Refuse a size without a unit, such as a width, if what it goes with came in two units."""
     if first is not None and second is not None and not same(first, second):
         raise ValueError(f"{name} could be in {first} or in {second}; give it a unit")
 
 
 def require_spread(share: float, unit: Unit, name: str, extent: str) -> None:
-    """Refuse data with a unit that span so small a `share` of a bare extent that it has another."""
-    if unit is not None and share < 0.03:
+    """Refuse data with a `unit` if they span only a tiny `share` of a range that has none.
+
+    `extent` is what the message calls that range: "support" or "region".
+    """
+    if unit is not None and share < _MIN_SPREAD:
         raise ValueError(
             f"{name!r} is in {unit} and spans only {share:.1%} of the {extent}, which has no unit "
             f"and may be meant in another. Give the {extent} its unit"
@@ -77,8 +137,8 @@ def require_spread(share: float, unit: Unit, name: str, extent: str) -> None:
 
 def is_density(unit: Unit, axis: Unit) -> bool:
     """Whether values in `unit` are counts, or probabilities, per unit of an `axis`."""
-    for count in ("", "count", "photon"):
+    for count_unit in (None, "count", "photon"):
         with contextlib.suppress(ValueError, TypeError):
-            convert(1.0, unit * axis, count or None, "")
+            convert(1.0, unit * axis, count_unit, name="")
             return True
     return False
