@@ -176,7 +176,8 @@ def test_an_absorption_line(rng):
     )
     expected = signed_root(counts, polynomial(EDGES), line(less.theta_hat["location"]), [6, -1.5])
     assert less.statistic == both.statistic == pytest.approx(-expected, abs=1e-3) and less.sigma > 9
-    assert both.pvalue_local == pytest.approx(2 * less.pvalue_local)
+    assert np.log(both.pvalue_local) == pytest.approx(np.log(2) + stats.norm.logsf(less.statistic))
+    assert np.log(less.pvalue_local) == pytest.approx(stats.norm.logsf(less.statistic))
     assert abs(less.refined.params["location"] - 4.4) < 3 * less.refined.bse["location"]
     assert abs(less.refined.params["eta"] * less.nobs + 500) < 3 * less.bse["eta"] * less.nobs
 

@@ -1,71 +1,141 @@
-"""Compare a fitted spectrum with the data, in cells about as wide as the bump."""
+"""Compare a fitted spectrum with the data. This makes the cells; `mixture.misfit` tests them."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from tohm.inference.counts import overdispersion
 from tohm.inference.protocol import Note
-from tohm.models.mixture.bump.means import Means
+from tohm.models.mixture.bump.means import SMALL_MEAN, Means
 from tohm.models.mixture.bump.problem import BumpProblem
+from tohm.models.mixture.bump.spectrum import Histogram
+from tohm.models.mixture.likelihood import STEP
 from tohm.models.mixture.misfit import Advice, Cells, check_background, runs
-from tohm.models.mixture.solver import STEP
+from tohm.numerics.differences import central_difference
 from tohm.numerics.quadrature import mesh
 
+#: The width of a cell, in scales of the bump. A misfit of about that size can pass for a bump.
+_CELL_WIDTH = 0.7
+#: That width gives way if the cells would be too few to show a trend, or too many to be quick.
+_FEWEST_CELLS = 20
 _MOST_CELLS = 400
+#: Events are counted in their template's bins if it has more edges than this, so that its noise
+#: can be seen. A coarser template would hide a misfit within its bins.
+_FEW_TEMPLATE_EDGES = 16
+#: With fewer live cells, too few have two neighbours on each side to judge their roughness.
+_FEWEST_FOR_ROUGHNESS = 8
+#: The least variance of a count, which keeps a Pearson residual finite.
+_LEAST_VARIANCE = 1e-290
 
 
-def _roughness(mean: np.ndarray, edges: np.ndarray) -> np.ndarray | None:
-    """What each cell would gain if its height lay on the cubic through four neighbours, in logs."""
-    live = np.flatnonzero(mean > 0)
-    if len(live) < 8:
-        return None
-    x, logs = (edges[1:] + edges[:-1])[live] / 2, np.log(mean[live] / np.diff(edges)[live])
-    own = np.arange(2, len(live) - 2)
-    near = own + np.array([[-2], [-1], [1], [2]])
-    smooth = np.zeros(len(own))
-    for k, row in enumerate(near):
-        others = x[np.delete(near, k, axis=0)]
-        smooth += logs[row] * ((x[own] - others) / (x[row] - others)).prod(axis=0)
-    gain = np.zeros(len(mean))
-    gain[live[own]] = mean[live[own]] * (smooth - logs[own])
-    return gain
+def check_dispersion(histogram: Histogram, fit: Means, n_parameters: int) -> Iterator[Note]:
+    """Warn if the counts vary too much. A background that does not fit makes bumps of its own."""
+    mean = fit.between(histogram.edges)
+    variance = np.maximum(mean, _LEAST_VARIANCE)
+    # A fitted template has followed the data, which shrinks the residuals by the inflation.
+    squares = (histogram.counts - mean) ** 2 / variance * fit.inflation
+    return overdispersion(
+        squares,
+        kurtosis=1 / variance,
+        repeats=1,
+        n_params=n_parameters,
+        advice="Use a more flexible background",
+    )
 
 
 def check_spectrum(problem: BumpProblem, fit: Means, width: float) -> Iterator[Note]:
     """Warn if the data contradict `fit`, which holds the best bump, of this `width`."""
-    null, shape, (low, high) = fit.null, fit.null.background.shape, problem.edges[[0, -1]]
-    template = shape.steps is not None and len(shape.steps) > 2
-    fine, counts = problem.edges, problem.data
-    if problem.values is not None:
-        fine = null.bumps.edges if len(null.bumps.edges) > 16 else mesh(low, high, 2 * _MOST_CELLS)
-        counts = np.diff(np.append(np.searchsorted(problem.data, fine[:-1]), len(problem.data)))
-    span = np.diff(fine) / problem.scale
-    span /= problem.width_at((fine[1:] + fine[:-1]) / 2) if callable(problem.width) else width
-    starts = runs(span, np.clip(0.7, span.sum() / _MOST_CELLS, span.sum() / 20))
-    edges, t = np.append(fine[starts], high), null.fitted
-    own = fit.between(fine)
-    mean, variance = (np.add.reduceat(part, starts) for part in (own, own * fit.inflation))
-    # The fitted bins of a template with errors hold noise, which is no part of these directions.
-    slopes = [
-        null.masses_between(edges, t + step) - null.masses_between(edges, t - step)
-        for step in STEP * np.eye(len(t))
-    ]
-    base = problem.total * null.background.masses_between(edges, t[null.base])
+    spectrum = problem.spectrum
+    shape = fit.model.background.shape
+    is_template = shape.steps is not None and len(shape.steps) > 2
+    is_exact_template = is_template and problem.errors is None
+
+    bins = _fine_histogram(problem)
+    starts = _first_bins_of_cells(problem, bins.edges, width)
+    edges = np.append(bins.edges[starts], spectrum.high)
+    centres = _centres(edges)
+
+    bin_means = fit.between(bins.edges)
+    mean = np.add.reduceat(bin_means, starts)
+    inflation: np.ndarray | float = 1.0
     if fit.bins is not None:
-        held = null.masses_between(edges, t) * problem.total
-        slopes = [slope * mean / np.maximum(held, 1e-100) for slope in slopes]
-    middle, exact = (edges[1:] + edges[:-1]) / 2, template and problem.errors is None
+        variance = np.add.reduceat(bin_means * fit.inflation, starts)
+        inflation = variance / np.maximum(mean, SMALL_MEAN)
+
+    roughness = None
+    noisy_advice = ""
+    if is_exact_template:
+        t = fit.model.fitted[fit.model.layout.background]
+        background = spectrum.total * fit.model.background.masses_between(edges, t)
+        roughness = _roughness(background, edges)
+        noisy_advice = spectrum.noisy_template_advice
+
     cells = Cells(
-        np.add.reduceat(counts, starts),
-        mean,
-        np.array([mean, *slopes]),
-        np.linspace(-1, 1, len(middle))[None],
-        lambda cell: f"{middle[cell]:.4g}",
-        variance / np.maximum(mean, 1e-100) if fit.bins is not None else 1.0,
-        _roughness(base, edges) if exact else None,
+        counts=np.add.reduceat(bins.counts, starts),
+        mean=mean,
+        slopes=_fitted_directions(fit, edges, mean),
+        places=np.linspace(-1, 1, len(centres))[None],
+        where=lambda cell: f"{centres[cell]:.4g}",
+        inflation=inflation,
+        roughness=roughness,
     )
-    noisy = (
-        "bin the events and " * (problem.values is not None) + "pass Template(values, variances)"
-    )
-    advice = Advice.of(problem.effect, shape.degree, template, noisy * exact)
+    advice = Advice.of(problem.effect, shape.degree, is_template, noisy_advice)
     return check_background(cells, advice)
+
+
+def _centres(edges: np.ndarray) -> np.ndarray:
+    return (edges[1:] + edges[:-1]) / 2
+
+
+def _fine_histogram(problem: BumpProblem) -> Histogram:
+    """The data in the bins of which the cells are made."""
+    spectrum = problem.spectrum
+    edges = problem.null.bumps.edges
+    if len(edges) <= _FEW_TEMPLATE_EDGES:
+        edges = mesh(spectrum.low, spectrum.high, 2 * _MOST_CELLS)
+    return spectrum.histogram(edges)
+
+
+def _first_bins_of_cells(problem: BumpProblem, edges: np.ndarray, width: float) -> np.ndarray:
+    """Group the bins between `edges` into cells about as wide as the bump is there."""
+    local_width = problem.width_at(_centres(edges)) if callable(problem.width) else width
+    spans = np.diff(edges) / problem.scale / local_width
+    cell_span = np.clip(_CELL_WIDTH, spans.sum() / _MOST_CELLS, spans.sum() / _FEWEST_CELLS)
+    return runs(spans, cell_span)
+
+
+def _fitted_directions(fit: Means, edges: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """The directions in which the total and each parameter move the cells' `mean`, in any units."""
+    model = fit.model
+
+    def masses(rows: np.ndarray) -> np.ndarray:
+        each = [model.masses_between(edges, t) for t in rows]
+        return np.reshape(each, (len(rows), len(mean)))
+
+    slopes = central_difference(masses, model.fitted, STEP)
+    if fit.bins is not None:
+        # These slopes are of the nominal template. Carry them over to its fitted bins.
+        nominal = model.masses_between(edges, model.fitted) * model.spectrum.total
+        slopes = slopes * mean / np.maximum(nominal, SMALL_MEAN)
+    return np.vstack([mean, slopes])
+
+
+def _roughness(mean: np.ndarray, edges: np.ndarray) -> np.ndarray | None:
+    """What each cell would gain if its log height lay on the cubic through four neighbours'."""
+    live = np.flatnonzero(mean > 0)
+    if len(live) < _FEWEST_FOR_ROUGHNESS:
+        return None
+    x = _centres(edges)[live]
+    log_height = np.log(mean[live] / np.diff(edges)[live])
+
+    inner = np.arange(2, len(live) - 2)
+    neighbours = inner + np.array([[-2], [-1], [1], [2]])
+    smoothed = np.zeros(len(inner))
+    for k, neighbour in enumerate(neighbours):  # Lagrange's interpolation formula
+        others = x[np.delete(neighbours, k, axis=0)]
+        basis = ((x[inner] - others) / (x[neighbour] - others)).prod(axis=0)
+        smoothed += log_height[neighbour] * basis
+
+    gain = np.zeros(len(mean))
+    gain[live[inner]] = mean[live[inner]] * (smoothed - log_height[inner])
+    return gain

@@ -1,176 +1,202 @@
-"""The fit with a bump at one point, or with all places free: estimates, means and picture."""
+"""What is reported of a bump: its fit at one grid point, and that with all places free."""
 
-import math
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
 
 import numpy as np
-from scipy import special
 
-from tohm import inputs
-from tohm.exceptions import OptimizerWarning
-from tohm.inference.counts import overdispersion, poisson_residuals
 from tohm.inference.protocol import Note
-from tohm.models.mixture.bump.checks import check_spectrum
+from tohm.models.mixture.bump.checks import check_dispersion, check_spectrum
 from tohm.models.mixture.bump.means import Means
-from tohm.models.mixture.bump.null import Bump, Null
+from tohm.models.mixture.bump.null import AXES, Bump, Null
 from tohm.models.mixture.bump.problem import BumpProblem
+from tohm.models.mixture.bump.spectrum import Histogram, Spectrum
 from tohm.models.mixture.bump.template import TemplateProfile
-from tohm.models.mixture.effects import alternative_words, estimates_of, held_words
-from tohm.models.mixture.profiles import require_smooth
+from tohm.models.mixture.effect_fit import EffectFit, FreeFit
+from tohm.models.mixture.effects import alternative_words, held_words, width_words
 from tohm.models.mixture.search import MixtureSearch
 from tohm.models.mixture.solver import Profile
 from tohm.numerics.newton import OptimizeResult
-from tohm.results.records import (
-    Curves,
-    Description,
-    Effect,
-    Findings,
-    Fitted,
-    Place,
-    Refinement,
-    numbered,
-)
+from tohm.results.records import Curves, Description, Fitted
+
+#: Events are shown in bins as wide as the bump, but in no fewer and no more than a plot can use.
+_FEWEST_BINS = 20
+_MOST_BINS = 120
+#: A plot has a log scale if the background falls by a larger factor, which would hide its tail.
+_LOG_SCALE_RANGE = 50
+#: The free fit is repeated, at most so many times, while a dip's bound moves by more than this.
+_MAX_BOUND_ROUNDS = 8
+_BOUND_TOLERANCE = 1e-3
 
 
-class BumpFit:
-    """The fit of a `search` at one `point`, whose place is that of `bump`."""
+class BumpFit(EffectFit[Means]):
+    """The fit of a `search` at one `point`, whose place is that of `bump`.
 
-    def __init__(self, search: MixtureSearch, problem: BumpProblem, point: int, bump: Bump) -> None:
-        self.search, self.problem, self.bump, self.n = search, problem, bump, problem.total
-        self.constant, values, (low, high) = 0.0, problem.values, problem.edges[[0, -1]]
-        self.counts, self.edges, self.n_dropped = problem.data, problem.edges, 0
-        if values is not None:
-            count = int(np.clip((high - low) / bump.width, 20, 120))
-            self.counts, self.edges = np.histogram(problem.data, np.linspace(low, high, count + 1))
-            self.n_dropped = values.n_dropped
-        elif problem.errors is None:  # from the multinomial likelihood to Poisson's
-            self.constant = self.n * (math.log(self.n) - 1) - special.gammaln(self.counts + 1).sum()
-        self.estimates, x = search.estimate(point, self.n_dropped, self.constant)
-        self.eta, profile, found = float(x[0]), search.null_fit(problem.null, search.data), None
-        if isinstance(profile, TemplateProfile):
-            found = profile.means(search.log_signal(profile.y, [point]), x)
-        null = problem.null.at(x[1:], replace(bump, amplitude=self.eta) if self.eta else None)
-        self.fit, self.null = Means.of(null, self.n, found), self._means(problem.null, profile)
+    `constant` completes the log-likelihood that the search maximises.
+    """
 
-    def _means(self, null: Null, profile: Profile) -> Means:
-        found = profile.fitted if isinstance(profile, TemplateProfile) else None
-        return Means.of(null.at(profile.t), self.n, found)
+    def __init__(
+        self, search: MixtureSearch, problem: BumpProblem, point: int, bump: Bump, constant: float
+    ) -> None:
+        self._search = search
+        self._problem = problem
+        self._bump = bump
+        self._constant = constant
+        spectrum = problem.spectrum
+        self._histogram = _histogram(spectrum, bump.width)
 
-    def findings(self) -> Findings:
-        """What the results hold of this fit."""
-        best = self.fit
-        with suppress(ValueError):  # a bright bump off the grid must not count as a misfit
-            best = self._means(*self._free)
-        notes = [*self._overdispersion(), *check_spectrum(self.problem, best, self.bump.width)]
-        fitted = replace(self._fitted(self.fit, self.null, self.bump.location), refine=self._refine)
-        return Findings(self._describe(), self.estimates, fitted, notes)
-
-    def _overdispersion(self) -> Iterator[Note]:
-        """A background that does not describe the data makes bumps of its own."""
-        mean = self.fit.between(self.edges)
-        variance, size = np.maximum(mean, 1e-290), len(self.estimates.params) + 1
-        squares = (self.counts - mean) ** 2 / variance * self.fit.inflation
-        return overdispersion(squares, 1 / variance, 1, size, "Use a more flexible background")
-
-    def _describe(self) -> Description:
-        problem, null = self.problem, self.problem.null
-        if "width" in self.search.grid.names:
-            width = "unknown width"
+        estimates, x = search.estimate(point, spectrum.n_dropped, constant)
+        self._eta = float(x[0])
+        if self._eta == 0:
+            model = problem.null.centred_at(x[1:])
         else:
-            width = "given width" if callable(problem.width) else f"width {problem.width[0]:g}"
-        held, signed = null.background.held, problem.alternative != "greater"
-        bins = f" in {null.bumps.live.sum()} bins" * (problem.values is None)
-        details = [("Support", f"{problem.edges[0]:g} to {problem.edges[-1]:g}{bins}")]
-        details += [("Held", f"{', '.join(held)}, as the total is fitted")] * bool(held)
-        details += [("Signal", f"{self.eta * self.n:.1f} events")]
+            model = problem.null.with_bump(x[1:], bump, share=self._eta)
+
+        null_fit = search.null_fit(problem.null, search.data)
+        self._null_means = _means_of(problem.null, null_fit)
+        bins = None
+        if isinstance(null_fit, TemplateProfile):
+            bins = null_fit.means_with_signal(search.log_signal(null_fit.y, [point]), x)
+
+        super().__init__(
+            fit=Means(model, bins),
+            estimates=estimates,
+            axes=AXES,
+            grid_names=search.grid.names,
+            nobs=spectrum.total,
+            profile_jumps=problem.null.bumps.shape.jumps,
+        )
+
+    def describe(self) -> Description:
+        problem = self._problem
+        background = problem.null.background
+        bumps = problem.null.bumps
+
+        details = [("Support", problem.spectrum.describe_support(bumps.live))]
+        if background.held:
+            details.append(("Held", f"{', '.join(background.held)}, as the total is fitted"))
+        details.append(("Signal", f"{self._eta * self.nobs:.1f} events"))
+
+        width = width_words(problem.width, scanned="width" in self.grid_names)
         return Description(
-            held_words(null.background.shape.description, len(null.held), problem.effect),
-            alternative_words(problem.alternative, problem.effect, null.bumps.profile.name, width),
-            "signed root of the LRT" if signed else "LRT",
-            tuple(details),
+            null=held_words(background.shape.description, len(problem.null.held), problem.effect),
+            alternative=alternative_words(
+                problem.alternative, problem.effect, bumps.shape.name, width
+            ),
+            statistic="LRT" if problem.alternative == "greater" else "signed root of the LRT",
+            details=tuple(details),
         )
 
-    @cached_property
-    def _free(self) -> tuple[Null, Profile]:
-        require_smooth(self.problem.null.bumps.profile.jumps)
-        if self.eta == 0 or (self.problem.alternative == "less" and self.eta > 0):
-            raise ValueError(f"there is no {self.problem.effect} to refine: no grid point has one")
-        moved = self.fit.null
-        for _ in range(8):  # the floor of a dip moves with the rest of the fit
-            profile = self.search.null_fit(null := moved, self.search.data)
-            moved = null.at(profile.t)
-            floors = [part.start for bump, part in zip(null.held, null.parts) if bump.amplitude < 0]
-            pinned, room = profile.t[floors] >= null.high[floors], moved.high[floors]
-            if not ((room < -1e-3) | pinned & (room > 1e-3)).any():
+    def check(self, best: Means) -> Iterator[Note]:
+        # The total is fitted too.
+        n_parameters = len(self.estimates.params) + 1
+        yield from check_dispersion(self._histogram, self.fit, n_parameters)
+        yield from check_spectrum(self._problem, best, self._bump.width)
+
+    def fit_freely(self) -> FreeFit[Means]:
+        wrong_sign = self._problem.alternative == "less" and self._eta > 0
+        if self._eta == 0 or wrong_sign:
+            raise ValueError(f"there is no {self._problem.effect} to refine: no grid point has one")
+
+        # With the new bump among those that it holds, the whole model is fitted like any null. The
+        # bound on a dip was set at the start, and moves with the rest of the fit.
+        centred = self.fit.model
+        for _ in range(_MAX_BOUND_ROUNDS):
+            model = centred
+            fit = self._search.null_fit(model, self._search.data)
+            centred = model.centred_at(fit.t)
+            if not _dip_bound_moved(model, fit.t, centred):
                 break
-        return null, profile
 
-    def _refine(self) -> Refinement:
-        (null, profile), bare = self._free, self.problem.bare
-        start = self.search.null_fit(bare, self.search.data)
-        count, fit, t = len(null.held), self._means(null, profile), profile.t
-        free = (t > null.low) & (t < null.high)
-        hessian = profile.null.hessian[0, 1:, 1:]
-        best = OptimizeResult(t, profile.loglike + self.constant, hessian, free, profile.stalled)
-        shares = tuple(numbered("eta", k, count) for k in range(count))
-        estimates = estimates_of(
-            lambda x: dict(zip(null.labels(count), null.natural(x))),
-            best,
-            shares,
-            start.loglike + self.constant,
-            self.n,
-            self.n_dropped,
+        names = model.labels(len(model.held))
+        optimum = OptimizeResult(
+            x=fit.t,
+            value=fit.loglike + self._constant,
+            hessian=fit.hessian,
+            free=(fit.t > model.low) & (fit.t < model.high),
+            stalled=fit.stalled,
         )
-        effects, notes = [], []
-        for k, bump in enumerate(fit.null.held):
-            labels = {name: numbered(name, k, count) for name in self.search.grid.names}
-            places = {
-                name: Place(getattr(bump, name), label if label in estimates.params else None)
-                for name, label in labels.items()
-            }
-            effects.append(Effect(places, (shares[k],)))
-            if not free[null.parts[k]].all():
-                which = "The effect" if count == 1 else f"Effect {k + 1}"
-                notes.append(Note(f"{which} has a parameter on its bound, which gets no error."))
-        if best.stalled:
-            notes.append(Note("The fit with the places free did not converge.", OptimizerWarning))
-        marks = np.array([bump.location for bump in fit.null.held])
-        fitted = self._fitted(fit, self._means(bare, start), marks)
-        return Refinement(estimates, tuple(effects), fitted, None, tuple(notes), fit.null)
-
-    def _fitted(self, fit: Means, null: Means, marker: Any) -> Fitted:
-        problem, picture = self.problem, partial(self._picture, fit, null, marker)
-        if problem.values is not None:
-            support = tuple(problem.edges[[0, -1]])
-            return Fitted(partial(problem.values.predict, fit.density, support), {}, picture)
-        counts, mean = self.counts[problem.order], fit.between(self.edges)[problem.order]
-
-        def predict(new: Any) -> np.ndarray:
-            if new is None:
-                return mean.copy()
-            if inputs.is_histogram(new):
-                new = inputs.from_histogram(new, "new_data", 1).edges[0]
-            rising, back = inputs.rising(new, "edges", problem.unit)
-            return fit.between(rising)[back]
-
-        kinds = ("response", "pearson", "deviance")
-        return Fitted(
-            predict, {k: partial(poisson_residuals, counts, mean, k) for k in kinds}, picture
+        means = _means_of(model, fit)
+        return FreeFit(
+            fit=means,
+            effects=means.model.held,
+            optimum=optimum,
+            layout=model.layout,
+            parameters=lambda t: dict(zip(names, model.natural(t))),
+            next_null=means.model,
         )
 
-    def _picture(self, fit: Means, null: Means, marker: Any) -> Curves:
-        edges, binned, widths = self.edges, self.problem.values is None, np.diff(self.edges)
-        line = edges if binned else np.linspace(edges[0], edges[-1], 600)
-        even = np.allclose(widths, widths[0])
-        unit = widths[0] if even else 1.0
-        without, full = (means.between(line) * unit / np.diff(line) for means in (null, fit))
-        axis = "location" if binned else self.problem.endog
-        axis += "" if self.problem.unit is None else f" [{self.problem.unit}]"
-        labels = (axis, "events per " + ("bin" if even else "unit"))
-        log = without.max() > 50 * without.min() > 0
-        centres, heights = line[:-1] + np.diff(line) / 2, self.counts * unit / widths
-        return Curves(None, heights, centres, without, full, labels, edges, log, marker)
+    def fit_bare(self) -> tuple[Means, float]:
+        background = self._problem.background_only
+        fit = self._search.null_fit(background, self._search.data)
+        return _means_of(background, fit), fit.loglike + self._constant
+
+    def fitted_at_point(self) -> Fitted:
+        return self._fitted(self.fit, self._null_means, marker=self._bump.location)
+
+    def fitted_freely(self, free: Means, bare: Means) -> Fitted:
+        locations = np.array([bump.location for bump in free.model.held])
+        return self._fitted(free, bare, marker=locations)
+
+    def _fitted(self, fit: Means, null: Means, marker: float | np.ndarray) -> Fitted:
+        spectrum = self._problem.spectrum
+        picture = partial(_picture, spectrum, self._histogram, fit, null, marker)
+        return replace(spectrum.predictions(fit), picture=picture)
+
+
+def _means_of(null: Null, fit: Profile) -> Means:
+    """The means of a null at its `fit`."""
+    bins = fit.means if isinstance(fit, TemplateProfile) else None
+    return Means(null.centred_at(fit.t), bins)
+
+
+def _dip_bound_moved(model: Null, t: np.ndarray, centred: Null) -> bool:
+    """Whether the fit `t` of a `model` left a dip too deep, or on a bound that has since given way.
+
+    `centred` is the model centred on that fit, so its upper bounds are the room that is left.
+    """
+    log_sizes = [
+        part.start for bump, part in zip(model.held, model.layout.effects) if bump.amplitude < 0
+    ]
+    room = centred.high[log_sizes]
+    too_deep = room < -_BOUND_TOLERANCE
+    was_on_bound = t[log_sizes] >= model.high[log_sizes]
+    return bool((too_deep | (was_on_bound & (room > _BOUND_TOLERANCE))).any())
+
+
+def _histogram(spectrum: Spectrum, width: float) -> Histogram:
+    """The data as they are drawn, and checked for overdispersion, beside a bump of this width."""
+    n_bins = int(np.clip((spectrum.high - spectrum.low) / width, _FEWEST_BINS, _MOST_BINS))
+    return spectrum.histogram(np.linspace(spectrum.low, spectrum.high, n_bins + 1))
+
+
+def _picture(
+    spectrum: Spectrum, histogram: Histogram, fit: Means, null: Means, marker: float | np.ndarray
+) -> Curves:
+    """The data and both fits: in events per bin if the bins are even, and otherwise per unit."""
+    widths = np.diff(histogram.edges)
+    if np.allclose(widths, widths[0]):
+        per_length = widths[0]
+        y_label = "events per bin"
+    else:
+        per_length = 1.0
+        y_label = "events per unit"
+    x_label = spectrum.axis_name
+    if spectrum.unit is not None:
+        x_label += f" [{spectrum.unit}]"
+
+    edges = spectrum.curve_edges()
+    steps = np.diff(edges)
+    null_curve = null.between(edges) * per_length / steps
+    return Curves(
+        data_x=None,
+        data_y=histogram.counts * per_length / widths,
+        x=edges[:-1] + steps / 2,
+        null=null_curve,
+        fit=fit.between(edges) * per_length / steps,
+        labels=(x_label, y_label),
+        edges=histogram.edges,
+        log=null_curve.max() > _LOG_SCALE_RANGE * null_curve.min() > 0,
+        marker=marker,
+    )

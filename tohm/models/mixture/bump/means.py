@@ -5,38 +5,41 @@ from dataclasses import dataclass
 import numpy as np
 
 from tohm.models.mixture.bump.null import Null
+from tohm.models.mixture.bump.template import BinMeans
+
+#: The least mean that divides.
+SMALL_MEAN = 1e-100
 
 
 @dataclass(frozen=True, eq=False)
 class Means:
-    """A fitted spectrum of `total` events.
+    """A fitted spectrum: the background and all the bumps of `model`, at its fit.
 
-    If the template has errors, `bins` holds the fitted means of the data's bins, and `inflation`
-    how much those errors add to their variances.
+    If the template has errors, the true content of each of its bins was fitted too, and the means
+    are those of `bins`.
     """
 
-    null: Null
-    total: int
-    bins: np.ndarray | None = None
-    inflation: np.ndarray | float = 1.0
+    model: Null
+    bins: BinMeans | None = None
 
-    @classmethod
-    def of(cls, null: Null, total: int, found: tuple[np.ndarray, ...] | None) -> "Means":
-        """`found` is what `TemplateProfile.means` gave."""
-        if found is None:
-            return cls(null, total)
-        mean, content, factor = found
-        return cls(null, total, mean, 1 + factor**2 * content / np.maximum(mean, 1e-100))
+    @property
+    def inflation(self) -> np.ndarray | float:
+        """The factor by which a template's errors raise the variance of each bin's residual."""
+        if self.bins is None:
+            return 1.0
+        template_variance = self.bins.factor**2 * self.bins.template
+        return 1 + template_variance / np.maximum(self.bins.data, SMALL_MEAN)
 
     def between(self, edges: np.ndarray) -> np.ndarray:
         """The expected counts between rising edges."""
-        own = self.null.bumps.edges
-        edges = np.clip(edges, own[0], own[-1])
-        if self.bins is not None:
-            return np.diff(np.interp(edges, own, np.append(0, np.cumsum(self.bins))))
-        return self.total * self.null.masses_between(edges, self.null.fitted)
+        intervals = self.model.bumps.edges
+        edges = np.clip(edges, intervals[0], intervals[-1])
+        if self.bins is None:
+            return self.model.spectrum.total * self.model.masses_between(edges, self.model.fitted)
+        cumulative = np.append(0, np.cumsum(self.bins.data))
+        return np.diff(np.interp(edges, intervals, cumulative))
 
-    def density(self, y: np.ndarray) -> np.ndarray:
-        """The density at values inside the support."""
+    def density(self, x: np.ndarray) -> np.ndarray:
+        """The density of unbinned events, at places inside the support."""
         with np.errstate(all="ignore"):
-            return np.nan_to_num(np.exp(self.null.table(y, self.null.fitted[None])[0]))
+            return np.nan_to_num(np.exp(self.model.table(x, self.model.fitted[None])[0]))

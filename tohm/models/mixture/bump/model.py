@@ -1,6 +1,5 @@
 """Hunt for a bump or a dip in a spectrum."""
 
-import copy
 import math
 from dataclasses import replace
 from typing import Any, Self
@@ -9,21 +8,37 @@ import numpy as np
 
 from tohm import inputs
 from tohm.geometry.grid import Grid, check_shape
-from tohm.inputs.values import Values
-from tohm.models.base import TOHMModel
 from tohm.models.mixture.backgrounds import require_events
-from tohm.models.mixture.bump.background import Background
+from tohm.models.mixture.bump.background_fit import fit_background
+from tohm.models.mixture.bump.binned_search import BinnedSearch, TemplateSearch
+from tohm.models.mixture.bump.counts import read_counts
+from tohm.models.mixture.bump.event_search import EventSearch
+from tohm.models.mixture.bump.events import Events
 from tohm.models.mixture.bump.null import Null
-from tohm.models.mixture.bump.problem import BumpProblem, Spectrum, binned_spectrum
-from tohm.models.mixture.bump.profile import Bumps, as_profile
-from tohm.models.mixture.bump.reading import Shape, as_shape
-from tohm.models.mixture.bump.search import BinnedBumpSearch, BumpSearch, TemplateSearch
+from tohm.models.mixture.bump.problem import BumpProblem
+from tohm.models.mixture.bump.profile import BumpFamily, as_signal_shape
+from tohm.models.mixture.bump.reading import as_shape
+from tohm.models.mixture.bump.search import BumpSearch
+from tohm.models.mixture.bump.shape import BackgroundShape
+from tohm.models.mixture.bump.spectrum import Spectrum
+from tohm.models.mixture.effect_model import EffectModel
 from tohm.models.search import scanned_widths
 from tohm.numerics.quadrature import mesh
-from tohm.results.records import Refinement
+
+_ALTERNATIVES = ("greater", "less", "two-sided")
+#: The spacing of the default grid, in scales of the bump. For a Gaussian on a flat background,
+#: neighbouring scores then have the correlation exp(-1/16), or 0.94.
+_GRID_SPACING = 0.5
+#: The steps in which a width that varies is followed across the support.
+_WIDTH_STEPS = 256
+#: A support that exceeds a whole number of the grid's steps by less than this does so by rounding.
+_STEP_ROUNDING = 1e-6
+#: The bins or values that are needed beyond the background's parameters: one for the total, one
+#: for the bump's share and one for its location.
+_SPARE_VALUES = 3
 
 
-class BumpHunt(TOHMModel):
+class BumpHunt(EffectModel):
     r"""Search a spectrum for a bump at an unknown location.
 
     The density is :math:`(1 - \eta)\, b(x; \gamma) + \eta\, g(x; \theta)`, both parts normalised
@@ -56,6 +71,10 @@ class BumpHunt(TOHMModel):
     missing : {"raise", "drop"}
         What to do with missing values.
 
+    References
+    ----------
+    Algeri and van Dyk, equations (2) and (3), give the test and the mixture.
+
     Examples
     --------
     >>> rng = np.random.default_rng(0)
@@ -64,6 +83,8 @@ class BumpHunt(TOHMModel):
     >>> print(abs(res.theta_hat["location"] - 60) < 2, res.sigma > 4)
     True True
     """
+
+    problem: BumpProblem
 
     def __init__(
         self,
@@ -77,17 +98,12 @@ class BumpHunt(TOHMModel):
         alternative: str = "greater",
         missing: str = "raise",
     ) -> None:
-        options = background, width, start, profile, alternative
+        spectrum: Spectrum
         if inputs.is_histogram(events):
-            self._set_up(binned_spectrum(events, None, support), None, *options)
-            return
-        values = Values(events, "x", support, missing, 3)
-        if not np.isfinite(values.support).all():
-            raise ValueError(f"support must be finite, not {support!r}")
-        spectrum = Spectrum(
-            values.name, values.sorted, np.array(values.support), values.unit, values
-        )
-        self._set_up(spectrum, values.support_unit, *options)
+            spectrum = read_counts(events, edges=None, support=support)
+        else:
+            spectrum = Events(events, support, missing)
+        self._set_up(spectrum, background, width, start, profile, alternative)
 
     @classmethod
     def from_counts(
@@ -120,87 +136,88 @@ class BumpHunt(TOHMModel):
         BumpHunt
         """
         model = cls.__new__(cls)
-        spectrum = binned_spectrum(counts, edges, None)
-        model._set_up(spectrum, None, background, width, start, profile, alternative)
+        spectrum = read_counts(counts, edges=edges, support=None)
+        model._set_up(spectrum, background, width, start, profile, alternative)
         return model
 
     def _set_up(
         self,
         spectrum: Spectrum,
-        extent: inputs.Unit,
-        background: Any,
-        width: Any,
-        start: Any,
-        profile: Any,
+        background: object,
+        width: object,
+        start: object,
+        profile: object,
         alternative: str,
     ) -> None:
-        self.alternative = inputs.choice(
-            alternative, "alternative", ("greater", "less", "two-sided")
-        )
-        super().__init__(data := spectrum.data)
-        edges, unit, binned = spectrum.edges, spectrum.unit, spectrum.values is None
-        width = width if callable(width) else scanned_widths(width, "width", unit, extent)
-        y, weights = (np.arange(len(data)), data) if binned else (data, np.ones(len(data)))
-        shape = as_shape(background, start, edges, spectrum.order, unit)
-        _require_enough(shape, spectrum)
-        fit = Background(shape, edges, y, weights, binned)
-        if "eta" in fit.names:
-            raise ValueError("the name 'eta' is taken by the bump's share; rename that parameter")
-        if not binned and shape.steps is not None:
-            edges = np.unique(np.clip(shape.steps, *edges))
-        live = fit.masses_between(edges, fit.fitted) > 0
-        null = Null(fit, Bumps(as_profile(profile), edges, live, binned), (), fit.fitted)
+        """Read the options that both kinds of data share, and fit the background."""
+        self.alternative = inputs.choice(alternative, "alternative", _ALTERNATIVES)
+        super().__init__(spectrum.data)
+        if not callable(width):
+            width = scanned_widths(width, "width", spectrum.unit, spectrum.support_unit)
+        null = _fit_null(spectrum, as_shape(background, start, spectrum), profile)
         self.problem = BumpProblem(
-            **vars(spectrum), null=null, bare=null, width=width, alternative=alternative
+            spectrum=spectrum, null=null, background_only=null, width=width, alternative=alternative
         )
 
     @property
     def endog_names(self) -> str:
-        return self.problem.endog
+        return self.problem.spectrum.name
 
     @property
     def exog_names(self) -> list[str]:
         return ["eta", *self.problem.null.names]
 
-    def _steps(self, share: float) -> np.ndarray:
-        """Points across the support, a `share` of the local width apart."""
-        x = mesh(self.problem.edges[0], self.problem.edges[-1], 256)
-        widths = np.append(
-            0, np.cumsum(np.diff(x) / self.problem.width_at(x[:-1] + np.diff(x) / 2))
-        )
-        check_shape([widths[-1] / share])
-        return np.interp(
-            np.linspace(0, widths[-1], math.ceil(widths[-1] / share - 1e-6) + 1), widths, x
-        )
-
     def default_grid(self) -> Grid:
-        widths = {"width": self.problem.width} if self.problem.scans_width else {}
-        grid = Grid({"location": self._steps(0.5 * self.problem.scale)} | widths)
-        return grid.converted(dict.fromkeys(grid.names, self.problem.unit))
+        axes: dict[str, object] = {"location": _default_locations(self.problem)}
+        if self.problem.scans_width:
+            axes["width"] = self.problem.width
+        grid = Grid(axes)
+        return grid.converted(dict.fromkeys(grid.names, self.problem.spectrum.unit))
 
     def _bind(self, grid: Grid) -> BumpSearch:
-        inputs.choice(self.alternative, "alternative", ("greater", "less", "two-sided"))
+        # The user may have changed this attribute since the model was made.
+        inputs.choice(self.alternative, "alternative", _ALTERNATIVES)
         problem = replace(self.problem, alternative=self.alternative)
-        if problem.errors is not None:
-            return TemplateSearch(problem, grid)
-        return (BinnedBumpSearch if problem.values is None else BumpSearch)(problem, grid)
-
-    def _with_effects_in_null(self, refinement: Refinement) -> "BumpHunt":
-        model = copy.copy(self)
-        model.problem = replace(self.problem, null=refinement.state)
-        return model
+        if isinstance(problem.spectrum, Events):
+            return EventSearch(problem, grid)
+        if problem.errors is None:
+            return BinnedSearch(problem, grid)
+        return TemplateSearch(problem, grid)
 
 
-def _require_enough(shape: Shape, spectrum: Spectrum) -> None:
+def _fit_null(spectrum: Spectrum, shape: BackgroundShape, profile: object) -> Null:
+    """The null of the first search: the fitted background, with no bumps yet."""
+    _require_enough_data(spectrum, shape)
+    background = fit_background(shape, spectrum)
+    if "eta" in background.names:
+        raise ValueError("the name 'eta' is taken by the bump's share; rename that parameter")
+    intervals = spectrum.intervals(shape.steps)
+    live = background.masses_between(intervals, background.fitted) > 0
+    bumps = BumpFamily(as_signal_shape(profile), spectrum, intervals, live)
+    return Null(background, bumps, held=(), background_start=background.fitted)
+
+
+def _require_enough_data(spectrum: Spectrum, shape: BackgroundShape) -> None:
     """Refuse a background with more parameters than the data can fix."""
-    data, binned, degree = spectrum.data, spectrum.values is None, shape.degree
-    if degree:
-        require_events(degree, degree, data.sum() if binned else len(data))
-        filled = np.count_nonzero(data if binned else np.diff(data, prepend=-np.inf))
-        if filled < degree + 3:
+    needed = len(shape.start) + _SPARE_VALUES
+    if shape.degree:
+        require_events(shape.degree, terms=shape.degree, n=spectrum.total)
+        distinct = spectrum.count_distinct()
+        if distinct < needed:
             raise ValueError(
-                f"degree={degree} is too high for the data: it needs at least {degree + 3} "
-                f"{'bins with events' if binned else 'distinct values'}, and there are {filled}"
+                f"degree={shape.degree} is too high for the data: it needs at least {needed} "
+                f"{spectrum.distinct_words}, and there are {distinct}"
             )
-    if binned and len(data) < len(shape.start) + 3:
-        raise ValueError(f"too few bins: this background needs at least {len(shape.start) + 3}")
+    if spectrum.n_bins < needed:
+        raise ValueError(f"too few bins: this background needs at least {needed}")
+
+
+def _default_locations(problem: BumpProblem) -> np.ndarray:
+    """Places across the support that are evenly spaced in units of the local width."""
+    x = mesh(problem.spectrum.low, problem.spectrum.high, _WIDTH_STEPS)
+    steps = np.diff(x)
+    widths_so_far = np.append(0, np.cumsum(steps / problem.width_at(x[:-1] + steps / 2)))
+    n_steps = widths_so_far[-1] / (_GRID_SPACING * problem.scale)
+    check_shape([n_steps])
+    evenly = np.linspace(0, widths_so_far[-1], math.ceil(n_steps - _STEP_ROUNDING) + 1)
+    return np.interp(evenly, widths_so_far, x)

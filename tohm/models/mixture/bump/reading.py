@@ -1,201 +1,160 @@
-"""Read the shape of a spectrum's background: a name, a template or a user's function."""
-
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+"""Read a user's `background` for a spectrum: a name, a function, a polynomial or a template."""
 
 import numpy as np
 
 from tohm import inputs
-from tohm.models.mixture.backgrounds import LogPolynomial, Template, polynomial_words
+from tohm.models.mixture.backgrounds import LogPolynomial, Template
+from tohm.models.mixture.bump.shape import (
+    BackgroundShape,
+    TemplateCounts,
+    function_shape,
+    log_polynomial_shape,
+    named_shape,
+    step_shape,
+)
+from tohm.models.mixture.bump.spectrum import Spectrum
 
-_EXACT = 1e9  # a template's bin counts as no more events than this
-
-
-@dataclass(frozen=True, eq=False)
-class Errors:
-    """A template's bins as Poisson `counts`. Its shape stands for the `nominal` ones, never 0."""
-
-    counts: np.ndarray
-    nominal: np.ndarray
-
-
-@dataclass(frozen=True)
-class Shape:
-    """An unnormalised density. `function` takes values and a column for each parameter."""
-
-    description: str
-    function: Callable[..., np.ndarray]
-    start: dict[str, float]
-    #: For a template, its edges: the density is constant between them.
-    steps: np.ndarray | None = None
-    #: The degree of a `LogPolynomial`, and the errors of a `Template`.
-    degree: int | None = None
-    errors: Errors | None = None
+#: A template's bin counts as no more events than this, so that one without variance is finite.
+_MAX_TEMPLATE_COUNT = 1e9
+#: The count that an empty bin of a template stands for. Any positive number would do as a scale.
+_EMPTY_BIN_COUNT = 0.5
+#: A template may fall short of the support by this share, which a change of unit may leave.
+_SUPPORT_SLACK = 1e-12
+#: A template whose integral is this close to 1 holds densities, not contents.
+_UNIT_INTEGRAL_TOLERANCE = 1e-6
+#: A template's edge is one of the data's if it is within this share of their narrowest bin.
+_EDGE_TOLERANCE = 1e-6
 
 
-class _Vectorised:
-    """Calls a user's function for many parameter rows: at once if it broadcasts, else in turn."""
-
-    def __init__(self, function: Callable[..., Any], x: np.ndarray, start: list[float]) -> None:
-        self.function, self.broadcasts = function, False
-        trial = (np.array(start) * np.array([[1.0], [1.001], [0.999]])).T[:, :, None]
-        with np.errstate(all="ignore"):
-            expected = self(x, *trial)
-            try:
-                found = np.broadcast_to(function(x.copy(), *trial), expected.shape)
-                self.broadcasts = bool(np.allclose(found, expected, rtol=1e-12, atol=0))
-            except (TypeError, ValueError, IndexError):
-                pass
-
-    def __call__(self, x: np.ndarray, *params: np.ndarray) -> np.ndarray:
-        if self.broadcasts or not params:
-            return np.asarray(self.function(x.copy(), *params), dtype=float) + 0 * x
-        return np.array([self.function(x.copy(), *row) + 0 * x for row in np.hstack(params)])
+def as_shape(background: object, start: object, spectrum: Spectrum) -> BackgroundShape:
+    """Read a user's `background` and `start`."""
+    background = getattr(background, "pdf", background)  # a distribution of scipy.stats
+    if callable(background) and not inputs.is_histogram(background):
+        return function_shape(background, start, spectrum.low, spectrum.high)
+    if start is not None:
+        raise ValueError("start is for a background that is a function")
+    if isinstance(background, str):
+        return named_shape(background, spectrum.low, spectrum.high)
+    if isinstance(background, LogPolynomial):
+        times = "uniform" if background.times is None else background.times
+        known = as_shape(times, None, spectrum)
+        return log_polynomial_shape(background.degree, known, spectrum.low, spectrum.high)
+    return _any_template(background, spectrum)
 
 
-def _template(bins: inputs.Bins, unit: inputs.Unit, support: np.ndarray) -> Shape:
-    """The values are contents, unless they integrate to 1 or have the `unit` of a density."""
-    values, (edges,) = bins.values, bins.edges
-    inputs.require(np.isfinite(values), "background", "is NaN, masked or infinite")
-    if (values < 0).any() or not values.any():
-        raise ValueError("a template needs non-negative values, one for each bin, not all zero")
-    slack = 1e-12 * np.abs(support).max()  # what a change of unit may leave
-    if edges[0] > support[0] + slack or edges[-1] < support[-1] - slack:
-        raise ValueError(
-            f"the template's edges must cover the support ({support[0]:g}, {support[-1]:g})"
+def _any_template(background: object, spectrum: Spectrum) -> BackgroundShape:
+    """Read a `Template`, a histogram, a tuple (values, edges), or a value for each bin."""
+    if isinstance(background, Template):
+        return _template_with_errors(background, spectrum)
+    if inputs.is_histogram(background):
+        bins = inputs.from_histogram(background, "the template", axes=1)
+        if _is_weighted(background, bins):
+            return _template_with_errors(Template(background), spectrum)
+        return _exact_template(bins, spectrum, has_density_unit=False)
+
+    if isinstance(background, tuple) and len(background) == 2 and inputs.ndim(background[1]) == 1:
+        values, edges = background
+    else:
+        values = background
+        edges = spectrum.given_edges(
+            refusal="a template for unbinned events must be a tuple (values, edges)"
         )
-    is_density = unit is not None or abs(values @ np.diff(edges) - 1) < 1e-6
-    heights = values if is_density else values / np.diff(edges)
-    return Shape(
-        "a template", lambda x: heights[np.searchsorted(edges[1:-1], x, "right")], {}, edges
-    )
+    bins = inputs.as_bins(values, [edges], "the template", spectrum.unit)
+    has_density_unit = _has_density_unit(values, spectrum.unit)
+    return _exact_template(bins, spectrum, has_density_unit=has_density_unit)
 
 
-def _uncertain(
-    template: Template, edges: np.ndarray, order: slice | None, unit: inputs.Unit
-) -> Shape:
-    """Add up a template's bins within the data's, and express them as Poisson counts."""
-    if order is None:
-        raise ValueError(
-            "a template with variances needs binned data: count the events in its bins and use "
-            "from_counts, or pass (values, edges) to take it as exact"
-        )
-    own = edges[order] if template.edges is None else template.edges
-    bins = inputs.as_bins(template.values, [own], "the template", unit, template.variances)
-    assert bins.variances is not None
-    at = np.rint(np.interp(edges, bins.edges[0], np.arange(len(bins.edges[0])))).astype(int)
-    if (np.abs(bins.edges[0][at] - edges) > 1e-6 * np.diff(edges).min()).any():
-        raise ValueError("the edges of a template with variances must include those of the data")
-    values, variances = (
-        np.add.reduceat(a[: at[-1]], at[:-1]) for a in (bins.values, bins.variances)
-    )
-    if not len(filled := np.flatnonzero(values)):
-        raise ValueError("the template is zero all over the support")
-    weight = np.maximum(variances / np.where(values > 0, values, 1), values / _EXACT)
-    borrowed = np.interp(np.arange(len(values)), filled, weight[filled])
-    weight = np.where(values > 0, weight, np.where(variances > 0, np.sqrt(variances), borrowed))
-    nominal = np.where(values > 0, values / weight, 0.5)
-    heights = nominal * weight / np.diff(edges)
-    return Shape(
-        "a template with errors",
-        lambda x: heights[np.searchsorted(edges[1:-1], x, "right")],
-        {},
-        edges,
-        errors=Errors(values / weight, nominal),
-    )
+def _is_weighted(histogram: object, bins: inputs.Bins) -> bool:
+    """Whether a histogram with these `bins` keeps variances of its own, and not just counts."""
+    if bins.variances is None:
+        return False
+    stores_weights = "Weight" in str(getattr(histogram, "storage_type", ""))
+    return stores_weights or not np.array_equal(bins.values, bins.variances, equal_nan=True)
 
 
-def _is_weighted(histogram: Any) -> bool:
-    """Whether a histogram keeps variances of its own, and not just plain counts."""
-    bins, storage = (
-        inputs.from_histogram(histogram, "the template", 1),
-        getattr(histogram, "storage_type", ""),
-    )
-    return bins.variances is not None and (
-        "Weight" in str(storage) or not np.array_equal(bins.values, bins.variances, equal_nan=True)
-    )
-
-
-def _log_polynomial(degree: int, known: Shape, low: float, high: float) -> Shape:
-    if known.start:
-        raise ValueError("times must be a known shape, without parameters to fit")
-
-    def function(x: np.ndarray, *coefficients: np.ndarray) -> np.ndarray:
-        u, total = (2 * x - low - high) / (high - low), np.zeros(1)
-        for coefficient in coefficients[::-1]:
-            total = (total + coefficient) * u
-        return known.function(x) * np.exp(np.minimum(total, 600))
-
-    start = {f"poly[{k}]": 0.0 for k in range(1, degree + 1)}
-    words = polynomial_words(degree, known.description)
-    return replace(known, description=words, function=function, start=start, degree=degree)
-
-
-def _density_unit(values: Any, axis: inputs.Unit) -> inputs.Unit:
-    """The unit of a template's values if they are per unit of the axis; None for contents."""
+def _has_density_unit(values: object, axis_unit: inputs.Unit) -> bool:
+    """Whether a template's values are per unit of the axis. The only other choice is a count."""
     unit = inputs.unit_of(values)
     if inputs.units.is_count(unit):
-        return None
-    if not inputs.units.is_density(unit, axis):
+        return False
+    if not inputs.units.is_density(unit, axis_unit):
         raise ValueError(
             f"the template is in {unit}; give bin contents as bare numbers, or a density per unit "
             "of the axis"
         )
-    return unit
+    return True
 
 
-def as_shape(
-    background: Any, start: Any, edges: np.ndarray, order: slice | None, unit: inputs.Unit
-) -> Shape:
-    """Read a user's `background` and `start`.
-
-    `edges` are the support, or the bins if they have an `order`, which is the user's.
-    """
-    low, high = edges[0], edges[-1]
-    background = getattr(background, "pdf", background)  # a distribution of scipy.stats
-    if callable(background) and not inputs.is_histogram(background):
-        start, keywords = inputs.parameters(background, start)
-        function = inputs.shape_function(background, "background", keywords)
-        try:
-            rows = _Vectorised(function, np.linspace(low, high, 9)[1:-1], list(start.values()))
-        except TypeError as error:
-            raise ValueError(
-                f"background(x, *parameters) must take an array and the values of start: {error}"
-            ) from error
-        return Shape("a given function", rows, start)
-    if start is not None:
-        raise ValueError("start is for a background that is a function")
-    if isinstance(background, str):
-        return _named(background, low, high)
-    if isinstance(background, LogPolynomial):
-        times = "uniform" if background.times is None else background.times
-        return _log_polynomial(
-            background.degree, as_shape(times, None, edges, order, unit), low, high
+def _exact_template(
+    bins: inputs.Bins, spectrum: Spectrum, *, has_density_unit: bool
+) -> BackgroundShape:
+    """The values are contents, unless they integrate to 1 or have the unit of a density."""
+    values = bins.values
+    (edges,) = bins.edges
+    inputs.require(np.isfinite(values), "background", "is NaN, masked or infinite")
+    if (values < 0).any() or not values.any():
+        raise ValueError("a template needs non-negative values, one for each bin, not all zero")
+    slack = _SUPPORT_SLACK * np.abs(spectrum.edges).max()
+    if edges[0] > spectrum.low + slack or edges[-1] < spectrum.high - slack:
+        raise ValueError(
+            f"the template's edges must cover the support ({spectrum.low:g}, {spectrum.high:g})"
         )
-    if inputs.is_histogram(background) and _is_weighted(background):
-        background = Template(background)
-    if isinstance(background, Template):
-        return _uncertain(background, edges, order, unit)
-    if inputs.is_histogram(background):
-        return _template(inputs.from_histogram(background, "the template", 1), None, edges)
-    if isinstance(background, tuple) and len(background) == 2 and inputs.ndim(background[1]) == 1:
-        values, own = background
-    elif order is None:
-        raise ValueError("a template for unbinned events must be a tuple (values, edges)")
-    else:
-        values, own = background, edges[order]
-    bins = inputs.as_bins(values, [own], "the template", unit)
-    return _template(bins, _density_unit(values, unit), edges)
+
+    widths = np.diff(edges)
+    is_density = has_density_unit or abs(values @ widths - 1) < _UNIT_INTEGRAL_TOLERANCE
+    heights = values if is_density else values / widths
+    return step_shape("a template", heights, edges)
 
 
-def _named(name: str, low: float, high: float) -> Shape:
-    inputs.choice(name, "background", ("uniform", "exponential", "powerlaw"))
-    if name == "uniform":
-        return Shape("uniform", np.ones_like, {}, np.array([low, high]))
-    if name == "exponential":
-        rate = {"rate": 1 / (high - low)}
-        return Shape("exponential", lambda x, rate: np.exp(-rate * (x - low)), rate)
-    if low <= 0:
-        raise ValueError(f"a power law needs a positive support, and this one starts at {low:g}")
-    return Shape("a power law", lambda x, index: np.exp(-index * np.log(x / low)), {"index": 1.0})
+def _template_with_errors(template: Template, spectrum: Spectrum) -> BackgroundShape:
+    """Express a template as Poisson counts in the data's bins.
+
+    A content c with the variance v is as precise as c**2 / v events that each weigh v / c.
+    """
+    contents, variances = _in_the_datas_bins(template, spectrum)
+    if not contents.any():
+        raise ValueError("the template is zero all over the support")
+    weights = _event_weights(contents, variances)
+    counts = contents / weights
+    nominal = np.where(contents > 0, counts, _EMPTY_BIN_COUNT)
+    heights = nominal * weights / np.diff(spectrum.edges)
+    errors = TemplateCounts(counts, nominal)
+    return step_shape("a template with errors", heights, spectrum.edges, errors)
+
+
+def _in_the_datas_bins(template: Template, spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray]:
+    """Add up a template's contents, and their variances, within each of the data's bins."""
+    given_edges = spectrum.given_edges(
+        refusal="a template with variances needs binned data: count the events in its bins and "
+        "use from_counts, or pass (values, edges) to take it as exact"
+    )
+    if template.edges is not None:
+        given_edges = template.edges
+    bins = inputs.as_bins(
+        template.values, [given_edges], "the template", spectrum.unit, template.variances
+    )
+    assert bins.variances is not None
+    (edges,) = bins.edges
+
+    nearest = np.rint(np.interp(spectrum.edges, edges, np.arange(len(edges)))).astype(int)
+    tolerance = _EDGE_TOLERANCE * np.diff(spectrum.edges).min()
+    if (np.abs(edges[nearest] - spectrum.edges) > tolerance).any():
+        raise ValueError("the edges of a template with variances must include those of the data")
+    starts = nearest[:-1]
+    end = nearest[-1]
+    contents = np.add.reduceat(bins.values[:end], starts)
+    variances = np.add.reduceat(bins.variances[:end], starts)
+    return contents, variances
+
+
+def _event_weights(contents: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The weight of one event in each bin of a template.
+
+    An empty bin has its standard error as that weight, or else borrows from its neighbours.
+    """
+    filled = contents > 0
+    weights = variances / np.where(filled, contents, 1)
+    weights = np.maximum(weights, contents / _MAX_TEMPLATE_COUNT)
+    borrowed = np.interp(np.arange(len(contents)), np.flatnonzero(filled), weights[filled])
+    if_empty = np.where(variances > 0, np.sqrt(variances), borrowed)
+    return np.where(filled, weights, if_empty)
