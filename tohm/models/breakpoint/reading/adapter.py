@@ -6,218 +6,307 @@ as the scale, is taken from the results.
 
 import contextlib
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+from statsmodels.genmod.generalized_linear_model import GLMResults
 
 from tohm import inputs
 from tohm.models.breakpoint.reading.arrays import Constrained
 from tohm.models.breakpoint.reading.formula import Formula
+from tohm.models.breakpoint.reading.rows import Constraint
 from tohm.models.breakpoint.solvers.nullfit import Regression
 
-_DISCRETE = {
-    "Logit": sm.families.Binomial,
-    "Probit": lambda: sm.families.Binomial(sm.families.links.Probit()),
-    "Poisson": sm.families.Poisson,
-}
-_KINDS = ("OLS", "WLS", "GLSAR", "GLM", *_DISCRETE, "NegativeBinomial")
+#: Keyword arguments of `BreakpointGLM`, each of its own type.
+Arguments: TypeAlias = dict[str, Any]
+
+#: The class names of the models that can be read.
+_KINDS = ("OLS", "WLS", "GLSAR", "GLM", "Logit", "Probit", "Poisson", "NegativeBinomial")
+
+#: Fitted values are the null's if their squared distance from it, in standard errors, is under
+#: this. A tenth of an error allows for any optimiser's tolerance, and is too little to matter.
+_MAX_SQUARED_DISTANCE = 0.01
+#: A GLM's scale counts as estimated if it is within this share of one of statsmodels' estimates.
+#: A number that a user chose would hardly come so close.
+_ESTIMATED_SCALE_TOLERANCE = 1e-5
+#: The share by which a linear model's scale may differ from that of tohm's own residuals.
+_RESIDUAL_SCALE_TOLERANCE = 1e-4
+#: Successes come back from proportions, and rounding to these decimals makes them whole again.
+_COUNT_DECIMALS = 9
 
 
 class FittedNull:
-    """A fitted statsmodels model, on the rows that it kept."""
-
-    quasi = False
+    """A fitted statsmodels model, on the rows that it kept. `results` is whatever a user gave."""
 
     def __init__(self, results: Any) -> None:
-        self.results, model = results, getattr(results, "model", None)
-        self.kind = type(model).__name__
-        if model is None or self.kind not in _KINDS:
-            given = type(results).__name__ if model is None else f"those of {self.kind}"
+        model = getattr(results, "model", None)
+        kind = type(model).__name__
+        if model is None or kind not in _KINDS:
+            given = type(results).__name__ if model is None else f"those of {kind}"
             raise TypeError(
                 f"from_results takes fitted results of {', '.join(_KINDS)}, not {given}"
             )
         if model.endog is None:
             raise ValueError("the results hold no data: remove_data() was called on them")
-        self.model, self.dropped = model, list(getattr(model.data, "missing_row_idx", []))
-        self.labelled = model.data.row_labels is not None
-        self.labels = model.data.row_labels if self.labelled else pd.RangeIndex(len(model.endog))
-        names = list(map(str, model.exog_names))[: model.exog.shape[1]]
-        self.exog = pd.DataFrame(model.exog, self.labels, names)
+        self._results = results
+        self._model = model
+        self._kind = kind
+
+        #: The positions of the rows that the model was given, and dropped for missing values.
+        self.dropped = list(getattr(model.data, "missing_row_idx", []))
+        self._labelled = model.data.row_labels is not None
+        #: The labels of the rows that it kept, or their numbers if they have none.
+        self.labels = model.data.row_labels if self._labelled else pd.RangeIndex(len(model.endog))
+        # A negative binomial model lists its alpha after the covariates.
+        names = [str(name) for name in model.exog_names][: model.exog.shape[1]]
+        self._exog = pd.DataFrame(model.exog, self.labels, names)
+        #: The table of a model that was made from a formula. The user may have changed it since.
         self.frame = inputs.as_table(getattr(model.data, "frame", None))
+        #: Whether `errors` has found a family of counts whose scale was estimated.
+        self.quasi = False
+        self._refuse_dummies_of_dates(names)
+
+    def _refuse_dummies_of_dates(self, exog_names: list[str]) -> None:
         for name in self.frame or ():
-            dummies = [term for term in names if term.startswith(f"{name}[")]
+            dummies = [term for term in exog_names if term.startswith(f"{name}[")]
             if dummies and inputs.as_dates(self.column(name, name)) is not None:
                 raise ValueError(
                     f"the fitted model turned the dates in {name!r} into {len(dummies)} dummy "
                     "columns. Use BreakpointGLM.from_formula, which counts them in days"
                 )
 
-    def _own(self, name: str) -> inputs.Column | None:
-        """A column of the model's table or design, on the rows that it kept."""
-        if self.frame is None or name not in self.frame:
-            return inputs.as_column(self.exog[name], name) if name in self.exog else None
-        response = {str(self.model.endog_names): self.model.endog}
-        for known, values in (*response.items(), *self.exog.items()):
-            if known in self.frame:
-                now = self._from_frame(known)
-                if not np.allclose(inputs.numeric(now, known, now.unit), values):
-                    raise ValueError(
-                        f"the table has changed since the model was fitted: {known!r} no longer "
-                        "holds the model's values. Fit the model again"
-                    )
-        return self._from_frame(name)
+    # Further columns, such as x.
 
-    def _from_frame(self, name: str) -> inputs.Column:
-        assert self.frame is not None
-        column = self.frame[name]
-        if column.labelled and column.series.index.is_unique:  # the labels came from this table
+    def column(self, values: object, role: str) -> object:
+        """A column, or the name of one, on the rows that the model kept; a number as it is."""
+        if isinstance(values, str):
+            named = self._named_column(values)
+            if named is None:
+                raise ValueError(f"{role}={values!r} is not a column of the model; pass its values")
+            return named
+        if inputs.ndim(values) == 0:
+            return values
+        column = inputs.as_column(values, role)
+        twin = self._named_column(column.name) if column.labelled else None
+        return self._on_kept_rows(column, twin)
+
+    def _named_column(self, name: str) -> inputs.Column | None:
+        """A column of the model's table or else of its design, on the rows that it kept."""
+        if self.frame is not None and name in self.frame:
+            self._require_unchanged(self.frame)
+            return self._kept_rows_of(self.frame[name])
+        if name in self._exog:
+            return inputs.as_column(self._exog[name], name)
+        return None
+
+    def _require_unchanged(self, frame: inputs.Table) -> None:
+        """Refuse a table whose columns no longer hold the model's response and covariates."""
+        response = (str(self._model.endog_names), self._model.endog)
+        for name, fitted_to in [response, *self._exog.items()]:
+            if name not in frame:
+                continue
+            now = self._kept_rows_of(frame[name])
+            if not np.allclose(inputs.numeric(now, name, now.unit), fitted_to):
+                raise ValueError(
+                    f"the table has changed since the model was fitted: {name!r} no longer "
+                    "holds the model's values. Fit the model again"
+                )
+
+    def _kept_rows_of(self, column: inputs.Column) -> inputs.Column:
+        """A column of the model's own table: by its labels if they serve, or else by position."""
+        if column.labelled and column.series.index.is_unique:
             with contextlib.suppress(KeyError):
-                return inputs.Column(name, column.series.loc[self.labels], column.unit, True)
-        return self._on_rows(inputs.Column(name, column.series, column.unit), None)
+                kept = column.series.loc[self.labels]
+                return inputs.Column(column.name, kept, column.unit, labelled=True)
+        unlabelled = inputs.Column(column.name, column.series, column.unit)
+        return self._on_kept_rows(unlabelled, twin=None)
 
-    def _on_rows(self, column: inputs.Column, twin: inputs.Column | None) -> inputs.Column:
-        if not self.labelled:
+    def _on_kept_rows(self, column: inputs.Column, twin: inputs.Column | None) -> inputs.Column:
+        """Pair a column with the kept rows. `twin` is the model's own column of the same name."""
+        if not self._labelled:  # then the column's own labels can say nothing about the pairing
             column = inputs.Column(column.name, column.series, column.unit)
         column = inputs.on_rows(column, self.labels, twin, self.dropped)
         if len(column) != len(self.labels):
             raise ValueError(
                 f"{column.name!r} has {len(column)} values, and the model {len(self.labels)} rows"
             )
-        return inputs.Column(column.name, column.series, column.unit, self.labelled)
+        return inputs.Column(column.name, column.series, column.unit, self._labelled)
 
-    def column(self, values: Any, role: str) -> Any:
-        """A column, or the name of one, on the rows that the model kept."""
-        if isinstance(values, str):
-            if (own := self._own(values)) is None:
-                raise ValueError(f"{role}={values!r} is not a column of the model; pass its values")
-            return own
-        if not inputs.ndim(values):
-            return values
-        column = inputs.as_column(values, role)
-        return self._on_rows(column, self._own(column.name) if column.labelled else None)
+    # The model of the mean.
 
-    def arguments(self) -> dict[str, Any]:
-        """The arguments of BreakpointGLM that give the same null."""
-        model, kind, names = self.model, self.kind, self.model.endog_names
+    def arguments(self) -> Arguments:
+        """The arguments of `BreakpointGLM` that give the same null."""
+        model = self._model
+        names = model.endog_names  # a list for successes and failures
         name = names[0] if isinstance(names, list) else names
-        endog, exog = pd.Series(model.endog, self.labels, name=name), self.exog
-        found = {"endog": endog, "exog": exog, "offset": getattr(model, "offset", None)}
-        family = getattr(self.results, "family", getattr(model, "family", None))
-        found["family"] = _DISCRETE[kind]() if kind in _DISCRETE else family
-        if kind == "NegativeBinomial":
-            if model.loglike_method == "nb1":
-                raise ValueError("a NegativeBinomial fit must be 'nb2' or 'geometric', not 'nb1'")
-            alpha = np.asarray(self.results.params)[-1] if model.loglike_method == "nb2" else 1.0
-            found["family"] = sm.families.NegativeBinomial(alpha=float(alpha))
+        endog = pd.Series(model.endog, self.labels, name=name)
+        arguments = {
+            "endog": endog,
+            "exog": self._exog,
+            "offset": getattr(model, "offset", None),
+            "family": self._family(),
+        }
         if getattr(model, "exposure", None) is not None:
-            found["exposure"] = np.exp(model.exposure)  # statsmodels keeps its log
-        if kind == "WLS":
-            found["weights"] = model.weights
-        if kind == "GLM":
-            found |= {"weights": model.var_weights, "freq_weights": model.freq_weights}
+            arguments["exposure"] = np.exp(model.exposure)  # statsmodels keeps its log
+        if self._kind == "WLS":
+            arguments["weights"] = model.weights
+        if self._kind == "GLM":
+            arguments["weights"] = model.var_weights
+            arguments["freq_weights"] = model.freq_weights
             if (model.n_trials != 1).any():
-                found |= {"endog": (endog * model.n_trials).round(9), "trials": model.n_trials}
-        if (constraints := getattr(self.results, "constraints", None)) is not None:
-            found["exog"] = Constrained(exog, constraints.coefs, np.ravel(constraints.constants))
-        return found
+                arguments["endog"] = (endog * model.n_trials).round(_COUNT_DECIMALS)
+                arguments["trials"] = model.n_trials
+        constraints = getattr(self._results, "constraints", None)
+        if constraints is not None:
+            constraint = Constraint(constraints.coefs, np.ravel(constraints.constants))
+            arguments["exog"] = Constrained(self._exog, constraint)
+        return arguments
 
-    def errors(self, has_scale: bool, asked: str | None) -> dict[str, Any]:
+    def _family(self) -> sm.families.Family | None:
+        """The GLM family of the model; None for a linear one."""
+        if self._kind == "Logit":
+            return sm.families.Binomial()
+        if self._kind == "Probit":
+            return sm.families.Binomial(sm.families.links.Probit())
+        if self._kind == "Poisson":
+            return sm.families.Poisson()
+        if self._kind == "NegativeBinomial":
+            method = self._model.loglike_method
+            if method == "nb1":
+                raise ValueError("a NegativeBinomial fit must be 'nb2' or 'geometric', not 'nb1'")
+            alpha = np.asarray(self._results.params)[-1] if method == "nb2" else 1.0
+            return sm.families.NegativeBinomial(alpha=float(alpha))
+        return getattr(self._results, "family", getattr(self._model, "family", None))
+
+    # The model of the errors.
+
+    def errors(self, has_scale: bool, asked: str | None) -> Arguments:
         """The arguments that give the results' errors, unless another cov_type is `asked` for."""
-        found = self._errors(has_scale) if asked in (None, "cluster", "HAC") else {}
-        return found if asked in (None, found.get("cov_type")) else {}
+        if asked is None:
+            return self._error_arguments(has_scale)
+        if asked in (
+            "cluster",
+            "HAC",
+        ):  # these can still take their groups or lags from the results
+            arguments = self._error_arguments(has_scale)
+            if arguments.get("cov_type") == asked:
+                return arguments
+        return {}
 
-    def _errors(self, has_scale: bool) -> dict[str, Any]:
-        results = getattr(self.results, "results_constrained", self.results)
-        cov_type, keywords = (
-            getattr(results, "cov_type", "nonrobust"),
-            getattr(results, "cov_kwds", {}),
-        )
-        in_order = {"time": np.arange(len(self.labels))}  # statsmodels takes the rows as they come
-        if self.kind == "GLSAR":
+    def _error_arguments(self, has_scale: bool) -> Arguments:
+        """Translate the results' cov_type and scale. `has_scale` is true of the family."""
+        results = getattr(self._results, "results_constrained", self._results)
+        cov_type = getattr(results, "cov_type", "nonrobust")
+        keywords = getattr(results, "cov_kwds", {})
+        row_order = np.arange(len(self.labels))  # statsmodels takes the rows as they come
+
+        if self._kind == "GLSAR":
             if cov_type != "nonrobust":
                 raise ValueError(f"a GLSAR fit cannot also have cov_type={cov_type!r}; keep one")
-            return {"ar": self.model.order} | in_order
+            return {"ar": self._model.order, "time": row_order}
         if cov_type.upper().startswith("HC"):
             return {"cov_type": "HC0"}
         if cov_type.upper() == "HAC":
-            if (
-                getattr(keywords.get("weights_func"), "__name__", "weights_bartlett")
-                != "weights_bartlett"
-            ):
+            kernel = getattr(keywords.get("weights_func"), "__name__", "weights_bartlett")
+            if kernel != "weights_bartlett":
                 raise ValueError("the results' HAC kernel is not Bartlett's, the only one here")
-            return {"cov_type": "HAC", "maxlags": keywords["maxlags"]} | in_order
+            return {"cov_type": "HAC", "maxlags": keywords["maxlags"], "time": row_order}
         if cov_type == "cluster":
             if np.squeeze(keywords["groups"]).ndim > 1:
                 raise ValueError("the results are clustered in two ways, and tohm takes only one")
             return {"cov_type": "cluster", "groups": self.column(keywords["groups"], "groups")}
-        if cov_type.replace("_", " ") == "fixed scale":
+        if cov_type in ("fixed scale", "fixed_scale"):
             return {"scale": keywords["scale"]}
         if cov_type != "nonrobust":
             raise ValueError(f"cov_type={cov_type!r} has no counterpart; use HC0, HAC or cluster")
+        if self._kind == "GLM" and hasattr(results, "mu"):
+            return self._glm_scale_arguments(results, has_scale)
+        return {}
+
+    def _glm_scale_arguments(self, results: GLMResults, has_scale: bool) -> Arguments:
+        """The results of a GLM do not say whether their scale was given, so its value must."""
         scale = float(getattr(results, "scale", 1.0))
-        if self.kind != "GLM" or not hasattr(results, "mu") or (scale == 1 and not has_scale):
+        if scale == 1 and not has_scale:
             return {}
+
         # An estimate is by Pearson's statistic, with or without the trials, or by the deviance.
-        model, spread = (
-            self.model,
-            (self.model.endog - results.mu) ** 2 / results.family.variance(results.mu),
+        model = self._model
+        squares = (model.endog - results.mu) ** 2 / results.family.variance(results.mu)
+        pearson_without_trials = squares @ (model.var_weights * model.freq_weights)
+        statistics = [results.pearson_chi2, results.deviance, pearson_without_trials]
+        is_estimate = np.isclose(
+            scale * results.df_resid, statistics, rtol=_ESTIMATED_SCALE_TOLERANCE, atol=0
         )
-        squares = [
-            results.pearson_chi2,
-            results.deviance,
-            spread @ (model.var_weights * model.freq_weights),
-        ]
-        if not np.isclose(scale * results.df_resid, squares, rtol=1e-5, atol=0).any():
+        if not is_estimate.any():
             return {"scale": scale}
-        self.quasi = not has_scale  # the family's variance is not trusted
-        return {"cov_type": "HC0"} if self.quasi else {}
+        if has_scale:
+            return {}
+        # Whoever estimates the scale of counts does not trust the family's variance.
+        self.quasi = True
+        return {"cov_type": "HC0"}
+
+    # Checks against tohm's own reading.
 
     def verify(self, null: Regression) -> None:
-        """Refuse results whose fitted values are over a tenth of a standard error from `null`'s."""
-        if self.kind == "GLSAR":  # its coefficients are for a fixed correlation, which is refitted
+        """Refuse results whose fitted values or scale are not those of tohm's fit, `null`."""
+        if self._kind == "GLSAR":  # its coefficients are for a fixed correlation, which is refitted
             return
-        rows, params = null.rows, np.asarray(self.results.params, float)[: self.exog.shape[1]]
-        covariates = self.exog.to_numpy()[rows.order]
-        mean = null.family.mean(covariates @ (params - rows.anchor) + rows.offset)[0]
-        gaps = rows.weights * (mean - null.mean) ** 2 / null.family.variance(null.mean)
-        if not (distance := gaps.sum() / null.scale) < 0.01:
+        results = self._results
+        rows = null.rows
+        params = np.asarray(results.params, float)[: self._exog.shape[1]]
+        exog = self._exog.to_numpy()[rows.order]
+        # The rows' offset has the anchor's part of the linear predictor in it already.
+        mean, _ = null.family.mean(exog @ (params - rows.anchor) + rows.offset)
+        squares = rows.weights * (mean - null.mean) ** 2 / null.family.variance(null.mean)
+        squared_distance = squares.sum() / null.scale
+        if not squared_distance < _MAX_SQUARED_DISTANCE:
             raise ValueError(
                 f"the results are not the maximum-likelihood fit of their model: their fitted "
-                f"values lie {np.sqrt(distance):.2g} standard errors from it. They may be "
+                f"values lie {np.sqrt(squared_distance):.2g} standard errors from it. They may be "
                 "regularised or unconverged, or the data may have changed since. Fit it again"
             )
-        estimated = "fixed" not in getattr(self.results, "cov_type", "fixed")
-        if self.kind in ("OLS", "WLS") and estimated:
-            theirs = self.results.scale * self.results.df_resid / null.deviance
-            if not np.isclose(theirs, 1, rtol=1e-4):
+
+        scale_is_estimated = hasattr(results, "cov_type") and "fixed" not in results.cov_type
+        if self._kind in ("OLS", "WLS") and scale_is_estimated:
+            ratio = results.scale * results.df_resid / null.deviance
+            if not np.isclose(ratio, 1, rtol=_RESIDUAL_SCALE_TOLERANCE):
                 raise ValueError(
-                    f"the results' scale is {theirs:.3g} times that of their residuals; if it is "
+                    f"the results' scale is {ratio:.3g} times that of their residuals; if it is "
                     "known, fit with cov_type='fixed scale'"
                 )
 
-    def formula(self, x: Any, scope: Mapping[str, Any]) -> Formula | None:
+    def formula(self, x: object, scope: Mapping[str, object]) -> Formula | None:
         """The model's formula, for predictions, if it gives the same design here."""
         if self.frame is None:
             return None
         try:
-            formula = Formula(self.model.formula, self.frame, scope, x)
-            endog, design = formula.matrices("drop", np.ones(self.frame.length, bool))
+            formula = Formula(self._model.formula, self.frame, scope, x)
+            endog, exog = formula.matrices("drop", others=np.ones(self.frame.length, bool))
         except ValueError:
             return None
-        both = pd.concat([endog.iloc[:, 0], design], axis=1).dropna()
-        if self.labelled and self.frame.index is not None and self.frame.index.is_unique:
-            both = both.set_axis(self.frame.index[both.index]).reindex(self.labels)
-        now, then = both.to_numpy(float), self.model.endog
-        moved = len(now) == len(then) and not np.allclose(now[:, 0], then)
-        if (
-            moved
-            and np.allclose(np.sort(now[:, 0]), np.sort(then))
-            and not np.allclose(1 - now[:, 0], then)
-        ):
+
+        rebuilt = pd.concat([endog.iloc[:, 0], exog], axis=1).dropna()
+        index = self.frame.index
+        if self._labelled and index is not None and index.is_unique:
+            rebuilt = rebuilt.set_axis(index[rebuilt.index]).reindex(self.labels)
+        values = rebuilt.to_numpy(float)
+        response = values[:, 0]
+        design = values[:, 1:]
+
+        if _is_reordering(response, self._model.endog):
             raise ValueError(
                 "the table has changed since the model was fitted: its rows have moved"
             )
-        same = now[:, 1:].shape == self.exog.shape and np.allclose(now[:, 1:], self.exog)
-        return formula if same else None
+        same_design = design.shape == self._exog.shape and np.allclose(design, self._exog)
+        return formula if same_design else None
+
+
+def _is_reordering(now: np.ndarray, fitted_to: np.ndarray) -> bool:
+    """Whether a response has the values that a model was fitted to, but in other rows."""
+    if len(now) != len(fitted_to) or np.allclose(now, fitted_to):
+        return False
+    # statsmodels may count False as the success. With as many of each, that looks like a new order.
+    is_complement = np.allclose(1 - now, fitted_to)
+    return np.allclose(np.sort(now), np.sort(fitted_to)) and not is_complement

@@ -1,222 +1,249 @@
-"""Read a regression's columns as people have them."""
+"""Read a regression's columns, as people have them, into a `Table`.
+
+Formulas and fitted statsmodels results are first turned into such columns, so all input ends here.
+"""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tohm import inputs
 from tohm.inputs import Column
-from tohm.models.breakpoint.reading.rows import Table
+from tohm.models.breakpoint.reading.response import weighted_response
+from tohm.models.breakpoint.reading.rows import ColumnKey, Constraint, Table, Times
+from tohm.models.breakpoint.solvers.deviance import BINOMIAL
 from tohm.models.breakpoint.solvers.families import Family
-from tohm.models.breakpoint.solvers.solver import BINOMIAL
+
+#: What a formula and `statsmodels.api.add_constant` call the intercept.
+INTERCEPT_NAMES = ("Intercept", "const")
+#: The part of a column's name that tells it from the others of its term, as in ``C(g)[T.b]``.
+_LEVEL = re.compile(r"\[[^\]]*\]")
 
 
 @dataclass(frozen=True)
 class Constrained:
-    """Covariates whose coefficients obey ``matrix @ params = values``."""
+    """Covariates whose coefficients obey a constraint. It can be passed in place of `exog`."""
 
-    exog: Any
-    matrix: np.ndarray
-    values: np.ndarray
-
-
-def covariates(exog: Any, n: int) -> inputs.Table:
-    """The columns of a design matrix by name, as statsmodels names them. None is an intercept."""
-    if exog is None:
-        return inputs.Table([("const", np.ones(n))])
-    if (table := inputs.as_table(exog)) is not None:
-        return table
-    if inputs.ndim(exog) == 1 and (inputs.label(exog, "") or isinstance(exog, pd.Series)):
-        return inputs.Table([(inputs.label(exog, "x1"), exog)], inputs.index_of(exog))
-    array, unit = inputs.unwrap(exog, "exog")
-    if array.ndim not in (1, 2):
-        raise ValueError(f"exog must have one or two dimensions; its shape is {array.shape}")
-    columns: dict[str, np.ndarray] = {}
-    for values in np.asarray(array).reshape(len(array), -1).T:
-        name = f"x{len(columns) + ('const' not in columns)}"
-        ones = (values == 1).all()
-        columns["const" if ones and "const" not in columns else name] = values
-    return inputs.Table(list(columns.items()), units=dict.fromkeys(columns, unit))
-
-
-def column_sources(given: Mapping[str, Any], data: inputs.Table | None) -> dict[str, Any]:
-    """For x, and an offset or exposure if there is one: its column in new data, or None.
-
-    A Series keeps its name through arithmetic, so a name counts only if the values are the same.
-    """
-    sources = {}
-    for role in ("x", "offset", "exposure"):
-        if (values := given.get(role)) is not None:
-            name = values if isinstance(values, str) else inputs.label(values, "")
-            same = isinstance(values, str) or (
-                data is not None and name in data and inputs.same_values(values, data[name])
-            )
-            sources[role] = name if same else None
-    return sources
-
-
-def total_offset(offset: np.ndarray | None, exposure: np.ndarray | None, n: int) -> np.ndarray:
-    """The known part of the linear predictor."""
-    total = np.zeros(n) if offset is None else offset
-    return total if exposure is None else total + np.log(exposure)
-
-
-def _response(endog: Any, family: Family) -> tuple[Column, Column | None]:
-    """The response, and the failures if it is a pair of successes and failures."""
-    table = inputs.as_table(endog)
-    if table is None and inputs.ndim(endog) == 2:
-        table = covariates(endog, 0)
-        table = (
-            inputs.Table(list(zip(("y", "failures"), table.values()))) if len(table) == 2 else None
-        )
-    if family.form.family == BINOMIAL and table is not None and len(table) == 2:
-        successes, failures = table.values()
-        return successes, failures
-    return inputs.one_column(endog, "y"), None
-
-
-def _paired(columns: dict[Any, Column], design: inputs.Table) -> pd.Index | None:
-    """Put all columns on the same rows, in place, and return the labels of those rows."""
-    first = [column for key, column in columns.items() if key in ("endog", "x")]
-    index = inputs.index_of(first[0], design, *columns.values())
-    for key, column in columns.items():
-        own = design.index is not None and design.index.equals(index) and key != "endog"
-        if index is not None and len(column) == len(index):
-            columns[key] = inputs.on_rows(column, index, design.get(column.name) if own else None)
-    return index
-
-
-def _floats(role: Any, column: Column, unit: inputs.Unit) -> np.ndarray:
-    if role == "groups":
-        labels = inputs.as_series(column, role)
-        return np.where(labels.isna(), np.nan, pd.factorize(labels.astype(str), sort=True)[0])
-    if role in ("x", "time") or isinstance(role, tuple):
-        return inputs.numbers_or_days(column, column.name, unit)[0]
-    return inputs.numeric(column, column.name, unit)
+    exog: pd.DataFrame
+    constraint: Constraint
 
 
 def read_table(
-    endog: Any,
-    exog: Any,
-    x: Any,
-    extras: Mapping[str, Any],
+    endog: object,
+    exog: object,
+    x: object,
+    extras: Mapping[str, object],
     family: Family,
     missing: str,
     counted: bool,
 ) -> Table:
-    """Convert and check every column. `counted` demands whole counts, as simulation needs."""
-    constraint, exog = (exog, exog.exog) if isinstance(exog, Constrained) else (None, exog)
-    response, failures = _response(endog, family)
+    """Convert and check every column.
+
+    `extras` are the optional columns by role, such as "weights": each is None, a number, values, or
+    the name of a covariate. `counted` demands whole counts, as simulation needs.
+    """
+    constraint = None
+    if isinstance(exog, Constrained):
+        constraint = exog.constraint
+        exog = exog.exog
+    response, failures = _response_columns(endog, family)
     design = covariates(exog, len(response))
-    if isinstance(x, str) and (exog is None or design.find(x) is None):
-        raise ValueError(f"x={x!r} is not a column of exog; pass its values instead")
-    x = design.column(x, "x") if isinstance(x, str) else inputs.one_column(x, "x")
-    columns: dict[Any, Column] = {"endog": response, "x": x}
-    columns |= {("exog", name): design[name] for name in design}
-    for role, values in (*extras.items(), ("failures", failures)):
+
+    columns: dict[ColumnKey, Column] = {"endog": response, "x": _x_column(x, exog, design)}
+    for name in design:
+        columns["exog", name] = design[name]
+    for role, values in {**extras, "failures": failures}.items():
         if isinstance(values, str):
             columns[role] = design.column(values, role)
         elif values is not None:
             columns[role] = inputs.repeated(values, role, len(response))
     if "failures" in columns and "trials" in columns:
         raise ValueError("give trials, or a response of (successes, failures), not both")
-    index = _paired(columns, design)
-    # An offset is in the unit of the linear predictor, and counts have none.
-    units = {
-        k: c.unit for k, c in columns.items() if k not in ("trials", "freq_weights", "failures")
-    }
-    units["endog"] = response.unit if family.has_scale else None
-    units["offset"] = units["endog"] if family.link_name == "identity" else None
-    floats = {key: _floats(key, column, units.get(key)) for key, column in columns.items()}
-    keep = inputs.complete_rows([(columns[k].name, v) for k, v in floats.items()], missing)
-    given = floats if keep.all() else {key: values[keep] for key, values in floats.items()}
-    labels = {"trials": "trials"} | {key: column.name for key, column in columns.items()}
-    if "failures" in given:
-        given["trials"] = given["endog"] + given["failures"]
-    y, weights, trials, repeats = _weighted(given, labels, family, counted)
-    dates = inputs.as_dates(columns["x"])
+
+    index = inputs.index_of(response, design, *columns.values())
+    if index is not None:
+        columns = _on_same_rows(columns, design, index)
+    names = {key: column.name for key, column in columns.items()}
+    units = _units(columns, family)
+    floats = {key: _as_floats(key, column, units.get(key)) for key, column in columns.items()}
+
+    complete = inputs.complete_rows([(names[key], floats[key]) for key in floats], missing)
+    if not complete.all():
+        floats = {key: values[complete] for key, values in floats.items()}
+    if "failures" in floats:
+        floats["trials"] = floats["endog"] + floats["failures"]
+        names["trials"] = "trials"
+    weighted = weighted_response(floats, names, family, whole_counts=counted)
+
+    n_rows = len(weighted.y)
+    time = None
+    if "time" in floats:
+        time = Times(floats["time"], names["time"], _zone(columns["time"]))
     return Table(
-        y=y,
-        exog=np.array([given["exog", name] for name in design]).reshape(len(design), len(y)),
-        x=given["x"],
-        offset=total_offset(given.get("offset"), given.get("exposure"), len(y)),
-        weights=weights,
-        trials=trials,
-        repeats=repeats,
-        groups=given["groups"].astype(int) if "groups" in given else None,
-        time=_times(given["time"], columns["time"]) if "time" in given else None,
-        index=None if index is None else index[keep],
-        y_name=response.name,
-        x_name=x.name,
+        y=weighted.y,
+        exog=np.array([floats["exog", name] for name in design]).reshape(len(design), n_rows),
+        x=floats["x"],
+        offset=total_offset(floats.get("offset"), floats.get("exposure"), n_rows),
+        weights=weighted.weights,
+        trials=weighted.trials,
+        repeats=weighted.repeats,
+        groups=floats["groups"].astype(int) if "groups" in floats else None,
+        time=time,
+        index=None if index is None else index[complete],
+        y_name=names["endog"],
+        x_name=names["x"],
         names=list(design),
-        zone=None if dates is None else inputs.zone_of(dates),
+        zone=_zone(columns["x"]),
         units=units,
-        n_dropped=int((~keep).sum()),
-        constraint=None if constraint is None else (constraint.matrix, constraint.values),
+        n_dropped=int((~complete).sum()),
+        constraint=constraint,
     )
 
 
-def _times(values: np.ndarray, column: Column) -> tuple[np.ndarray, str, str | None]:
+def covariates(exog: object, n_rows: int) -> inputs.Table:
+    """The columns of a design matrix by name. None is an intercept of `n_rows`.
+
+    Columns without names get those of statsmodels: "const" for the first of ones, and x1, x2, ...
+    """
+    if exog is None:
+        return inputs.Table([("const", np.ones(n_rows))])
+    table = inputs.as_table(exog)
+    if table is not None:
+        return table
+    if inputs.ndim(exog) == 1 and (inputs.label(exog, "") or isinstance(exog, pd.Series)):
+        return inputs.Table([(inputs.label(exog, "x1"), exog)], inputs.index_of(exog))
+
+    array, unit = inputs.unwrap(exog, "exog")
+    if array.ndim not in (1, 2):
+        raise ValueError(f"exog must have one or two dimensions; its shape is {array.shape}")
+    columns: dict[str, np.ndarray] = {}
+    n_numbered = 0
+    for values in np.asarray(array).reshape(len(array), -1).T:
+        if (values == 1).all() and "const" not in columns:
+            columns["const"] = values
+        else:
+            n_numbered += 1
+            columns[f"x{n_numbered}"] = values
+    return inputs.Table(list(columns.items()), units=dict.fromkeys(columns, unit))
+
+
+def total_offset(offset: np.ndarray | None, exposure: np.ndarray | None, n_rows: int) -> np.ndarray:
+    """The known part of the linear predictor: the offset, plus the log of the exposure."""
+    total = np.zeros(n_rows) if offset is None else offset
+    return total if exposure is None else total + np.log(exposure)
+
+
+def _response_columns(endog: object, family: Family) -> tuple[Column, Column | None]:
+    """The response; or the successes and the failures, if a binomial one has those two columns."""
+    table = inputs.as_table(endog)
+    if table is None and inputs.ndim(endog) == 2:
+        unnamed = covariates(endog, n_rows=0)
+        if len(unnamed) == 2:
+            table = inputs.Table(list(zip(("y", "failures"), unnamed.values())))
+    if family.form.family == BINOMIAL and table is not None and len(table) == 2:
+        successes, failures = table.values()
+        return successes, failures
+    return inputs.one_column(endog, "y"), None
+
+
+def _x_column(x: object, exog: object, design: inputs.Table) -> Column:
+    """x, from its values or from its name in `exog`, whose columns are the `design`."""
+    if not isinstance(x, str):
+        return inputs.one_column(x, "x")
+    if exog is None or design.find(x) is None:
+        raise ValueError(f"x={x!r} is not a column of exog; pass its values instead")
+    return design.column(x, "x")
+
+
+def _on_same_rows(
+    columns: Mapping[ColumnKey, Column], design: inputs.Table, index: pd.Index
+) -> dict[ColumnKey, Column]:
+    """Put the columns on the rows that have the labels `index`.
+
+    A column of another length stays as it is, and is refused when the rows are counted.
+    """
+    design_on_index = design.index is not None and design.index.equals(index)
+    aligned = dict(columns)
+    for key, column in columns.items():
+        if len(column) == len(index):
+            # A covariate of the same name shows whether rows pair by label or by position.
+            twin = design.get(column.name) if design_on_index and key != "endog" else None
+            aligned[key] = inputs.on_rows(column, index, twin)
+    return aligned
+
+
+def _units(columns: Mapping[ColumnKey, Column], family: Family) -> dict[ColumnKey, inputs.Unit]:
+    """The unit in which each column is held. Counts have none."""
+    counts = ("trials", "freq_weights", "failures")
+    units = {key: column.unit for key, column in columns.items() if key not in counts}
+    if not family.has_scale:
+        units["endog"] = None
+    # An offset is in the unit of the linear predictor.
+    units["offset"] = units["endog"] if family.link_name == "identity" else None
+    return units
+
+
+def _as_floats(key: ColumnKey, column: Column, unit: inputs.Unit) -> np.ndarray:
+    """A column as floats, with NaN where it is missing. Clusters are numbered by their labels."""
+    if key == "groups":
+        labels = inputs.as_series(column, "groups")
+        numbers, _ = pd.factorize(labels.astype(str), sort=True)
+        return np.where(labels.isna(), np.nan, numbers)
+    is_covariate = isinstance(key, tuple)
+    if is_covariate or key in ("x", "time"):  # these may hold dates
+        return inputs.numbers_or_days(column, column.name, unit)[0]
+    return inputs.numeric(column, column.name, unit)
+
+
+def _zone(column: Column) -> str | None:
+    """The time zone of a column of dates, "" if they have none; and None for numbers."""
     dates = inputs.as_dates(column)
-    return values, column.name, None if dates is None else inputs.zone_of(dates)
+    return None if dates is None else inputs.zone_of(dates)
 
 
-def changed_columns(changes: Any, names: list[str]) -> tuple[int, ...]:
-    """The covariates that `changes` names. A factor's or a spline's takes all its columns."""
+def column_sources(given: Mapping[str, object], data: inputs.Table | None) -> dict[str, str | None]:
+    """For x, and an offset or exposure if there is one: its column in new data, or None."""
+    return {
+        role: _name_in(data, given[role])
+        for role in ("x", "offset", "exposure")
+        if given.get(role) is not None
+    }
+
+
+def _name_in(data: inputs.Table | None, values: object) -> str | None:
+    """The name of the column of `data` that some values are, or that they name."""
+    if isinstance(values, str):
+        return values
+    # A Series keeps its name through arithmetic, so a name counts only if the values are the same.
+    name = inputs.label(values, "")
+    if data is not None and name in data and inputs.same_values(values, data[name]):
+        return name
+    return None
+
+
+def changed_columns(changes: str | Iterable[object], names: list[str]) -> tuple[int, ...]:
+    """The positions among `names` of the covariates whose coefficients change at the break."""
     if isinstance(changes, str) and changes == "all":
         return tuple(range(len(names)))
-    found = []
-    for term in [changes] if isinstance(changes, str) else list(changes):
-        spelt = {"Intercept", "const"} if str(term) in ("1", "Intercept", "const") else {str(term)}
-        spelt = {name.replace(" ", "") for name in spelt}
-        plain = [name.replace(" ", "") for name in names]
-        own = [k for k, name in enumerate(plain) if name in spelt]
-        own = own or [k for k, name in enumerate(plain) if re.sub(r"\[[^\]]*\]", "", name) in spelt]
-        if not own:
-            raise ValueError(f"changes names {term!r}, which is not a term of the null: {names}")
-        found += own
-    if not found:
+    terms = [changes] if isinstance(changes, str) else list(changes)
+    if not terms:
         raise ValueError("changes must be 'all', or a list of some of the null's terms")
-    return tuple(sorted(set(found)))
+    changed: set[int] = set()
+    for term in terms:
+        positions = _columns_of_term(str(term), names)
+        if not positions:
+            raise ValueError(f"changes names {term!r}, which is not a term of the null: {names}")
+        changed.update(positions)
+    return tuple(sorted(changed))
 
 
-def _weighted(
-    given: Mapping[Any, np.ndarray], labels: Mapping[Any, str], family: Family, counted: bool
-) -> tuple[np.ndarray, ...]:
-    """Check the response against its family. Return it, its weights, trials and repeats."""
-    y, name, binomial = given["endog"], labels["endog"], family.form.family == BINOMIAL
-    for role in {"trials", "weights", "freq_weights"} & set(given):
-        inputs.require(given[role] >= 0, labels[role], "is negative")
-    for role in {"trials", "freq_weights"} & set(given):
-        inputs.require(_whole(given[role]), labels[role], "is not a whole number")
-    if "exposure" in given:
-        if family.link_name != "log":
-            raise ValueError("exposure needs the log link; use offset with another link")
-        inputs.require(given["exposure"] > 0, labels["exposure"], "is not positive")
-    ones = np.ones(len(y))
-    weights, trials = given.get("weights", ones), given.get("trials", ones)
-    repeats = np.rint(given["freq_weights"]) if "freq_weights" in given else ones
-    used = weights * repeats > 0
-    family.check(np.where(used, y, 1), name)
-    if binomial:
-        fault = f"is above its trials {labels['trials']!r}" if "trials" in given else "is above 1"
-        advice = "" if "trials" in given else "For counts of cases, give trials"
-        inputs.require((y <= trials) | ~used, name, fault, advice)
-        y, weights = y / np.maximum(trials, 1), weights * trials
-    elif "trials" in given:
-        raise ValueError("trials needs the Binomial family")
-    if counted and not family.has_scale:
-        counts = (
-            _whole(y * weights) & _whole(weights) if binomial else _whole(y * weights) | _whole(y)
-        )
-        advice = "Give counts with their trials or exposure, or use cov_type='HC0'"
-        inputs.require(counts | ~used, name, "(with its weights) is not a whole count", advice)
-    return y, weights, trials, repeats
-
-
-def _whole(values: np.ndarray) -> np.ndarray:
-    return np.abs(values - np.rint(values)) <= 1e-6 + 1e-12 * np.abs(values)
+def _columns_of_term(term: str, names: list[str]) -> list[int]:
+    """The column of this name; or else all those of a factor or a spline. Spaces are ignored."""
+    is_intercept = term == "1" or term in INTERCEPT_NAMES
+    spellings = INTERCEPT_NAMES if is_intercept else (term.replace(" ", ""),)
+    unspaced = [name.replace(" ", "") for name in names]
+    exact = [k for k, name in enumerate(unspaced) if name in spellings]
+    return exact or [k for k, name in enumerate(unspaced) if _LEVEL.sub("", name) in spellings]

@@ -1,7 +1,27 @@
 """The break columns of a grid, and their products with any vector in one pass over the rows.
 
-Between two neighbouring break points every column is a polynomial in x. So sums over each such
-segment, accumulated from the right, give all the products at once, and no column is stored.
+The *hinge* at the grid point (theta, alpha) is the term of Algeri and van Dyk, equation (6):
+
+    h(x) = (x - theta)^alpha 1{x >= theta}.
+
+Call the distinct values of theta the *knots*, t_1 < t_2 < ..., and the rows from one knot to the
+next a *segment*. For a whole power m, the product of a vector u with the hinge at t_j is the moment
+
+    S_m(j) = sum over x_i >= t_j of u_i (x_i - t_j)^m.
+
+Writing x - t_j as (x - t_j+1) + (t_j+1 - t_j), the binomial theorem gives
+
+    S_m(j) = (that sum over segment j alone) + sum_l C(m, l) (t_j+1 - t_j)^(m - l) S_l(j + 1),
+
+with l from 0 to m. So sums over the segments, accumulated from the right, give all the products at
+once, and no column is stored. Every distance is positive, so a large x costs no digits.
+
+A break has k columns Z at each point: its hinge, times each of k multipliers. With the weights W,
+and an orthonormal basis B of the covariates (each with a row for each column), they are used as
+
+    L^-1 (Z - P B),     where P = Z W B'  and  L L' = Z W Z' - P P'.
+
+These are orthonormal, to each other and to the covariates.
 """
 
 import copy
@@ -11,25 +31,48 @@ from functools import cached_property
 
 import numpy as np
 
-_DENSE = 100_000  # values, up to which one matrix product beats the running sums
+#: The powers of a step, a kink and a quadratic, whose products come from the moments.
+_WHOLE_POWERS = frozenset({0, 1, 2})
+#: The most moments that are needed are those of the square of a quadratic.
+_MAX_ORDER = 2 * max(_WHOLE_POWERS)
+#: C(m, l), by l and m, with an axis to broadcast over the knots.
+_BINOMIALS = np.array(
+    [[[math.comb(m, lower)] for m in range(_MAX_ORDER + 1)] for lower in range(_MAX_ORDER + 1)],
+    dtype=float,
+)
+
+#: Up to this many values in all the columns, one matrix product beats the running sums.
+_MAX_DENSE_VALUES = 100_000
+#: The values in a block of written-out columns, 8 MB. It trades memory against calls of NumPy.
+_BLOCK_VALUES = 2**20
+#: If Z W Z' - P P' is under this share of Z W Z', the subtraction has lost five of its digits, and
+#: it is computed again from the written-out columns.
+_CANCELLATION_SHARE = 1e-5
+#: Under this share, a column is collinear with the covariates: under half of its digits are left.
+_COLLINEAR_SHARE = 1e-16
+#: The same for several columns. It is higher, as their least eigenvalue is known only to within
+#: the rounding of the largest.
+_COLLINEAR_SHARE_OF_SEVERAL = 1e-13
 
 
 class Hinges:
     """The columns ``(x - theta)**alpha`` from theta on, or after it if `strict`. x is sorted."""
 
     def __init__(self, x: np.ndarray, theta: np.ndarray, alpha: np.ndarray, strict: bool) -> None:
-        self.x, self.theta, self.alpha, self.strict = x, theta, alpha, strict
-        self.knots, self.knot = np.unique(theta, return_inverse=True)
-        self.starts = np.searchsorted(x, self.knots, "right" if strict else "left")
-        self.first, self.lengths = self.starts[self.knot], np.diff(self.starts, append=len(x))
-        #: Whether every power is a small whole number, so that sums over segments serve.
-        self.whole = bool(np.isin(alpha, (0, 1, 2)).all())
-        self.filled, self.steps = np.flatnonzero(self.lengths), np.diff(self.knots)
+        self.x = x
+        self.theta = theta
+        self.alpha = alpha
+        self.strict = strict
+        #: Whether every power is a small whole number, so that the moments serve.
+        self.whole = _WHOLE_POWERS.issuperset(alpha.tolist())
 
-    @cached_property
-    def offsets(self) -> np.ndarray:
-        """Each row's distance from the start of its segment."""
-        return self.x[self.starts[0] :] - np.repeat(self.knots, self.lengths)
+        self._knots = np.unique(theta)
+        self._knot_of_point = self._knots.searchsorted(theta)
+        self._segment_starts = x.searchsorted(self._knots, "right" if strict else "left")
+        segment_ends = np.concatenate([self._segment_starts[1:], [len(x)]])
+        self._segment_lengths = segment_ends - self._segment_starts
+        #: For each point, the first row at which its hinge acts.
+        self.first = self._segment_starts[self._knot_of_point]
 
     def select(self, which: np.ndarray) -> "Hinges":
         """Keep some of the grid points."""
@@ -37,155 +80,218 @@ class Hinges:
 
     def column(self, point: int) -> np.ndarray:
         """One column, written out."""
-        first, out = self.first[point], np.zeros(len(self.x))
-        out[first:] = (self.x[first:] - self.theta[point]) ** self.alpha[point]
-        return out
-
-    def moments(self, u: np.ndarray, order: int) -> np.ndarray:
-        """The sums of ``u * (x - knot)**m`` from each knot on; m and the knots come last."""
-        found = np.zeros((*u.shape[:-1], order + 1, len(self.knots)))
-        terms, cuts = u[..., self.starts[0] :], self.starts[self.filled] - self.starts[0]
-        for m in range(order + 1 if len(cuts) else 0):
-            terms, own = terms * self.offsets if m else terms, found[..., m, :]
-            own[..., self.filled] = np.add.reduceat(terms, cuts, axis=-1)
-            for lower in range(m):  # the binomial theorem moves the later sums to this knot
-                own[..., :-1] += (
-                    math.comb(m, lower) * self.steps ** (m - lower) * found[..., lower, 1:]
-                )
-            own[..., ::-1].cumsum(axis=-1, out=own[..., ::-1])
-        return found
+        first = self.first[point]
+        column = np.zeros(len(self.x))
+        column[first:] = (self.x[first:] - self.theta[point]) ** self.alpha[point]
+        return column
 
     def sums(self, u: np.ndarray, power: int = 1) -> np.ndarray:
-        """The products of `u` with each column, raised to `power`, along the last axis."""
+        """The products of `u` with each column raised to `power`, along the last axis."""
         if not self.whole:
-            every = range(len(self.theta))
-            return np.stack([np.einsum("...n,n", u, self.column(j) ** power) for j in every], -1)
+            columns = (self.column(point) ** power for point in range(len(self.theta)))
+            return np.stack([np.einsum("...n,n", u, column) for column in columns], axis=-1)
         orders = (power * self.alpha).astype(int)
-        return self.moments(u, orders.max())[..., orders, self.knot]
+        return self._moments(u, int(orders.max()))[..., orders, self._knot_of_point]
 
     def cross(self, u: np.ndarray) -> np.ndarray:
-        """The sums of `u` times each pair of columns, along the last two axes."""
+        """The sums of `u` times each pair of columns, along the last two axes. Powers are whole.
+
+        For points i and j with theta_i <= theta_j, the product is zero before theta_j. From there
+        on, hinge i is ``sum_m C(alpha_i, m) (theta_j - theta_i)^(alpha_i - m) (x - theta_j)^m``.
+        """
         alpha = self.alpha.astype(int)
-        sums, ahead = self.moments(u, 2 * alpha.max()), self.theta - self.theta[:, None]
-        found = np.zeros((*u.shape[:-1], *ahead.shape))
-        for m in range(alpha.max() + 1):  # the earlier column, as a polynomial from the later knot
-            ways = np.array([math.comb(a, m) for a in alpha])[:, None]
-            factor = ways * np.abs(ahead) ** np.maximum(alpha[:, None] - m, 0)
-            found += factor * sums[..., None, m + alpha, self.knot]
-        return np.where(ahead >= 0, found, found.swapaxes(-1, -2))
+        moments = self._moments(u, 2 * alpha.max())
+        distance = self.theta - self.theta[:, None]  # theta_j - theta_i, by i and j
+        products = np.zeros((*u.shape[:-1], *distance.shape))
+        for m in range(alpha.max() + 1):
+            binomials = _BINOMIALS[m, alpha]
+            coefficients = binomials * np.abs(distance) ** np.maximum(alpha[:, None] - m, 0)
+            products += coefficients * moments[..., None, m + alpha, self._knot_of_point]
+        return np.where(distance >= 0, products, products.swapaxes(-1, -2))
+
+    @cached_property
+    def _distance_from_knot(self) -> np.ndarray:
+        """For each row from the first knot on, its distance from the start of its segment."""
+        return self.x[self._segment_starts[0] :] - self._knots.repeat(self._segment_lengths)
+
+    @cached_property
+    def _gap_powers(self) -> np.ndarray:
+        """The gaps between the knots to the powers 1, 2, ..., a row for each that can be needed."""
+        gaps = self._knots[1:] - self._knots[:-1]
+        return np.array([gaps**power for power in range(1, 2 * int(self.alpha.max()) + 1)])
+
+    def _moments(self, u: np.ndarray, order: int) -> np.ndarray:
+        """S_m(j) for m up to `order`. The last two axes are m and the knots j."""
+        moments = np.zeros((*u.shape[:-1], order + 1, len(self._knots)))
+        (occupied,) = self._segment_lengths.nonzero()  # `reduceat` cannot sum an empty segment
+        if not len(occupied):
+            return moments
+
+        first_row = self._segment_starts[0]
+        cuts = self._segment_starts[occupied] - first_row
+        terms = u[..., first_row:]
+        segment_sums = np.empty((*moments.shape[:-1], len(occupied)))
+        for m in range(order + 1):
+            if m > 0:
+                terms = terms * self._distance_from_knot
+            np.add.reduceat(terms, cuts, axis=-1, out=segment_sums[..., m, :])
+        moments[..., occupied] = segment_sums
+
+        for m in range(order + 1):
+            # The term l = m of the recursion is a running sum from the right. It completes S_m.
+            from_the_right = moments[..., m, ::-1]
+            np.add.accumulate(from_the_right, axis=-1, out=from_the_right)
+            if m < order:  # S_m at the next knot is a term of each higher moment
+                coefficients = _BINOMIALS[m, m + 1 : order + 1] * self._gap_powers[: order - m]
+                higher = moments[..., m + 1 :, :-1]
+                higher += coefficients * moments[..., m : m + 1, 1:]
+        return moments
 
 
 class Columns:
     """At each grid point, a hinge times each of k `multipliers`, or alone if they are None.
 
-    They are made orthonormal under `weights`, to each other and to `basis`. A point is not `usable`
-    if its columns are empty or collinear.
+    They are made orthonormal under `weights`, to each other and to `basis`.
     """
-
-    #: The columns written out, by k, point and row; see `repeated`.
-    matrix: np.ndarray | None = None
 
     def __init__(
         self, hinges: Hinges, multipliers: np.ndarray | None, basis: np.ndarray, weights: np.ndarray
     ) -> None:
-        self.hinges, self.multipliers = hinges, multipliers
-        self.basis, self.weights = basis, weights
-        own = np.ones((1, 1)) if multipliers is None else multipliers
-        self.width, self.count = len(own), len(hinges.theta)
-        weighted = weights[None] if multipliers is None else own * weights
-        along = [hinges.sums(row * basis) for row in weighted]
-        self.projection = np.moveaxis(np.array(along), -1, 0)  # by point, multiplier and covariate
-        squares = [
-            hinges.sums(row[None] if multipliers is None else row * own, 2) for row in weighted
-        ]
-        raw = np.moveaxis(np.array(squares), -1, 0)
-        left = raw - self.projection @ self.projection.swapaxes(1, 2)
-        size = np.trace(raw, axis1=1, axis2=2)
-        for j in np.flatnonzero((_least(left) < 1e-5 * size) & (size > 0)):
-            z = (
-                self._raw(int(j)) - self.projection[j] @ basis
-            )  # the difference above has lost digits
-            left[j] = (z * weights) @ z.T
-        self.usable = _least(left) > (1e-16 if self.width == 1 else 1e-13) * size
-        self.whiten = inverse_roots(left, self.usable)
+        self.hinges = hinges
+        self.multipliers = multipliers
+        self.basis = basis
+        self.weights = weights
+        #: k, the number of columns at each point.
+        self.width = 1 if multipliers is None else len(multipliers)
+        #: The number of points.
+        self.count = len(hinges.theta)
+
+        weighted = weights[None] if multipliers is None else multipliers * weights
+        #: P, by point, multiplier and covariate.
+        self.projection = _points_first([hinges.sums(row * basis) for row in weighted])
+        squares = _points_first([hinges.sums(self._times_multipliers(row), 2) for row in weighted])
+        size = squares.trace(axis1=1, axis2=2)
+        residual_squares = self._residual_squares(squares, size)
+
+        least_share = _COLLINEAR_SHARE if self.width == 1 else _COLLINEAR_SHARE_OF_SEVERAL
+        #: False at the points whose columns are empty or collinear.
+        self.usable = _least_eigenvalues(residual_squares) > least_share * size
+        #: L^-1, by point.
+        self.whiten = inverse_roots(residual_squares, self.usable)
+        #: The columns written out, by k, point and row; see `repeated`.
+        self.matrix: np.ndarray | None = None
+
+    def _times_multipliers(self, values: np.ndarray) -> np.ndarray:
+        """`values` times each multiplier, along a new axis before the last."""
+        values = values[..., None, :]
+        return values if self.multipliers is None else values * self.multipliers
 
     def _raw(self, point: int) -> np.ndarray:
-        column = self.hinges.column(point)
-        return column[None] if self.multipliers is None else column * self.multipliers
+        """Z at one point."""
+        return self._times_multipliers(self.hinges.column(point))
+
+    def _residual_squares(self, squares: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """Z W Z' - P P' at each point, from the `squares` Z W Z' and their traces, `size`."""
+        residual_squares = squares - self.projection @ self.projection.swapaxes(1, 2)
+        cancelled = _least_eigenvalues(residual_squares) < _CANCELLATION_SHARE * size
+        for point in np.flatnonzero(cancelled & (size > 0)).tolist():
+            residual = self._raw(point) - self.projection[point] @ self.basis
+            residual_squares[point] = (residual * self.weights) @ residual.T
+        return residual_squares
 
     def select(self, which: np.ndarray) -> "Columns":
-        """Keep some of the grid points."""
+        """Keep some of the grid points, given by their flags or their numbers."""
         if which.dtype == bool and which.all():
             return self
-        some = copy.copy(self)
-        some.hinges, some.projection = self.hinges.select(which), self.projection[which]
-        some.whiten, some.usable = self.whiten[which], self.usable[which]
-        some.count, some.matrix = len(some.usable), None
-        return some
+        selected = copy.copy(self)
+        selected.hinges = self.hinges.select(which)
+        selected.projection = self.projection[which]
+        selected.whiten = self.whiten[which]
+        selected.usable = self.usable[which]
+        selected.count = len(selected.usable)
+        selected.matrix = None
+        return selected
+
+    def some(self, count: int) -> "Columns":
+        """Keep at most `count` points, spread evenly over the grid."""
+        spread = np.linspace(0, self.count - 1, count).round().astype(int)
+        return self.select(np.unique(spread))
 
     def repeated(self) -> "Columns":
-        """The same columns for many `products`: written out, if they are few and short."""
-        if len(self.weights) * self.width * self.count > _DENSE:
+        """The same columns, for many calls of `products`: written out if they are few and short."""
+        if len(self.weights) * self.width * self.count > _MAX_DENSE_VALUES:
             return self
         dense = copy.copy(self)
-        dense.matrix = np.stack([self.at(j) for j in range(self.count)], axis=1)
+        dense.matrix = np.stack([self.at(point) for point in range(self.count)], axis=1)
         return dense
 
     def under(self, basis: np.ndarray, weights: np.ndarray) -> "Columns":
-        """The same columns, orthonormal under other weights."""
+        """The same columns, made orthonormal under other weights and to another basis."""
         return Columns(self.hinges, self.multipliers, basis, weights)
 
     def at(self, point: int) -> np.ndarray:
-        """The k columns of one point, written out as rows."""
-        left = self._raw(point) - np.einsum("kp,pn->kn", self.projection[point], self.basis)
-        return np.einsum("kl,ln->kn", self.whiten[point], left)
+        """The k orthonormal columns of one point, written out as rows."""
+        residual = self._raw(point) - np.einsum("kp,pn->kn", self.projection[point], self.basis)
+        return np.einsum("kl,ln->kn", self.whiten[point], residual)
 
     def blocks(self) -> Iterator[np.ndarray]:
-        """`at` for every point, stacked, about a million values at a time."""
-        size = max(2**20 // (len(self.weights) * self.width), 1)
-        for start in range(0, self.count, size):
-            yield np.array([self.at(j) for j in range(start, min(start + size, self.count))])
-
-    def some(self, count: int) -> "Columns":
-        """A few points, spread over the grid."""
-        return self.select(np.unique(np.linspace(0, self.count - 1, count).round().astype(int)))
+        """`at` for every point, stacked along a first axis, some points at a time."""
+        n_points = max(_BLOCK_VALUES // (len(self.weights) * self.width), 1)
+        for start in range(0, self.count, n_points):
+            stop = min(start + n_points, self.count)
+            yield np.array([self.at(point) for point in range(start, stop)])
 
     def products(self, v: np.ndarray) -> np.ndarray:
-        """The plain product of every column with `v`. The last two axes are k and the points."""
+        """The unweighted product of every column with `v`: L^-1 (Z v - P B v).
+
+        The rows run along the last axis of `v`. In the result, k and the points take its place.
+        """
         if self.matrix is not None and v.ndim == 1:
             return np.einsum("kjn,n->kj", self.matrix, v)
-        spread = v[..., None, :] if self.multipliers is None else v[..., None, :] * self.multipliers
-        along = np.einsum("pn,...n->...p", self.basis, v)
-        left = self.hinges.sums(spread) - np.einsum("jkp,...p->...kj", self.projection, along)
-        return np.einsum("jkl,...lj->...kj", self.whiten, left)
+        raw = self.hinges.sums(self._times_multipliers(v))
+        on_basis = np.einsum("pn,...n->...p", self.basis, v)
+        residual = raw - np.einsum("jkp,...p->...kj", self.projection, on_basis)
+        return np.einsum("jkl,...lj->...kj", self.whiten, residual)
 
     def correlations(self) -> np.ndarray:
         """The weighted products of all the columns, in the order of the flattened `products`."""
-        own = np.ones((1, 1)) if self.multipliers is None else self.multipliers
-        raw = self.hinges.cross(own[:, None] * own * self.weights).transpose(2, 0, 3, 1)
-        left = raw - np.tensordot(self.projection, self.projection, (2, 2))
-        found = np.einsum("iak,ikjl,jbl->aibj", self.whiten, left, self.whiten, optimize=True)
-        return found.reshape(self.width * self.count, -1)
+        multipliers = np.ones((1, 1)) if self.multipliers is None else self.multipliers
+        pair_weights = multipliers[:, None] * multipliers * self.weights
+        # The axes become the first column's point and multiplier, and then the second's.
+        raw = self.hinges.cross(pair_weights).transpose(2, 0, 3, 1)
+        residual = raw - np.tensordot(self.projection, self.projection, axes=(2, 2))
+        white = np.einsum("iak,ikjl,jbl->aibj", self.whiten, residual, self.whiten, optimize=True)
+        return white.reshape(self.width * self.count, -1)
 
 
-def _least(matrices: np.ndarray) -> np.ndarray:
-    return matrices[:, 0, 0] if matrices.shape[1] == 1 else np.linalg.eigvalsh(matrices)[:, 0]
+def _points_first(sums: list[np.ndarray]) -> np.ndarray:
+    """Stack the `Hinges.sums` of each multiplier, and bring their axis of points to the front."""
+    return np.array(sums).transpose(2, 0, 1)
+
+
+def _least_eigenvalues(matrices: np.ndarray) -> np.ndarray:
+    """The least eigenvalue of each symmetric matrix in a stack."""
+    if matrices.shape[1] == 1:
+        return matrices[:, 0, 0]
+    return np.linalg.eigvalsh(matrices)[:, 0]
 
 
 def inverse_roots(matrices: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """The inverse Cholesky factor of each usable matrix, and zero for the others."""
-    found = np.zeros(matrices.shape)
-    kept = matrices[usable]
-    found[usable] = (
-        kept**-0.5 if matrices.shape[-1] == 1 else np.linalg.inv(np.linalg.cholesky(kept))
-    )
-    return found
+    """The inverse Cholesky factor of each usable matrix in a stack, and zero for the others."""
+    roots = np.zeros(matrices.shape)
+    if matrices.shape[-1] == 1:
+        roots[usable] = matrices[usable] ** -0.5
+    else:
+        roots[usable] = np.linalg.inv(np.linalg.cholesky(matrices[usable]))
+    return roots
 
 
 def field_of(lrt: np.ndarray, effects: np.ndarray) -> np.ndarray:
     """The signed root of the likelihood ratio for one column, and the ratio itself for several.
 
-    The last two axes of `effects` are the k columns and the points.
+    The last two axes of `effects` are the k columns and the points. Only their sign is used.
     """
     lrt = np.maximum(lrt, 0)
-    return np.copysign(np.sqrt(lrt), effects[..., 0, :]) if effects.shape[-2] == 1 else lrt
+    if effects.shape[-2] > 1:
+        return lrt
+    return np.copysign(np.sqrt(lrt), effects[..., 0, :])

@@ -1,200 +1,227 @@
-"""Fit a GLM with a break's columns at every grid point, starting each from the null fit.
+"""Fit a GLM with a break's columns at every grid point, by Newton's method from the null fit.
 
-The column at (theta, alpha) is ``(x - theta)**alpha`` where x >= theta, and 0 elsewhere. Rows are
-sorted by x, and no column is stored: memory grows with the rows, not with rows times points.
+At the point (theta, alpha), the linear predictor is that of Algeri and van Dyk, equation (6), with
+any covariates and any link:
+
+    eta = offset + beta . covariates + xi (x - theta)^alpha 1{x >= theta}.
+
+Let the *design* X have a row for each coefficient, and let u and c be the scores and curvatures of
+the data's rows, as `deviance` defines them. Each iteration takes
+
+    gradient      g = X u
+    information   H = X diag(c) X'
+    step          s = H^-1 g,      eta <- eta + length X' s.
+
+For a canonical link this is iteratively reweighted least squares. The length is halved until the
+deviance falls. The *gain* ``g . s`` is the fall that the whole step promises. The fit ends when
+that is negligible beside the dispersion.
+
+Under *separation*, a coefficient has no finite estimate, as when every response after a break is 0.
+The deviance still has a limit, but the gains shrink geometrically instead of quadratically. The fit
+then goes on until it has that limit, and says so in its status.
+
+Rows are sorted by x, and no column is stored: memory grows with the rows, not with rows times
+points.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from tohm.numerics.jit import kernel
+from tohm.models.breakpoint.solvers.deviance import BINOMIAL as BINOMIAL
+from tohm.models.breakpoint.solvers.deviance import (
+    CURVATURE,
+    ETA,
+    ETA_STEP,
+    ETA_TRIAL,
+    POWER,
+    ROWS,
+    SCORE,
+    Form,
+    evaluate,
+)
+from tohm.models.breakpoint.solvers.deviance import GAUSSIAN as GAUSSIAN
+from tohm.models.breakpoint.solvers.deviance import NEGATIVE_BINOMIAL as NEGATIVE_BINOMIAL
+from tohm.numerics.jit import kernel, routine
 from tohm.numerics.newton import ascent
-from tohm.numerics.vecmath import exp, log
 
-GAUSSIAN, BINOMIAL, POISSON, GAMMA, NEGATIVE_BINOMIAL = range(5)
-LOGIT, LOG, POWER, PROBIT, CLOGLOG, LOGLOG, CAUCHY = range(7)
+#: How a fit ended: at a maximum, at the limit of a separated fit, or short of either.
 CONVERGED, SEPARATED, STALLED = range(3)
-# Rows of the work array: the mean, one minus it, and its two derivatives; then the score and
-# the curvature of each observation; then the linear predictor, its step and its trial value.
-MEAN, REST, SLOPE, BEND, SCORE, CURVATURE, ETA, STEP, TRIAL, ROWS = range(10)
 
+#: Convergence counts as quadratic when a gain is under this share of the one before. Under
+#: separation that share is about 1/e.
+QUADRATIC_GAIN_RATIO = 0.01
+#: A pivot of H under this share of its diagonal entry has lost about half of its digits.
+LEAST_PIVOT_SHARE = 1e-7
 
-class Form(NamedTuple):
-    """A family and link. The variance is ``v0 + v1 * mean + v2 * mean**2``."""
+# The next four gains are in units of the dispersion, and so in those of the likelihood ratio.
+#: With quadratic convergence this gain ends the fit. What is left is of the order of its square.
+_CONVERGED_GAIN = 1e-6
+#: Otherwise what is left is of the order of the gain itself, which must therefore be far smaller.
+_SEPARATED_GAIN = 1e-11
+#: When no step lowers the deviance, a smaller gain than this is no failure: it shows in no result.
+_ACCEPTABLE_GAIN = 1e-5
+#: When the iterations run out, a smaller gain than this is taken for a slow separation.
+_SLOW_SEPARATION_GAIN = 1e-7
 
-    family: int
-    link: int
-    power: float
-    v0: float
-    v1: float
-    v2: float
+#: A fall of this share of the deviance may be hidden by the rounding of its sum.
+_DEVIANCE_ROUNDING = 1e-13
+#: If the last coefficient keeps less than this share of its information, its rows are separated.
+_FLAT_INFORMATION_SHARE = 1e-10
+#: The share of a diagonal entry of H that is added to it once its row has been decorrelated. It
+#: lies well above the square of a double's rounding, and well below that rounding itself.
+_RIDGE_SHARE = 1e-20
+#: An ordinary fit takes a few steps, and a separated one some dozens.
+_MAX_ITERATIONS = 200
+#: After this many halvings, a step is at the level of its own rounding.
+_MAX_HALVINGS = 50
+#: One step moves a row's linear predictor by at most this, plus twice its size. A longer leap could
+#: land where the likelihood is flat; a lower limit would slow the fits of large effects.
+_MAX_LEAP = 8.0
+#: Added to a divisor that may be zero.
+_TINY = 1e-300
 
 
 class Breaks(NamedTuple):
-    """At each grid point, a hinge from row `first` on, times each of the `multipliers`."""
+    """The break columns of a grid: at each point, a hinge times each row of `multipliers`."""
 
     x: np.ndarray
+    #: For each point: the first row of the data at which its hinge acts, its place and its power.
     first: np.ndarray
     theta: np.ndarray
     alpha: np.ndarray
     multipliers: np.ndarray
 
 
-@kernel
-def write_column(breaks: Breaks, j: int, k: int, start: int, out: np.ndarray) -> None:
-    """Fill `out` with the column's rows from `start` on."""
-    theta, alpha = breaks.theta[j], breaks.alpha[j]
-    first = min(max(breaks.first[j] - start, 0), len(out))
-    rows = slice(start + first, start + len(out))
-    x, times, z = breaks.x[rows], breaks.multipliers[k, rows], out[first:]
-    for i in range(first):
+class _Scratch(NamedTuple):
+    """The small arrays of one fit, with an entry for each coefficient along each axis."""
+
+    #: H, and then its factors L D L': the pivots D on the diagonal, and L below it.
+    factors: np.ndarray
+    #: g, and then s.
+    step: np.ndarray
+    #: What is added to the diagonal of H.
+    ridge: np.ndarray
+    #: Each row of the design, as a combination of the rows that it had at the start.
+    combinations: np.ndarray
+
+
+@routine
+def write_column(breaks: Breaks, point: int, multiplier: int, start: int, out: np.ndarray) -> None:
+    """Fill `out` with one break column, from row `start` of the data on."""
+    theta = breaks.theta[point]
+    alpha = breaks.alpha[point]
+    n_zeros = min(max(breaks.first[point] - start, 0), len(out))
+    for i in range(n_zeros):
         out[i] = 0.0
-    if alpha == 0 or alpha == 1 or alpha == 2:
+
+    rows = slice(start + n_zeros, start + len(out))
+    x = breaks.x[rows]
+    factor = breaks.multipliers[multiplier, rows]
+    column = out[n_zeros:]
+    if alpha == 0 or alpha == 1 or alpha == 2:  # these need no call of the slow general power
         for i in range(len(x)):
-            gap = x[i] - theta
-            z[i] = times[i] * (gap if alpha == 1 else (gap * gap if alpha == 2 else 1.0))
+            hinge = 1.0 if alpha == 0 else x[i] - theta
+            column[i] = factor[i] * (hinge * hinge if alpha == 2 else hinge)
     else:
         for i in range(len(x)):
-            z[i] = times[i] * (x[i] - theta) ** alpha
+            column[i] = factor[i] * (x[i] - theta) ** alpha
 
 
-@kernel
-def _dot(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i] * c[i]
-    return total
+@routine
+def copy_into(out: np.ndarray, values: np.ndarray) -> None:
+    """``out[:] = values``, which as a loop is much quicker to compile."""
+    for i in range(len(out)):
+        out[i] = values[i]
 
 
-@kernel
-def invert_link(form: Form, eta: np.ndarray, work: np.ndarray) -> None:
-    """Fill in the first four rows of `work`."""
-    mean, rest, slope, bend = work[MEAN], work[REST], work[SLOPE], work[BEND]
-    if form.link == LOGIT:
-        for i in range(len(eta)):
-            odds = exp(min(max(-eta[i], -300.0), 300.0))
-            p = 1 / (1 + odds)
-            q = odds * p
-            mean[i], rest[i], slope[i], bend[i] = p, q, p * q, p * q * (q - p)
-    elif form.link == LOG:
-        for i in range(len(eta)):
-            m = exp(max(eta[i], -300.0))
-            mean[i], rest[i], slope[i], bend[i] = m, 1 - m, m, m
-    else:
-        for i in range(len(eta)):
-            e = eta[i]
-            if form.link == POWER and form.power == 1:
-                m, r, d1, d2 = e, 1 - e, 1.0, 0.0
-            elif form.link == POWER:
-                m = 1 / e if form.power == -1 else (e ** (1 / form.power) if e > 0 else np.nan)
-                r, d1 = 1 - m, m / (form.power * e)
-                d2 = d1 * (1 / form.power - 1) / e
-            elif form.link == PROBIT:
-                e = min(max(e, -24.0), 24.0)
-                m, r = math.erfc(-e / math.sqrt(2)) / 2, math.erfc(e / math.sqrt(2)) / 2
-                d1 = math.exp(-e * e / 2) / math.sqrt(2 * math.pi)
-                d2 = -e * d1
-            elif form.link == CAUCHY:
-                m, r = math.atan2(1, -e) / math.pi, math.atan2(1, e) / math.pi
-                d1 = 1 / (math.pi * (1 + e * e))
-                d2 = -2 * e * d1 / (1 + e * e)
-            else:  # the log-log link is the mirror image of the complementary one
-                sign = 1.0 if form.link == CLOGLOG else -1.0
-                hazard = math.exp(min(max(sign * e, -300.0), 5.7))
-                m, r = -math.expm1(-hazard), math.exp(-hazard)
-                d1 = hazard * r
-                d2 = sign * d1 * (1 - hazard)
-                if sign < 0:
-                    m, r = r, m
-            mean[i], rest[i], slope[i], bend[i] = m, r, d1, d2
+@routine
+def add_combination(out: np.ndarray, length: float, step: np.ndarray, rows: np.ndarray) -> None:
+    """``out += length * step @ rows``, over as many columns of `rows` as `out` is long."""
+    for k in range(len(rows)):
+        weight = length * step[k]
+        for i in range(len(out)):
+            out[i] += weight * rows[k, i]
 
 
-@kernel
-def evaluate(form: Form, eta: np.ndarray, y: np.ndarray, w: np.ndarray, work: np.ndarray) -> float:
-    """Fill in `work` up to the curvatures, and return the deviance: infinite for invalid means."""
-    invert_link(form, eta, work)
-    mean, rest, slope, bend = work[MEAN], work[REST], work[SLOPE], work[BEND]
-    score, curvature, total, valid = work[SCORE], work[CURVATURE], 0.0, 0
-    if form.family == BINOMIAL:
-        for i in range(len(y)):
-            total += w[i] * (y[i] * log(y[i] / mean[i]) + (1 - y[i]) * log((1 - y[i]) / rest[i]))
-    elif form.family == POISSON:
-        for i in range(len(y)):
-            total += w[i] * (y[i] * log(y[i] / mean[i]) - (y[i] - mean[i]))
-    elif form.family == GAMMA:
-        for i in range(len(y)):
-            r = (y[i] - mean[i]) / mean[i]
-            near = r * r * (1 / 2 - r * (1 / 3 - r * (1 / 4 - r / 5)))  # where the terms cancel
-            total += w[i] * (near if abs(r) < 1e-3 else r - log(y[i] / mean[i]))
-    elif form.family == NEGATIVE_BINOMIAL:
-        for i in range(len(y)):
-            size = y[i] + 1 / form.v2
-            total += w[i] * (
-                y[i] * log(y[i] / mean[i]) - size * log(size / (mean[i] + 1 / form.v2))
-            )
-    else:
-        for i in range(len(y)):
-            total += w[i] * (y[i] - mean[i]) ** 2 / 2
-    binomial = form.family == BINOMIAL
-    for i in range(len(y)):
-        m, r = mean[i], rest[i]
-        variance = m * r if binomial else form.v0 + m * (form.v1 + form.v2 * m)
-        residual = y[i] * r - (1 - y[i]) * m if binomial else y[i] - m
-        ratio = slope[i] / variance
-        score[i] = w[i] * residual * ratio
-        twist = bend[i] / variance - ratio * ratio * (form.v1 + 2 * form.v2 * m)
-        curvature[i] = w[i] * (slope[i] * ratio - residual * twist)
-        valid += (variance > 0) & (variance < np.inf) & ((m > 0) | (form.family == GAUSSIAN))
-    return 2 * total if valid == len(y) else np.inf
-
-
-@kernel
-def _newton_step(
-    design: np.ndarray, work: np.ndarray, ridge: np.ndarray, factors: np.ndarray, step: np.ndarray
-) -> bool:
-    """Fill in the step and the LDL' factors of the information; say if they kept their digits.
-
-    If they did not, `ridge` grows to cover the rounding that decorrelating the design will leave.
-    """
-    score, precise = work[SCORE], True
+@routine
+def add_derivatives(
+    design: np.ndarray, work: np.ndarray, n_rows: int, gradient: np.ndarray, information: np.ndarray
+) -> None:
+    """Add the terms of the first `n_rows` of the data to g, and to the lower triangle of H."""
     for k in range(len(design)):
-        row, total = design[k], 0.0
-        for i in range(len(row)):
-            total += row[i] * score[i]
-        step[k] = total
+        total = 0.0
+        for i in range(n_rows):
+            total += design[k, i] * work[SCORE, i]
+        gradient[k] += total
         for m in range(k + 1):
-            factors[k, m] = _dot(row, design[m], work[CURVATURE])
-        factors[k, k] += ridge[k]
-    ascent(factors, step)
-    for k in range(len(design)):
-        explained = 0.0
+            total = 0.0
+            for i in range(n_rows):
+                total += design[k, i] * design[m, i] * work[CURVATURE, i]
+            information[k, m] += total
+
+
+@routine
+def _newton_step(design: np.ndarray, work: np.ndarray, scratch: _Scratch) -> bool:
+    """Write s and the factors of H to `scratch`. Returns whether all the pivots kept their digits.
+
+    If one did not, its ridge grows to cover the rounding that decorrelating the design will leave.
+    """
+    size, n_rows = design.shape
+    factors = scratch.factors
+    for k in range(size):
+        scratch.step[k] = 0.0
+        for m in range(k):
+            factors[k, m] = 0.0
+        factors[k, k] = scratch.ridge[k]
+    add_derivatives(design, work, n_rows, scratch.step, factors)
+    ascent(factors, scratch.step)
+
+    precise = True
+    for k in range(size):
+        explained = 0.0  # the part of H[k, k] that the earlier rows of the design account for
         for m in range(k):
             explained += factors[k, m] ** 2 * factors[m, m]
-        if factors[k, k] < 1e-7 * explained:
-            ridge[k], precise = ridge[k] + 1e-20 * explained, False
+        if factors[k, k] < LEAST_PIVOT_SHARE * explained:
+            scratch.ridge[k] += _RIDGE_SHARE * explained
+            precise = False
     return precise
 
 
-@kernel
-def _add(out: np.ndarray, length: float, step: np.ndarray, rows: np.ndarray) -> None:
-    for k in range(len(rows)):
-        row, weight = rows[k], length * step[k]
-        for i in range(len(out)):
-            out[i] += weight * row[i]
-
-
-@kernel
+@routine
 def _decorrelate(rows: np.ndarray, factors: np.ndarray) -> None:
-    """Apply the inverse of L to some rows."""
+    """Multiply `rows` by the inverse of L. Done to the design, that makes H diagonal."""
     for k in range(len(rows)):
         for m in range(k):
             for i in range(rows.shape[1]):
                 rows[k, i] -= factors[k, m] * rows[m, i]
 
 
-@kernel
+@routine
+def _plan_step(
+    form: Form, design: np.ndarray, step: np.ndarray, work: np.ndarray
+) -> tuple[float, float]:
+    """Write X' s to `work`. Returns the gain, and the length at which to try the step first."""
+    eta = work[ETA]
+    eta_step = work[ETA_STEP]
+    for i in range(len(eta)):
+        eta_step[i] = 0.0
+    add_combination(eta_step, 1.0, step, design)
+
+    gain = 0.0
+    n_leaps = 0
+    for i in range(len(eta)):
+        gain += eta_step[i] * work[SCORE, i]
+        n_leaps += abs(eta_step[i]) > _MAX_LEAP + 2 * abs(eta[i])
+
+    length = 1.0
+    # With a power link, eta has the unit of a power of the response, so no leap is long in itself.
+    if n_leaps and form.link != POWER:
+        for i in range(len(eta)):
+            length = min(length, (_MAX_LEAP + 2 * abs(eta[i])) / (abs(eta_step[i]) + _TINY))
+    return gain, length
+
+
 def climb(
     form: Form,
     design: np.ndarray,
@@ -205,57 +232,84 @@ def climb(
     unit: float,
     moved: np.ndarray,
 ) -> tuple[float, int]:
-    """Newton's method from the fit in `work`; `moved` gets the change of each coefficient.
+    """Fit the coefficients of `design` by Newton's method. Returns the least deviance and a status.
 
-    Returns the least deviance and a status. Under separation the gains shrink geometrically
-    instead of quadratically, and the deviance is their limit. The separated rows then lose all
-    weight, so `design` is overwritten with combinations that stay orthogonal without them.
-    `unit` is the dispersion.
+    The fit starts from the linear predictor, scores and curvatures in `work`, which have this
+    `deviance`. `w` holds the weights, and `unit` is the dispersion. The change of each coefficient
+    is written to `moved`. It includes the last step, which is not evaluated, so `work` is left one
+    step short.
+
+    `design` may be overwritten. Separated rows lose all their weight, and without them its rows may
+    be nearly collinear. They are then replaced by combinations that are orthogonal.
     """
-    size, n = design.shape
-    factors, step, initial = np.empty((size, size)), np.empty(size), 0.0
-    eta, change, trial, score = work[ETA], work[STEP], work[TRIAL], work[SCORE]
-    previous, combinations, ridge = np.inf, np.zeros((size, size)), np.zeros(size)
+    size = len(design)
+    scratch = _Scratch(
+        factors=np.empty((size, size)),
+        step=np.empty(size),
+        ridge=np.empty(size),
+        combinations=np.empty((size, size)),
+    )
+    return _iterate(form, design, y, w, work, deviance, unit, moved, scratch)
+
+
+@kernel
+def _iterate(
+    form: Form,
+    design: np.ndarray,
+    y: np.ndarray,
+    w: np.ndarray,
+    work: np.ndarray,
+    deviance: float,
+    unit: float,
+    moved: np.ndarray,
+    scratch: _Scratch,
+) -> tuple[float, int]:
+    """The loop of `climb`. It makes no array, which for few rows would slow a scan."""
+    size, n_rows = design.shape
+    factors, step, ridge, combinations = scratch
+    eta = work[ETA]
+    trial_eta = work[ETA_TRIAL]
     for k in range(size):
-        moved[k], combinations[k, k] = 0.0, 1.0
-    for iteration in range(200):
-        if not _newton_step(design, work, ridge, factors, step):
+        moved[k] = 0.0
+        ridge[k] = 0.0
+        for m in range(size):
+            combinations[k, m] = 1.0 if k == m else 0.0
+
+    previous_gain = np.inf
+    first_information = 0.0
+    for iteration in range(_MAX_ITERATIONS):
+        if not _newton_step(design, work, scratch):
             _decorrelate(design, factors)
             _decorrelate(combinations, factors)
-            _newton_step(design, work, ridge, factors, step)
+            _newton_step(design, work, scratch)
+        gain, length = _plan_step(form, design, step, work)
+
+        # The last pivot is the information on the last coefficient, with the others free.
+        information = factors[size - 1, size - 1]
         if iteration == 0:
-            initial = factors[size - 1, size - 1]
-        for i in range(n):
-            change[i] = 0.0
-        _add(change, 1.0, step, design)
-        gain, wild = 0.0, 0
-        for i in range(n):
-            gain += change[i] * score[i]
-            wild += abs(change[i]) > 8 + 2 * abs(eta[i])
-        quadratic = gain < 0.01 * previous
-        if gain < (1e-6 if quadratic else 1e-11) * unit:
-            _add(moved, 1.0, step, combinations)
-            flat = factors[size - 1, size - 1] < 1e-10 * initial
+            first_information = information
+        quadratic = gain < QUADRATIC_GAIN_RATIO * previous_gain
+        if gain < (_CONVERGED_GAIN if quadratic else _SEPARATED_GAIN) * unit:
+            add_combination(moved, 1.0, step, combinations)
+            flat = information < _FLAT_INFORMATION_SHARE * first_information
             return deviance - gain, CONVERGED if quadratic and not flat else SEPARATED
-        length, previous = 1.0, gain
-        if wild and form.link != POWER:  # a leap could land where the likelihood is flat
-            for i in range(n):
-                length = min(length, (8 + 2 * abs(eta[i])) / (abs(change[i]) + 1e-300))
-        for _ in range(50):
-            for i in range(n):
-                trial[i] = eta[i] + length * change[i]
-            lower = evaluate(form, trial, y, w, work)
-            if lower < deviance:
+        previous_gain = gain
+
+        for _ in range(_MAX_HALVINGS):
+            for i in range(n_rows):
+                trial_eta[i] = eta[i] + length * work[ETA_STEP, i]
+            trial_deviance = evaluate(form, trial_eta, y, w, work)
+            if trial_deviance < deviance:
                 break
             length /= 2
-        else:  # rounding hides what little is left, or the fit is stuck
-            hidden = 1e-13 * deviance
-            return deviance, CONVERGED if min(gain, deviance) < 1e-5 * unit + hidden else STALLED
-        deviance = lower
-        for i in range(n):
-            eta[i] = trial[i]
-        _add(moved, length, step, combinations)
-    return deviance, SEPARATED if previous < 1e-7 * unit else STALLED
+        else:  # No length helps: rounding hides what little is left, or the fit is stuck.
+            negligible = _ACCEPTABLE_GAIN * unit + _DEVIANCE_ROUNDING * deviance
+            return deviance, CONVERGED if min(gain, deviance) < negligible else STALLED
+
+        deviance = trial_deviance
+        copy_into(eta, trial_eta)
+        add_combination(moved, length, step, combinations)
+    return deviance, SEPARATED if previous_gain < _SLOW_SEPARATION_GAIN * unit else STALLED
 
 
 @kernel
@@ -269,23 +323,41 @@ def scan(
     deviance: float,
     unit: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The deviance, the break's coefficients and the status at each grid point."""
-    count, size, width = len(breaks.theta), len(basis), len(breaks.multipliers)
-    design, work = np.empty((size + width, len(y))), np.empty((ROWS, len(y)))
-    deviances, effects = np.empty(count), np.empty((width, count))
-    moved, status = np.empty(size + width), np.empty(count, np.int64)
-    for j in range(count):
-        for k in range(size):
-            for i in range(len(y)):
-                design[k, i] = basis[k, i]
-        # A raw column is exactly zero before the break, so those rows keep their digits even
-        # when its coefficient grows without limit.
+    """The deviance, the break's coefficients (a row for each) and the status at each grid point.
+
+    `basis` spans the covariates. `null` is the work array of the fit to them alone, and `deviance`
+    is that fit's. `w` holds the weights, and `unit` is the dispersion.
+    """
+    n_points = len(breaks.theta)
+    n_covariates = len(basis)
+    width = len(breaks.multipliers)
+    size = n_covariates + width
+    design = np.empty((size, len(y)))
+    work = np.empty((ROWS, len(y)))
+    moved = np.empty(size)
+    scratch = _Scratch(
+        factors=np.empty((size, size)),
+        step=np.empty(size),
+        ridge=np.empty(size),
+        combinations=np.empty((size, size)),
+    )
+
+    deviances = np.empty(n_points)
+    effects = np.empty((width, n_points))
+    statuses = np.empty(n_points, np.int64)
+    for point in range(n_points):
+        for k in range(n_covariates):  # the fit at the point before may have overwritten them
+            copy_into(design[k], basis[k])
+        # A break's column is not made orthogonal to the covariates. It is then exactly zero before
+        # the break, so those rows keep their digits even when its coefficient grows without limit.
         for k in range(width):
-            write_column(breaks, j, k, 0, design[size + k])
-        for k in (SCORE, CURVATURE, ETA):
-            for i in range(len(y)):
-                work[k, i] = null[k, i]
-        deviances[j], status[j] = climb(form, design, y, w, work, deviance, unit, moved)
+            write_column(breaks, point, k, 0, design[n_covariates + k])
+        for row in (SCORE, CURVATURE, ETA):
+            copy_into(work[row], null[row])
+
+        deviances[point], statuses[point] = _iterate(
+            form, design, y, w, work, deviance, unit, moved, scratch
+        )
         for k in range(width):
-            effects[k, j] = moved[size + k]
-    return deviances, effects, status
+            effects[k, point] = moved[n_covariates + k]
+    return deviances, effects, statuses
