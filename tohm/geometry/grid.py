@@ -82,6 +82,12 @@ class Grid:
         self.mask = _checked_mask(mask, self.shape)
 
     def _read_axis(self, name: str, values: object) -> None:
+        if type(values) in (np.ndarray, list, tuple):
+            # Bare numbers skip pandas, which would take as long as a small scan.
+            array, unit = inputs.unwrap(values, name)
+            if unit is None and array.ndim == 1 and array.dtype.kind in "fiub":
+                self.values[name] = _checked_axis(np.array(array, float), name)
+                return
         column = inputs.as_column(values, name)
         floats, zone = inputs.numbers_or_days(column, name, column.unit)
         self.values[name] = _checked_axis(floats, name)

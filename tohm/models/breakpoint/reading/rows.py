@@ -153,7 +153,7 @@ def sorted_rows(table: Table, spare: int, direction: int) -> Rows:
         )
     if x[0] == x[-1]:
         raise ValueError(f"{table.x_name!r} is constant, so there is nowhere to put a break")
-    # Beside a varying offset, as of exposure, a constant response has a varying rate unless it is 0.
+    # Beside a varying offset, a constant response still has a varying rate, unless it is 0.
     if np.ptp(y) == 0 and (np.ptp(offset) == 0 or not y.any()):
         raise ValueError(f"the response {table.y_name!r} is constant, so there is nothing to fit")
     try:

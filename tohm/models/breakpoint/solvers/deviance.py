@@ -93,17 +93,20 @@ def invert_link(form: Form, eta: np.ndarray, work: np.ndarray) -> None:
             work[COMPLEMENT, i] = complement
             work[MEAN_SLOPE, i] = mean * complement
             work[MEAN_SECOND_DERIVATIVE, i] = mean * complement * (complement - mean)
-        return
-
-    if form.link == LOG:  # mu = exp(eta)
+    elif form.link == LOG:  # mu = exp(eta)
         for i in range(len(eta)):
             mean = exp(max(eta[i], -_MAX_EXPONENT))
             work[MEAN, i] = mean
             work[COMPLEMENT, i] = 1 - mean
             work[MEAN_SLOPE, i] = mean
             work[MEAN_SECOND_DERIVATIVE, i] = mean
-        return
+    else:
+        _invert_other_link(form, eta, work)
 
+
+@routine
+def _invert_other_link(form: Form, eta: np.ndarray, work: np.ndarray) -> None:
+    """`invert_link` for the less common links, a row at a time."""
     power = form.link_power
     for i in range(len(eta)):
         predictor = eta[i]

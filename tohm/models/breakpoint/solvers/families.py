@@ -160,7 +160,7 @@ class Family:
         return np.maximum(form.variance_constant + rising_part, _LEAST_VARIANCE)
 
     def shape(self, mean: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The skewness V' / sqrt(k V) of each response, and its excess kurtosis skew^2 + V'' / k."""
+        """Each response's skewness V' / sqrt(k V), and its excess kurtosis skew^2 + V'' / k."""
         form = self.form
         variance_slope = form.variance_linear + 2 * form.variance_quadratic * mean
         skewness = variance_slope / np.sqrt(self.variance(mean) * precision)

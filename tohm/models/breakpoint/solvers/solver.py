@@ -34,6 +34,8 @@ from tohm.models.breakpoint.solvers.deviance import (
     ETA,
     ETA_STEP,
     ETA_TRIAL,
+    LOG,
+    LOGIT,
     POWER,
     ROWS,
     SCORE,
@@ -78,6 +80,9 @@ _MAX_HALVINGS = 50
 #: One step moves a row's linear predictor by at most this, plus twice its size. A longer leap could
 #: land where the likelihood is flat; a lower limit would slow the fits of large effects.
 _MAX_LEAP = 8.0
+#: A vectorised loop takes about this many rows at a time, and any that are left over one by one.
+#: For a few dozen rows those would take most of a scan's time, so it pads them to a multiple.
+_VECTOR_ROWS = 16
 #: Added to a divisor that may be zero.
 _TINY = 1e-300
 
@@ -133,6 +138,15 @@ def copy_into(out: np.ndarray, values: np.ndarray) -> None:
     """``out[:] = values``, which as a loop is much quicker to compile."""
     for i in range(len(out)):
         out[i] = values[i]
+
+
+@routine
+def _copy_padded(out: np.ndarray, values: np.ndarray, padding: float) -> None:
+    """Copy `values` to the start of `out`, and fill the rest with `padding`."""
+    for i in range(len(values)):
+        out[i] = values[i]
+    for i in range(len(values), len(out)):
+        out[i] = padding
 
 
 @routine
@@ -332,8 +346,20 @@ def scan(
     n_covariates = len(basis)
     width = len(breaks.multipliers)
     size = n_covariates + width
-    design = np.empty((size, len(y)))
-    work = np.empty((ROWS, len(y)))
+
+    # The rows of padding copy the last one, so their means are valid. With no weight and a design
+    # of zeros, they add nothing to any sum.
+    n_rows = len(y)
+    n_padded = n_rows
+    if form.link == LOGIT or form.link == LOG:
+        n_padded += -n_rows % _VECTOR_ROWS
+    padded_y = np.empty(n_padded)
+    padded_w = np.empty(n_padded)
+    design = np.empty((size, n_padded))
+    work = np.empty((ROWS, n_padded))
+    _copy_padded(padded_y, y, y[-1])
+    _copy_padded(padded_w, w, 0.0)
+
     moved = np.empty(size)
     scratch = _Scratch(
         factors=np.empty((size, size)),
@@ -347,16 +373,20 @@ def scan(
     statuses = np.empty(n_points, np.int64)
     for point in range(n_points):
         for k in range(n_covariates):  # the fit at the point before may have overwritten them
-            copy_into(design[k], basis[k])
+            _copy_padded(design[k], basis[k], 0.0)
         # A break's column is not made orthogonal to the covariates. It is then exactly zero before
         # the break, so those rows keep their digits even when its coefficient grows without limit.
         for k in range(width):
-            write_column(breaks, point, k, 0, design[n_covariates + k])
-        for row in (SCORE, CURVATURE, ETA):
-            copy_into(work[row], null[row])
+            column = design[n_covariates + k]
+            write_column(breaks, point, k, 0, column[:n_rows])
+            for i in range(n_rows, n_padded):
+                column[i] = 0.0
+        _copy_padded(work[SCORE], null[SCORE], 0.0)
+        _copy_padded(work[CURVATURE], null[CURVATURE], 0.0)
+        _copy_padded(work[ETA], null[ETA], null[ETA, -1])
 
         deviances[point], statuses[point] = _iterate(
-            form, design, y, w, work, deviance, unit, moved, scratch
+            form, design, padded_y, padded_w, work, deviance, unit, moved, scratch
         )
         for k in range(width):
             effects[k, point] = moved[n_covariates + k]
