@@ -24,7 +24,7 @@ def test_the_ec_of_downs_grid(down):
     assert (np.abs(found / [0.070, 2.08e-5, 1.35e-30] - 1) < 3 * error + 0.03).all()
     assert down.pvalue_method == "ec-grid" and 0.85 < down.pvalue / 1.26e-30 < 1.5
     assert down.pvalue_ec > down.pvalue_bonferroni
-    assert down.pvalue_at(down.critical_value(1e-9)) == pytest.approx(1e-9)
+    assert down.pvalue_at(down.critical_value(1e-9)) == pytest.approx(1e-9, rel=1e-6, abs=0)
 
 
 def test_the_ec_and_tail_of_a_steps_grid(rng):
@@ -75,7 +75,7 @@ def test_a_robust_scores_limit_is_sampled_in_its_tail(rng):
     ],
 )
 @pytest.mark.filterwarnings("ignore::tohm.TOHMWarning")
-def test_the_limit_stands_in_for_dear_refits_where_it_holds(rows, rate, simulate, expected, rng):
+def test_the_limit_stands_in_for_slow_refits_where_it_holds(rows, rate, simulate, expected, rng):
     x = rng.random(rows)
     y = rng.random(rows) < special.expit(special.logit(rate) + x - 0.5)
     res = tohm.BreakpointLogit(y, sm.add_constant(x), x).fit(n_sim=4, simulate=simulate, rng=0)

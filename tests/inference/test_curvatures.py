@@ -36,7 +36,9 @@ def test_as_many_thresholds_as_dimensions_give_the_papers_system(fields):
     each = np.linalg.solve(design, excess.T)
     assert res.lkc == pytest.approx([1, *each.mean(axis=1)])
     assert res.lkc_cov[1:, 1:] == pytest.approx(np.cov(each) / 300)
-    assert res.pvalue_ec == pytest.approx(tohm.ec_pvalue(res.statistic, res.lkc, LAW))
+    assert res.pvalue_ec == pytest.approx(
+        tohm.ec_pvalue(res.statistic, res.lkc, LAW), rel=1e-6, abs=0
+    )
 
 
 def test_more_thresholds_give_generalised_least_squares(fields):

@@ -4,7 +4,14 @@ import pytest
 from scipy import special, stats
 
 import tohm
-from tohm.inference.laws import StudentRoot, sigma_of
+from tohm.inference.laws import (
+    FRatio,
+    ScaledRatio,
+    ScaledRoot,
+    StudentRoot,
+    sigma_of,
+    stored_text,
+)
 
 CHI2_1 = [0.00689546106362, 0.00827323324335, 0.00891757486945, 0.008295373586, 0.00610288731972]
 CHI2_3 = [0.062926236459, 0.0603946026765, 0.0472631468081, 0.0247412809017, -0.000581903209555]
@@ -110,3 +117,26 @@ def test_the_papers_curvatures_give_its_p_value():
 def test_bad_laws_are_refused(make):
     with pytest.raises(ValueError, match="df|weights|order"):
         make()
+
+
+class UsersLaw(tohm.ChiSquare):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("law", "text"),
+    [
+        (tohm.Gaussian(), "Gaussian()"),
+        (tohm.ChiSquare(2), "ChiSquare(df=2.0)"),
+        (tohm.ChiBarSquare(), "ChiBarSquare(weights=(0.5, 0.5), dfs=(0.0, 1.0))"),
+        (tohm.F(2, 9), "F(dfn=2.0, dfd=9.0)"),
+        (tohm.StudentT(9), "StudentT(df=9.0)"),
+        (StudentRoot(17, 20), "StudentRoot(df=17.0, nobs=20)"),
+        (FRatio(2, 16, 20), "FRatio(dfn=2.0, dfd=16.0, nobs=20)"),
+        (ScaledRoot(1.25), "ScaledRoot(factor=1.25)"),
+        (ScaledRatio(2, 1.25), "ScaledRatio(df=2.0, factor=1.25)"),
+        (UsersLaw(2), "UsersLaw(df=2.0)"),
+    ],
+)
+def test_stored_runs_know_each_law_by_a_fixed_text(law, text):
+    assert stored_text(law) == text

@@ -1,20 +1,41 @@
-"""From an observed statistic and null replicates to a global p-value."""
+"""From an observed statistic and null replicates to a global p-value.
+
+`analyse` estimates the curvatures (curvatures.py), takes the p-value by the chosen method (rule.py,
+tail.py), and gathers the notes (null_checks.py, diagnostics.py). It simulates nothing.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from tohm.inference import diagnostics
-from tohm.inference import tail as tails
+from tohm.inference import diagnostics, null_checks
 from tohm.inference.conditional import GridShares
 from tohm.inference.curvatures import Curvatures, estimate_curvatures
 from tohm.inference.laws import sigma_of
 from tohm.inference.null import NullSimulation
 from tohm.inference.protocol import FieldSpec, Note, Observed, tie_floor
-from tohm.inference.rule import ENOUGH, TailRule
-from tohm.inference.tail import Curve, TailProbability, expected_ec
+from tohm.inference.rule import ClusterRate, TailRule, enough_exceedances
+from tohm.inference.tail import (
+    Curve,
+    PValues,
+    TailProbability,
+    exact_interval,
+    exceedances,
+    expected_ec,
+    monte_carlo,
+)
+
+#: A critical value is sought over asinh(c), which resolves thresholds of any size alike. This range
+#: is from about -1e17 to 5e29.
+_ASINH_RANGE = (-40.0, 69.0)
+#: The p-values of many thresholds cost little more than one, so each round cuts the range into many
+#: parts. These rounds narrow it to 6e-15.
+_SEARCH_PARTS = 64
+_SEARCH_ROUNDS = 9
+#: exp overflows just past 709.
+_MAX_LOG_TRIALS_FACTOR = 700
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +48,7 @@ class Analysis:
     curvatures: Curvatures
     #: The p-value rule of ``method="ec"``, which needs a law.
     rule: TailRule | None
+    #: The method that was asked for. `tail.method` says how the p-value was in fact obtained.
     method: str
     tail: TailProbability
     notes: tuple[Note, ...]
@@ -47,69 +69,97 @@ class Analysis:
 
     def log_pvalue_at(self, c: np.ndarray) -> np.ndarray:
         """The log p-value that this fit's method gives to other values of the statistic."""
-        if self.method == "mc" or self.rule is None:
-            assert self.null.maxima is not None
-            return tails.monte_carlo(self.null.maxima, c)[0]
-        log = self.rule(c)[0]
-        if self.method == "ec":
-            return log
-        # The sampler knows one point of the tail; the EC curve lends its shape to the rest.
-        known = self.tail.log_pvalue
-        shape = self.rule.estimate(np.append(c, self.statistic))[0]
-        beyond = known + (0 if self.rule.refuted else np.minimum(shape[:-1] - shape[-1], 0))
-        return np.where(c >= self.statistic, beyond, np.maximum(log, known))
+        log_pvalues = _replicate_pvalues(self.null, self.rule, self.method, c).log
+        if self.method != "importance" or self.rule is None:
+            return log_pvalues
+
+        # The sampler knows one point of the tail. Below it, no p-value may be smaller than that.
+        log_sampled = self.tail.log_pvalue
+        below = np.maximum(log_pvalues, log_sampled)
+        # Beyond it the EC curve lends its shape, unless the replicates refute the law.
+        beyond = np.full(len(c), log_sampled)
+        if not self.rule.refuted:
+            log_estimates = self.rule.estimate(np.append(c, self.statistic)).log
+            beyond += np.minimum(log_estimates[:-1] - log_estimates[-1], 0)
+        return np.where(c >= self.statistic, beyond, below)
 
     def critical_value(self, alpha: float) -> float:
         """The least statistic whose global p-value is at most `alpha`."""
-        target = math.log(alpha)
-        low, high = -40.0, 69.0  # the search runs over asinh(c)
-        if self.log_pvalue_at(np.sinh([high]))[0] > target:
-            way = "or a law" if self.rule is None else "or method='ec'"
-            way = "as they refute the law" if self.rule and self.rule.refuted else way
-            raise ValueError(
-                f"{self.tail.n_sim} replicates cannot give a p-value as small as {alpha:g}; that "
-                f"needs at least {math.ceil(1 / alpha) - 1}, {way}"
-            )
-        for _ in range(9):
-            mesh = np.linspace(low, high, 65)
-            first = max(int(np.argmax(self.log_pvalue_at(np.sinh(mesh)) <= target)), 1)
-            low, high = mesh[first - 1], mesh[first]
+        log_alpha = math.log(alpha)
+        low, high = _ASINH_RANGE
+        if self.log_pvalue_at(np.sinh([high]))[0] > log_alpha:
+            raise ValueError(self._out_of_reach(alpha))
+        for _ in range(_SEARCH_ROUNDS):
+            mesh = np.linspace(low, high, _SEARCH_PARTS + 1)
+            significant = self.log_pvalue_at(np.sinh(mesh)) <= log_alpha
+            first = max(int(np.argmax(significant)), 1)
+            low = mesh[first - 1]
+            high = mesh[first]
         return float(np.sinh(high))
+
+    def _out_of_reach(self, alpha: float) -> str:
+        """Say why no statistic has a p-value as small as `alpha`."""
+        if self.rule is None:
+            ending = "or a law"
+        elif self.rule.refuted:
+            ending = "as they refute the law"
+        else:
+            ending = "or method='ec'"
+        return (
+            f"{self.tail.n_sim} replicates cannot give a p-value as small as {alpha:g}; that "
+            f"needs at least {math.ceil(1 / alpha) - 1}, {ending}"
+        )
 
     def pvalue_interval(self, alpha: float) -> tuple[float, float]:
         """An interval for the p-value: exact for a Monte Carlo rate, and else log-normal."""
-        maxima, log = self.null.maxima, self.tail.log_pvalue
+        maxima = self.null.maxima
         if self.tail.method == "mc" and maxima is not None:
-            count = tails.exceedances(maxima, np.array([self.statistic]))
-            low, high = tails.exact_interval(count, len(maxima), alpha)
+            count = exceedances(maxima, np.array([self.statistic]))
+            low, high = exact_interval(count, len(maxima), alpha)
             return float(low[0]), float(high[0])
-        spread = float(sigma_of(math.log(alpha / 2))) * self.tail.relative_error
-        return math.exp(log - spread), math.exp(min(log + spread, 0))
+
+        normal_quantile = float(sigma_of(math.log(alpha / 2)))
+        half_width = normal_quantile * self.tail.relative_error
+        log_low = self.tail.log_pvalue - half_width
+        log_high = min(self.tail.log_pvalue + half_width, 0)
+        return math.exp(log_low), math.exp(log_high)
 
     @property
     def sigma_interval(self) -> tuple[float, float]:
         """The range of the significance over one Monte Carlo error of the p-value."""
-        log, error = self.tail.log_pvalue, self.tail.relative_error
-        local = np.fmin(self.spec.log_local(self.statistic), log)
-        least = log + math.log1p(-error) if error < 1 else local
-        return float(sigma_of(log + math.log1p(error))), float(sigma_of(least))
+        log_pvalue = self.tail.log_pvalue
+        error = self.tail.relative_error
+        log_high = log_pvalue + math.log1p(error)
+        if error < 1:
+            log_low = log_pvalue + math.log1p(-error)
+        else:
+            # One error would take the p-value below zero, but it cannot be under the local one.
+            log_low = np.fmin(self.spec.log_local(self.statistic), log_pvalue)
+        return float(sigma_of(log_high)), float(sigma_of(log_low))
 
     @property
     def trials_factor(self) -> float:
         """The global p-value over the local one."""
-        return math.exp(min(self.tail.log_pvalue - self.spec.log_local(self.statistic), 700))
+        log_factor = self.tail.log_pvalue - self.spec.log_local(self.statistic)
+        return math.exp(min(log_factor, _MAX_LOG_TRIALS_FACTOR))
 
 
 def rule_for(
     spec: FieldSpec, curvatures: Curvatures, null: NullSimulation, grid: GridShares | None
 ) -> TailRule | None:
-    """The p-value rule that some replicates support."""
+    """The p-value rule that some replicates support; None if there is no law."""
     if not spec.law.known:
         return None
-    top = null.thresholds[-1:]
-    clusters = float(top[0]), (np.abs(null.at(top)).sum() + 1) / (null.n_sim + 1)
+    # As in a Monte Carlo p-value, the observed field adds one to the clusters and the replicates.
+    highest = null.thresholds[-1:]
+    mean_clusters = (np.abs(null.at(highest)).sum() + 1) / (null.n_sim + 1)
     return TailRule(
-        spec, curvatures, null.maxima, diagnostics.refuted(null, spec, curvatures), clusters, grid
+        spec,
+        curvatures,
+        null.maxima,
+        refuted=null_checks.refutes_law(null, spec, curvatures),
+        clusters=ClusterRate(threshold=float(highest[0]), mean=mean_clusters),
+        grid=grid,
     )
 
 
@@ -126,38 +176,86 @@ def analyse(
 ) -> Analysis:
     """Estimate the curvatures, take the p-value by `method`, and run the diagnostics.
 
-    A fault warns, and gets the `advice`, only if it bears on the p-value that is reported.
+    `notes` are those of the model and the scan. `sampled` is the tail from importance sampling, and
+    `grid` the expected EC of the grid itself, if there are any. A fault warns, and gets the
+    `advice`, only if it bears on the p-value that is reported.
     """
     curvatures = estimate_curvatures(null, spec, thresholds)
-    rule, c = rule_for(spec, curvatures, null, grid), np.array([observed.statistic])
-    if method == "mc" or rule is None:
-        assert null.maxima is not None
-        log, error, how = *tails.monte_carlo(null.maxima, c), np.array(["mc"])
-    else:
-        log, error, how = rule(c)
+    rule = rule_for(spec, curvatures, null, grid)
+    tail = _replicate_tail(null, rule, method, observed.statistic)
     # Degenerate weights have missed part of the tail, so they may only raise the p-value.
-    if sampled is not None and (not sampled.degenerate or sampled.log_pvalue >= log[0]):
+    if sampled is not None and (not sampled.degenerate or sampled.log_pvalue >= tail.log_pvalue):
         tail = sampled
-    else:
-        tail = TailProbability(
-            float(log[0]), float(error[0]), str(how[0]), null.n_sim, None, null.n_failed
-        )
-    curve: list[Note] = []
-    law, found = [note for note in notes if note.about_ec], []
-    notes, simulated = (
-        [note for note in notes if not note.about_ec],
-        method == "mc" or tail is sampled,
-    )
+
+    law_faults = [note for note in notes if note.about_ec]
+    curve_faults: list[Note] = []
     if rule is not None:
-        law += diagnostics.of_law(null, spec, rule)
-        curve += diagnostics.of_curve(null, spec, curvatures, rule)
-        enough = np.sum(rule.ranked >= tie_floor(c[0])) >= min(ENOUGH, rule.bulk)
-        simulated |= tail.method == "mc" and bool(enough)
-    for faults, bears in ((law, not simulated), (curve, not simulated and grid is None)):
-        for note in faults:
-            aside = Note(f"For the EC estimate, not the p-value: {note.text}", None, True)
-            found.append(Note(f"{note.text} {advice}".strip(), note.warning) if bears else aside)
-    found += diagnostics.of_failures(null)
+        law_faults += null_checks.of_law(null, spec, rule)
+        curve_faults += null_checks.of_curve(null, spec, curvatures, rule)
+
+    simulated = method == "mc" or tail is sampled or _is_sound_rate(tail, rule, observed.statistic)
+    # With the expected EC of the grid to keep it in bounds, the fitted curve can do little harm.
+    rests_on_curve = not simulated and grid is None
+    all_notes = [note for note in notes if not note.about_ec]
+    all_notes += _worded(law_faults, advice, bear_on_pvalue=not simulated)
+    all_notes += _worded(curve_faults, advice, bear_on_pvalue=rests_on_curve)
+    all_notes += diagnostics.of_failures(null)
     if observed.field is not None:
-        found += diagnostics.of_edge(spec, observed.peak, tail.pvalue)
-    return Analysis(spec, observed, null, curvatures, rule, method, tail, (*notes, *found))
+        all_notes += diagnostics.of_edge(spec, observed.peak, tail.pvalue)
+
+    return Analysis(
+        spec=spec,
+        observed=observed,
+        null=null,
+        curvatures=curvatures,
+        rule=rule,
+        method=method,
+        tail=tail,
+        notes=tuple(all_notes),
+    )
+
+
+def _replicate_pvalues(
+    null: NullSimulation, rule: TailRule | None, method: str, c: np.ndarray
+) -> PValues:
+    """The p-values that the null replicates give: by their plain rate, or else by the rule."""
+    if method != "mc" and rule is not None:
+        return rule(c)
+    assert null.maxima is not None
+    rate = monte_carlo(null.maxima, c)
+    return PValues(rate.log, rate.error, method=np.full(np.shape(c), "mc"))
+
+
+def _replicate_tail(
+    null: NullSimulation, rule: TailRule | None, method: str, statistic: float
+) -> TailProbability:
+    """`_replicate_pvalues` at the observed statistic."""
+    pvalues = _replicate_pvalues(null, rule, method, np.array([statistic]))
+    return TailProbability(
+        log_pvalue=float(pvalues.log[0]),
+        relative_error=float(pvalues.error[0]),
+        method=str(pvalues.method[0]),
+        n_sim=null.n_sim,
+        n_failed=null.n_failed,
+    )
+
+
+def _is_sound_rate(tail: TailProbability, rule: TailRule | None, statistic: float) -> bool:
+    """Whether the rule chose the simulated rate, and enough replicates are behind it.
+
+    It may also choose a rate of very few, because the law failed. That failure must still warn.
+    """
+    if rule is None or tail.method != "mc":
+        return False
+    count = np.count_nonzero(rule.ranked >= tie_floor(statistic))
+    return bool(count >= enough_exceedances(len(rule.ranked), beside_grid=False))
+
+
+def _worded(faults: Iterable[Note], advice: str, *, bear_on_pvalue: bool) -> list[Note]:
+    """Faults of the EC estimate, as warnings with advice if they matter, and else as asides."""
+    if bear_on_pvalue:
+        return [Note(f"{fault.text} {advice}".strip(), fault.warning) for fault in faults]
+    return [
+        Note(f"For the EC estimate, not the p-value: {fault.text}", about_ec=True)
+        for fault in faults
+    ]

@@ -1,88 +1,105 @@
-"""Null fields, reduced as they arrive to the few numbers that p-values and diagnostics need."""
+"""Null fields, reduced as they arrive to the few numbers that p-values and diagnostics need.
 
-import functools
-from collections.abc import Callable, Iterable
+What is kept of some replicates is a dict of arrays. Its keys are part of the file format:
+
+    "maxima"       for each replicate, its statistic; infinite if it failed
+    "ec"           for each replicate and threshold, the Euler characteristic of the excursion set
+    "points"       for each replicate and threshold, the number of points in that set
+    "total_hits"   for each point, how many replicates reached the reference threshold there
+    "total_links"  for each axis, how many pairs of neighbours along it both did
+    "errors"       the message of the first failure in each block
+
+A two-sided test adds the counts of both sides. Without a law there are no thresholds, so there are
+only "maxima", "errors" and an empty "ec". A user's bare EC counts give only "ec".
+"""
+
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from tohm.geometry.cells import alternating_sum, count_stack
-from tohm.inference.laws import Law
+from tohm.inference.ladder import ladder, reference_threshold
 from tohm.inference.protocol import FieldSpec, Scan
 from tohm.runtime import archive
-from tohm.runtime.archive import Arrays, PathLike
+from tohm.runtime.archive import Arrays, Header, PathLike
 from tohm.runtime.checkpoint import Tally
-from tohm.runtime.identity import require_same
+from tohm.runtime.identity import Identity, require_same
 
-#: Every null field is cut at these local significances, so thresholds can be chosen afterwards.
-LADDER_SIGMAS = np.arange(0.5, 6.01, 0.25)
-#: A field with a sign is also cut lower, which tells several curvatures apart far better.
-SIGNED_SIGMAS = (-1.0, -0.5, 0.0)
+#: The most values of null fields to hold at once: 8 MB. Small fields are reduced faster together.
+_MAX_HELD_VALUES = 2**20
 
 
-@functools.lru_cache(maxsize=64)
-def ladder(law: Law) -> tuple[float, ...]:
-    """The thresholds at those sigmas, rounded so that they are the same on every machine."""
-    if not law.known:
-        return ()
-    sigmas = [*SIGNED_SIGMAS * law.symmetric, *LADDER_SIGMAS]
-    return tuple(float(f"{c:.6g}") if z else 0.0 for z, c in zip(sigmas, law.at_sigma(sigmas)))
-
-
-def reference_threshold(law: Law) -> float:
-    """The rung at which neighbouring points and single points are compared: one sigma."""
-    return ladder(law)[-np.count_nonzero(LADDER_SIGMAS >= 1)]
-
-
-def checked_values(scan: Scan, keep: Any = slice(None)) -> np.ndarray:
-    """The values of a replicate's scan; an error if it failed at any point."""
+def checked_values(scan: Scan, keep: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """The values of a replicate's scan at the points `keep`; an error if it failed at any."""
     values = scan.values[keep]
-    missing = len(values) - np.count_nonzero(np.isfinite(values))
-    if scan.stalled or missing:
-        raise ArithmeticError(f"no converged, finite value at {scan.stalled + missing} grid points")
+    n_missing = len(values) - np.count_nonzero(np.isfinite(values))
+    n_failed = scan.stalled + n_missing
+    if n_failed:
+        raise ArithmeticError(f"no converged, finite value at {n_failed} grid points")
     return values
 
 
+def failure_message(error: Exception) -> str:
+    """What a user is told of the error that made a replicate fail."""
+    return f"{type(error).__name__}: {error}"
+
+
+def first_failure(messages: Sequence[str] = ()) -> np.ndarray:
+    """The "errors" of a block of replicates: the message of its first failure, if there was one."""
+    return np.array(messages[:1], dtype=str)
+
+
 class Reducer:
-    """Reduces null fields on one grid. `extra` holds a user's thresholds."""
+    """Reduces null fields on one grid, at the ladder and at a user's `extra` thresholds."""
 
     def __init__(self, spec: FieldSpec, extra: np.ndarray | None) -> None:
         assert spec.grid is not None
-        self.spec, self.grid = spec, spec.grid
+        self.spec = spec
+        self.grid = spec.grid
         self.thresholds = np.union1d(ladder(spec.law), () if extra is None else extra)
 
     def __call__(self, fields: Callable[[], np.ndarray], count: int) -> Arrays:
-        """Reduce `count` fields. One that raises has failed, and gets an infinite maximum."""
-        tally, held, errors = Tally(), max(2**20 // self.grid.mask.size, 1), []
-        for start in range(0, count, held):
-            values = np.full((min(held, count - start), self.grid.size), np.nan)
+        """Call `fields` `count` times, and reduce what it gives. A call that raises has failed."""
+        at_once = max(_MAX_HELD_VALUES // self.grid.mask.size, 1)
+        tally = Tally()
+        errors = []
+        for first in range(0, count, at_once):
+            values = np.full((min(at_once, count - first), self.grid.size), np.nan)
             for row in values:
                 try:
                     row[:] = fields()
                 except MemoryError:
-                    raise
+                    raise  # this is the machine's failure, not the replicate's
                 except Exception as error:
-                    errors.append(f"{type(error).__name__}: {error}")
+                    errors.append(failure_message(error))
             tally.add(self.reduce(values))
-        return tally.arrays() | {"errors": np.array(errors[:1], str)}
+        return tally.arrays() | {"errors": first_failure(errors)}
 
     def reduce(self, values: np.ndarray) -> Arrays:
-        """Reduce a field in each row; a row of NaN has failed."""
-        grid, count = self.grid, len(values)
+        """Reduce the field in each row of `values`. A row of NaN has failed."""
         maxima = self.spec.orient(values).max(axis=1)
-        found = {"maxima": np.where(np.isnan(maxima), np.inf, maxima), "errors": np.array([], str)}
+        reduced = {"maxima": np.where(np.isnan(maxima), np.inf, maxima), "errors": first_failure()}
         if not self.spec.law.known:
-            return found | {"ec": np.empty((count, 0), np.int32)}
+            return reduced | {"ec": np.empty((len(values), 0), np.int32)}
+        return reduced | self._count_excursions(values)
+
+    def _count_excursions(self, values: np.ndarray) -> Arrays:
+        """Count the cells of each field's excursion sets, and add up those of the sides."""
+        one_sided = np.concatenate([sign * values for sign in self.spec.signs])
+        cells = count_stack(self.grid.fill(one_sided), self.thresholds, self.grid.wraps)
+        # The axes are now the replicate, the kind of cell and the threshold. Kind 0 is the points,
+        # and kind 2**a the edges along axis a.
+        cells = cells.reshape(self.spec.sides, len(values), *cells.shape[1:]).sum(axis=0)
+        edge_kinds = 2 ** np.arange(self.grid.ndim)
+
         reference = int(np.searchsorted(self.thresholds, reference_threshold(self.spec.law)))
-        sides = np.concatenate([sign * values for sign in self.spec.signs])
-        cells = count_stack(grid.fill(sides), self.thresholds, grid.wraps)
-        cells = cells.reshape(-1, count, *cells.shape[1:]).sum(axis=0)
-        return found | {
+        hits = one_sided >= self.thresholds[reference]
+        return {
             "ec": alternating_sum(cells.swapaxes(0, 1)).astype(np.int32),
             "points": cells[:, 0].astype(np.int32),
-            "total_links": cells[:, 1 << np.arange(grid.ndim), reference].sum(axis=0),
-            "total_hits": (sides >= self.thresholds[reference]).sum(axis=0, dtype=np.uint16),
+            "total_links": cells[:, edge_kinds, reference].sum(axis=0),
+            "total_hits": hits.sum(axis=0, dtype=np.uint16),  # ample for one block
         }
 
 
@@ -110,7 +127,7 @@ class NullSimulation:
     arrays: Arrays = field(repr=False)
     simulate: str
     seeds: tuple[str, ...] = ()
-    identity: dict[str, Any] = field(default_factory=dict, repr=False)
+    identity: Identity = field(default_factory=dict, repr=False)
 
     @property
     def n_sim(self) -> int:
@@ -125,20 +142,36 @@ class NullSimulation:
     @property
     def n_failed(self) -> int:
         """The number of replicates that failed."""
-        return 0 if self.maxima is None else int(np.isinf(self.maxima).sum())
+        if self.maxima is None:
+            return 0
+        return int(np.isinf(self.maxima).sum())
 
-    def at(self, thresholds: Any, name: str = "ec") -> np.ndarray:
-        """The ECs, or the counts of ``"points"``, of the successful replicates at thresholds."""
-        columns = np.minimum(np.searchsorted(self.thresholds, thresholds), len(self.thresholds) - 1)
+    def at(self, thresholds: np.ndarray | Sequence[float], name: str = "ec") -> np.ndarray:
+        """The counts of the successful replicates at some of their thresholds.
+
+        Parameters
+        ----------
+        thresholds : array_like
+            Thresholds at which the fields were cut.
+        name : {"ec", "points"}
+            What to count: the Euler characteristic of the excursion set, or its points.
+
+        Returns
+        -------
+        ndarray
+            A row for each successful replicate, and a column for each threshold.
+        """
+        last_column = len(self.thresholds) - 1
+        columns = np.minimum(np.searchsorted(self.thresholds, thresholds), last_column)
         if (self.thresholds[columns] != thresholds).any():
             raise ValueError(
                 f"the null fields were not cut at all of the thresholds {list(thresholds)}; "
                 "give the same thresholds when simulating them"
             )
         counts = self.arrays[name].take(columns, axis=1).astype(float)
-        return (
-            counts if self.maxima is None or not self.n_failed else counts[np.isfinite(self.maxima)]
-        )
+        if self.n_failed:
+            return counts[np.isfinite(self.arrays["maxima"])]
+        return counts
 
     def save(self, path: PathLike) -> None:
         """Write the simulation to a file that `tohm.load` reads.
@@ -148,22 +181,36 @@ class NullSimulation:
         path : path-like
             The file, which is replaced atomically.
         """
-        archive.write(path, "simulation", *encode_null(self))
+        header, arrays = encode_null(self)
+        archive.write(path, "simulation", header, arrays)
 
 
-def encode_null(null: NullSimulation) -> tuple[dict[str, Any], Arrays]:
-    """A simulation as the header and arrays of a file."""
-    header = {"simulate": null.simulate, "seeds": null.seeds, "identity": null.identity}
-    return {"null": header}, archive.nest("null", {"thresholds": null.thresholds, **null.arrays})
+def encode_null(null: NullSimulation) -> tuple[Header, Arrays]:
+    """A simulation as the header and arrays of a file. Every key here is part of the format."""
+    header = {"null": {"simulate": null.simulate, "seeds": null.seeds, "identity": null.identity}}
+    arrays = archive.nest("null", {"thresholds": null.thresholds, **null.arrays})
+    return header, arrays
 
 
-def decode_null(header: dict[str, Any], arrays: Arrays) -> NullSimulation:
+def decode_null(header: Header, arrays: Arrays) -> NullSimulation:
     """Invert `encode_null`."""
-    header, arrays = header["null"], archive.unnest("null", arrays)
-    thresholds, seeds = arrays.pop("thresholds"), tuple(header["seeds"])
-    if arrays["ec"].shape[1] != len(thresholds):
+    stored = header["null"]
+    replicates = archive.unnest("null", arrays)
+    thresholds = replicates.pop("thresholds")
+    if replicates["ec"].shape[1] != len(thresholds):
         raise ValueError("the counts do not match the thresholds")
-    return NullSimulation(thresholds, arrays, header["simulate"], seeds, header["identity"])
+    return NullSimulation(
+        thresholds=thresholds,
+        arrays=replicates,
+        simulate=stored["simulate"],
+        seeds=tuple(stored["seeds"]),
+        identity=stored["identity"],
+    )
+
+
+def is_identified(null: object) -> bool:
+    """Whether this is a simulation that says which run it is of, as `simulate_null` makes them."""
+    return isinstance(null, NullSimulation) and bool(null.identity)
 
 
 def merge(simulations: Iterable[NullSimulation]) -> NullSimulation:
@@ -184,20 +231,29 @@ def merge(simulations: Iterable[NullSimulation]) -> NullSimulation:
         If they differ in anything but the seed, or if a seed occurs twice.
     """
     parts = list(simulations)
-    if not parts or not all(isinstance(part, NullSimulation) and part.identity for part in parts):
+    if not parts or not all(is_identified(part) for part in parts):
         raise ValueError("merge needs one or more simulations made by model.simulate_null")
-    first, tally = parts[0], Tally()
+
+    first = parts[0]
+    pooled = Tally()
     seeds: list[str] = []
     for position, part in enumerate(parts):
         require_same(first.identity, part.identity, f"simulation {position}")
         if not np.array_equal(first.thresholds, part.thresholds):
             raise ValueError(f"simulation {position} was cut at other thresholds than the first")
-        if repeated := set(seeds) & set(part.seeds):
+        repeated = set(seeds) & set(part.seeds)
+        if repeated:
             raise ValueError(
                 f"the seed {repeated.pop()} is repeated, so its replicates would count twice. "
                 "Give each job its own rng"
             )
         seeds += part.seeds
-        tally.add(part.arrays)
-    pooled = tally.arrays()
-    return NullSimulation(first.thresholds, pooled, first.simulate, tuple(seeds), first.identity)
+        pooled.add(part.arrays)
+
+    return NullSimulation(
+        thresholds=first.thresholds,
+        arrays=pooled.arrays(),
+        simulate=first.simulate,
+        seeds=tuple(seeds),
+        identity=first.identity,
+    )

@@ -1,33 +1,33 @@
-"""What inference needs from a model, and the description of the field that it scans."""
+"""What inference needs from a model, and the description of the field that it scans.
+
+A model offers a `Search`. Its `scan` turns a data set into a field W(theta), a test statistic at
+each grid point. The global p-value is the null probability that the maximum of W reaches the
+observed one (Algeri and van Dyk, equation (8)).
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tohm.geometry.grid import Grid
-from tohm.inference.laws import ChiBarSquare, Law
+from tohm.inference.laws import ChiBarSquare, FloatOrArray, Law
 from tohm.inference.limit import Limit
 from tohm.runtime.runner import Cost
+
+#: A data set, in whatever form its search takes. For a user's model that may be anything.
+Data: TypeAlias = Any
 
 #: The advice of a search that has no importance sampling to offer.
 USE_MC = "Use method='mc', which does not rely on it."
 
+#: Statistics that differ by less than this share are taken for ties. It must exceed what an
+#: optimiser leaves, and is far too small to move a p-value of continuous data.
+_TIE_TOLERANCE = 1e-7
 
-@dataclass(frozen=True)
-class Scan:
-    """The field of one data set: a value for each point in the grid's mask.
-
-    A value is NaN where the fit gave nothing. `stalled` counts the points whose optimiser did
-    not converge, and `separated` those whose value is a limit. `notes` matter only for the
-    observed data.
-    """
-
-    values: np.ndarray
-    stalled: int = 0
-    separated: int = 0
-    notes: tuple["Note", ...] = ()
+_SIGNS = {"two-sided": (1, -1), "greater": (1,), "less": (-1,)}
 
 
 @dataclass(frozen=True)
@@ -40,15 +40,30 @@ class Note:
     about_ec: bool = False
 
 
-class Tilts(Protocol):
-    """Alternatives whose typical data just reach a threshold."""
+@dataclass(frozen=True)
+class Scan:
+    """The field of one data set."""
 
+    #: A value for each point in the grid's mask; NaN where the fit gave nothing.
+    values: np.ndarray
+    #: The number of points whose optimiser did not converge.
+    stalled: int = 0
+    #: The number of points at which a coefficient is infinite, so that the value is a limit.
+    separated: int = 0
+    #: These are reported only for the observed data.
+    notes: tuple[Note, ...] = ()
+
+
+class Tilts(Protocol):
+    """Alternatives whose typical data just reach a threshold, for importance sampling."""
+
+    #: The number of alternatives.
     size: int
 
-    def draw(self, which: int, rng: np.random.Generator) -> Any:
+    def draw(self, which: int, rng: np.random.Generator) -> Data:
         """Simulate a data set from one alternative."""
 
-    def log_ratios(self, data: Any) -> np.ndarray:
+    def log_ratios(self, data: Data) -> np.ndarray:
         """The log-likelihood ratio of every alternative to the fitted null."""
 
 
@@ -60,15 +75,17 @@ class Search(ABC):
     """
 
     grid: Grid
-    #: The observed data, in the form that `scan` takes.
-    data: Any
+    #: The observed data, in the form that `scan` takes. A stored run is known by a hash of them.
+    data: Data
+    #: The law of the field at one point, under the null.
     law: Law = ChiBarSquare()
     alternative: str = "greater"
     #: Axes that index separate models, and so have no edge and cannot be refined.
     discrete: tuple[str, ...] = ()
     cost: Cost = Cost()
-    #: Whether `limit` may be tried without being asked for, and whether it is the field itself.
+    #: Whether `limit` may be tried without the user having asked for it.
     has_limit: bool = False
+    #: Whether `limit` has the field's own distribution at this sample size, as in a linear model.
     exact_limit: bool = False
     #: What a warning about the EC estimate or the law should advise.
     advice: str = "Use method='importance' or 'mc', which do not rely on it."
@@ -86,11 +103,11 @@ class Search(ABC):
         return None
 
     @abstractmethod
-    def scan(self, data: Any) -> Scan:
+    def scan(self, data: Data) -> Scan:
         """Refit the null to `data`, and compute the statistic at every point."""
 
     @abstractmethod
-    def draw(self, rng: np.random.Generator) -> Any:
+    def draw(self, rng: np.random.Generator) -> Data:
         """Simulate a data set from the fitted null."""
 
     @abstractmethod
@@ -104,22 +121,44 @@ class Search(ABC):
 
 @dataclass(frozen=True)
 class FieldSpec:
-    """The law, sides and extent of a field. `grid` is None when only EC counts are known."""
+    """The law, sides and extent of a field."""
 
     law: Law
     alternative: str
+    #: The number of axes with more than one value.
     ndim: int
+    #: The Euler characteristic of the search region, which is the curvature L0.
     euler: int
+    #: The number of points; infinite if it is not known.
     size: float
+    #: None when only EC counts are known.
     grid: Grid | None = None
+    #: As in `Search`.
     discrete: tuple[str, ...] = ()
     #: Whether the model knows its data to be too sparse for the law.
     sparse: bool = False
 
     @classmethod
-    def on(cls, grid: Grid, law: Law, alternative: str, *known: Any) -> "FieldSpec":
-        """Describe a field on a grid. `known` holds `discrete` and `sparse`, if they are."""
-        return cls(law, alternative, grid.ndim, grid.euler, grid.size, grid, *known)
+    def on(
+        cls,
+        grid: Grid,
+        law: Law,
+        alternative: str,
+        *,
+        discrete: tuple[str, ...] = (),
+        sparse: bool = False,
+    ) -> "FieldSpec":
+        """Describe a field on a grid."""
+        return cls(
+            law=law,
+            alternative=alternative,
+            ndim=grid.ndim,
+            euler=grid.euler,
+            size=grid.size,
+            grid=grid,
+            discrete=discrete,
+            sparse=sparse,
+        )
 
     @property
     def signs(self) -> tuple[int, ...]:
@@ -133,13 +172,15 @@ class FieldSpec:
 
     def orient(self, values: np.ndarray) -> np.ndarray:
         """The field whose maximum is the statistic: W, -W or its absolute value."""
-        return np.abs(values) if self.sides == 2 else self.signs[0] * values
+        if self.sides == 2:
+            return np.abs(values)
+        return self.signs[0] * values
 
-    def log_local(self, c: Any) -> Any:
+    def log_local(self, c: ArrayLike) -> FloatOrArray:
         """The log p-value of one test, without regard to the search."""
         return np.minimum(self.law.logsf(c) + np.log(self.sides), 0.0)
 
-    def log_bonferroni(self, c: Any) -> Any:
+    def log_bonferroni(self, c: ArrayLike) -> FloatOrArray:
         """The log of the local p-value times the number of points, at most 0."""
         return np.minimum(self.log_local(c) + np.log(self.size), 0.0)
 
@@ -158,18 +199,29 @@ class Observed:
     peak: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, spec: FieldSpec, field: np.ndarray, profile: Any = None) -> "Observed":
+    def of(
+        cls, spec: FieldSpec, field: np.ndarray, profile: np.ndarray | None = None
+    ) -> "Observed":
         """Find the maximum of a field."""
-        profile = field if profile is None else profile
+        if profile is None:
+            profile = field
         peak = np.unravel_index(np.nanargmax(spec.orient(profile)), field.shape)
-        return cls(float(np.nanmax(spec.orient(field))), field, profile, tuple(map(int, peak)))
+        return cls(
+            statistic=float(np.nanmax(spec.orient(field))),
+            field=field,
+            profile=profile,
+            peak=tuple(int(index) for index in peak),
+        )
 
 
 def signs_of(alternative: str) -> tuple[int, ...]:
     """The signs of the effect under an alternative."""
-    return {"two-sided": (1, -1), "greater": (1,), "less": (-1,)}[alternative]
+    return _SIGNS[alternative]
 
 
-def tie_floor(c: Any, scale: float = 1.0) -> Any:
-    """The least value that reaches c. Ties, which discrete data have, count despite rounding."""
-    return c - 1e-7 * np.maximum(np.abs(c), scale)
+def tie_floor(c: FloatOrArray, scale: float = 1.0) -> FloatOrArray:
+    """The least value that reaches `c`. Ties, which discrete data have, count despite rounding.
+
+    The tolerance is relative to `c`, or to the statistic's usual `scale` if that is larger.
+    """
+    return c - _TIE_TOLERANCE * np.maximum(np.abs(c), scale)

@@ -1,18 +1,25 @@
-"""The base class of all models, which users subclass for their own likelihood."""
+"""The base class of all models, which users subclass for their own likelihood.
+
+A user's subclass writes `loglike` and `simulate`, or `local_statistic`. A built-in model uses none
+of those. It overrides `_bind`, which gives its own search on a grid, and `_with_effects_in_null`
+if it can search for several effects. The public methods are the same for both: each binds the model
+to a grid, and hands that search to the engine.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tohm import inputs
 from tohm.geometry.grid import Grid, GridLike, as_grid
 from tohm.inference import diagnostics
-from tohm.inference.engine import Engine
+from tohm.inference.engine import Engine, FitOptions
 from tohm.inference.laws import Law
 from tohm.inference.null import NullSimulation
+from tohm.inference.protocol import Data
 from tohm.inference.tail import TailProbability
 from tohm.models.custom.problem import CustomProblem
 from tohm.models.custom.search import LikelihoodSearch
@@ -23,6 +30,7 @@ from tohm.results.records import Outcome, Refinement
 from tohm.results.results import TOHMResults, raise_warnings
 from tohm.results.sequential import SequentialResults
 from tohm.runtime.archive import PathLike
+from tohm.runtime.executors import Executor
 from tohm.runtime.runner import Resources
 from tohm.runtime.streams import Seed
 
@@ -80,12 +88,12 @@ class TOHMModel:
     start: Mapping[str, float] = {}
     starts: Sequence[Mapping[str, float]] = ()
     null: Mapping[str, float] = {}
-    bounds: Mapping[str, tuple[Any, Any]] = {}
+    bounds: Mapping[str, tuple[float | None, float | None]] = {}
     law: Law | None = None
     alternative: str = "two-sided"
     discrete: tuple[str, ...] = ()
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Data) -> None:
         self.data = data
 
     @property
@@ -98,7 +106,7 @@ class TOHMModel:
         """The names of the parameters, in the order of ``params``."""
         return list(self.start)
 
-    def loglike(self, params: dict[str, float], theta: dict[str, float], data: Any) -> Any:
+    def loglike(self, params: dict[str, float], theta: dict[str, float], data: Data) -> ArrayLike:
         """The log-likelihood. Write this in a subclass.
 
         Parameters
@@ -116,9 +124,12 @@ class TOHMModel:
             The total, or a term for each independent observation. ``simulate="gaussian"`` needs
             the terms.
         """
+        self._refuse_if_built_in(
+            "loglike", instead="The results of fit() have the log-likelihoods, as llf and llnull"
+        )
         raise NotImplementedError(f"{type(self).__name__} must define loglike(params, theta, data)")
 
-    def simulate(self, params: dict[str, float], rng: np.random.Generator) -> Any:
+    def simulate(self, params: dict[str, float], rng: np.random.Generator) -> Data:
         """Draw a data set from the null. Write this in a subclass.
 
         Parameters
@@ -133,11 +144,14 @@ class TOHMModel:
         object
             Data of the same form and size as the observed data.
         """
+        self._refuse_if_built_in(
+            "simulate", instead="Use simulate_null() to simulate its search under the fitted null"
+        )
         raise NotImplementedError(f"{type(self).__name__} must define simulate(params, rng)")
 
     def simulate_alternative(
         self, params: dict[str, float], theta: dict[str, float], rng: np.random.Generator
-    ) -> Any:
+    ) -> Data:
         """Draw a data set from an alternative. Only importance sampling needs this.
 
         Parameters
@@ -151,12 +165,16 @@ class TOHMModel:
         -------
         object
         """
+        self._refuse_if_built_in(
+            "simulate_alternative",
+            instead="Use null_tail(c) or fit(method='importance') for importance sampling",
+        )
         raise NotImplementedError(
             f"importance sampling needs {type(self).__name__} to define "
             "simulate_alternative(params, theta, rng); method='mc' does not"
         )
 
-    def local_statistic(self, theta: dict[str, float], data: Any) -> float:
+    def local_statistic(self, theta: dict[str, float], data: Data) -> float:
         """Define this in place of `loglike` to scan your own statistic, and set `law` to match.
 
         Nothing is then fitted: `simulate` gets `start` and `null` as they are.
@@ -172,6 +190,9 @@ class TOHMModel:
         -------
         float
         """
+        self._refuse_if_built_in(
+            "local_statistic", instead="Use scan(grid) for its statistic at each grid point"
+        )
         raise NotImplementedError(f"{type(self).__name__} defines no local_statistic(theta, data)")
 
     def default_grid(self) -> Grid:
@@ -185,29 +206,6 @@ class TOHMModel:
             f"{type(self).__name__} has no default grid: pass one, such as "
             "fit({'theta': np.linspace(0, 1, 50)}), or define default_grid()"
         )
-
-    def _bind(self, grid: Grid) -> ModelSearch:
-        scans = type(self).local_statistic is not TOHMModel.local_statistic
-        parts = {field.name: getattr(self, field.name) for field in fields(CustomProblem)[1:]}
-        problem = CustomProblem(type(self).__name__, **parts)
-        return (StatisticSearch if scans else LikelihoodSearch)(problem, grid)
-
-    def _search(self, grid: GridLike | None) -> ModelSearch:
-        return self._bind(self.default_grid() if grid is None else as_grid(grid))
-
-    def _v1_searches(self, grid: Grid, needed: bool) -> Iterator[ModelSearch]:
-        """Searches by which format version 1 knew this one. Dear ones come only if `needed`."""
-        return iter(())
-
-    def _engine(self, search: ModelSearch, resources: Resources) -> Engine:
-        return Engine(search, resources, partial(self._v1_searches, search.grid))
-
-    def _profile(self, search: ModelSearch, grid: Grid) -> np.ndarray:
-        """The field that locates the effect, on another grid."""
-        if (profile := search.profile(grid)) is not None:
-            return profile
-        other = self._bind(grid)
-        return other.grid.fill(other.scan(other.data).values)
 
     def scan(self, grid: GridLike | None = None) -> np.ndarray:
         """Compute the observed field alone.
@@ -233,12 +231,12 @@ class TOHMModel:
         *,
         method: str = "ec",
         n_sim: int | None = None,
-        thresholds: Any = None,
+        thresholds: ArrayLike | None = None,
         simulate: str | None = None,
         rng: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         checkpoint: PathLike | None = None,
         null: NullSimulation | None = None,
     ) -> TOHMResults:
@@ -280,28 +278,21 @@ class TOHMModel:
         Returns
         -------
         TOHMResults
+
+        References
+        ----------
+        Algeri and van Dyk, equation (8) for the global p-value, and equations (17) and (19) for
+        its estimate from the Euler characteristic.
         """
-        resources = Resources(rng, n_jobs, progress, executor, checkpoint)
-        outcome = self._test(grid, resources, method, n_sim, thresholds, simulate, null)
+        resources = Resources(
+            rng=rng, n_jobs=n_jobs, progress=progress, executor=executor, checkpoint=checkpoint
+        )
+        options = FitOptions(
+            method=method, n_sim=n_sim, thresholds=thresholds, simulate=simulate, null=null
+        )
+        outcome = self._test(grid, options, resources)
         raise_warnings(outcome.analysis.notes)
         return TOHMResults(outcome)
-
-    def _test(self, grid: GridLike | None, resources: Resources, *options: Any) -> Outcome:
-        """`options` are those of `fit` from its `method` to its `null`."""
-        search = self._search(grid)
-        engine = self._engine(search, resources)
-        found = search.fit_at(search.grid.position(engine.observed.peak))
-        analysis = engine.fit(found.notes, *options)
-        words = replace(found.description, model=type(self).__name__, endog=self.endog_names)
-        fitted = replace(found.fitted, profile=partial(self._profile, search))
-        return Outcome(analysis, words, found.estimates, fitted, self)
-
-    def _with_effects_in_null(self, refinement: Refinement) -> "TOHMModel":
-        """A copy of this model whose null holds some effects, their places among its nuisances.
-
-        `refinement` comes from `Fitted.refine` of this model, or of a copy that holds fewer.
-        """
-        raise NotImplementedError
 
     def fit_sequential(
         self,
@@ -311,12 +302,12 @@ class TOHMModel:
         max_effects: int = 10,
         method: str = "ec",
         n_sim: int | None = None,
-        thresholds: Any = None,
+        thresholds: ArrayLike | None = None,
         simulate: str | None = None,
         rng: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         checkpoint: PathLike | None = None,
         null: NullSimulation | None = None,
     ) -> SequentialResults:
@@ -344,22 +335,29 @@ class TOHMModel:
         -------
         SequentialResults
         """
-        if type(self)._with_effects_in_null is TOHMModel._with_effects_in_null:
+        if not self._overrides("_with_effects_in_null"):
             raise ValueError(
                 f"fit_sequential is for breaks, sources and bumps, not for {type(self).__name__}"
             )
+        resources = Resources(
+            rng=rng, n_jobs=n_jobs, progress=progress, executor=executor, checkpoint=checkpoint
+        )
+        options = FitOptions(
+            method=method, n_sim=n_sim, thresholds=thresholds, simulate=simulate, null=null
+        )
+        max_effects = inputs.whole_number(max_effects, "max_effects", 1)
+        alpha = inputs.probability(alpha, "alpha")
 
-        def test(held: Refinement | None, resources: Resources) -> Outcome:
-            model, given = (
-                (self, null) if held is None else (self._with_effects_in_null(held), None)
-            )
-            return model._test(grid, resources, method, n_sim, thresholds, simulate, given)
+        def test(earlier_effects: Refinement | None, resources: Resources) -> Outcome:
+            if earlier_effects is None:
+                return self._test(grid, options, resources)
+            # The user's replicates are of the first null, so later tests draw their own.
+            model = self._with_effects_in_null(earlier_effects)
+            return model._test(grid, replace(options, null=None), resources)
 
-        resources = Resources(rng, n_jobs, progress, executor, checkpoint)
-        most = inputs.whole_number(max_effects, "max_effects", 1)
-        chain = search_repeatedly(test, resources, inputs.probability(alpha, "alpha"), most)
-        raise_warnings(chain.notes)
-        return SequentialResults(chain)
+        sequence = search_repeatedly(test, resources, alpha=alpha, max_effects=max_effects)
+        raise_warnings(sequence.notes)
+        return SequentialResults(sequence)
 
     def null_tail(
         self,
@@ -371,7 +369,7 @@ class TOHMModel:
         rng: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         checkpoint: PathLike | None = None,
     ) -> TailProbability:
         """The null probability that the statistic reaches `c`, by importance sampling.
@@ -392,8 +390,11 @@ class TOHMModel:
         TailProbability
             With ``pvalue``, ``log_pvalue``, ``pvalue_se`` and ``ess``.
         """
-        resources = Resources(rng, n_jobs, progress, executor, checkpoint)
-        tail, notes = self._engine(self._search(grid), resources).null_tail(c, n_sim, simulate)
+        resources = Resources(
+            rng=rng, n_jobs=n_jobs, progress=progress, executor=executor, checkpoint=checkpoint
+        )
+        engine = self._engine(self._search(grid), resources)
+        tail, notes = engine.null_tail(c, n_sim, simulate)
         raise_warnings(notes)
         return tail
 
@@ -402,12 +403,12 @@ class TOHMModel:
         grid: GridLike | None = None,
         *,
         n_sim: int | None = None,
-        thresholds: Any = None,
+        thresholds: ArrayLike | None = None,
         simulate: str = "parametric",
         rng: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         checkpoint: PathLike | None = None,
     ) -> NullSimulation:
         """Simulate null replicates alone, to save and `merge` with those of other jobs.
@@ -423,7 +424,95 @@ class TOHMModel:
         NullSimulation
             For ``fit(null=...)``.
         """
-        resources = Resources(rng, n_jobs, progress, executor, checkpoint)
-        return self._engine(self._search(grid), resources).simulate_null(
-            n_sim, thresholds, simulate
+        resources = Resources(
+            rng=rng, n_jobs=n_jobs, progress=progress, executor=executor, checkpoint=checkpoint
         )
+        engine = self._engine(self._search(grid), resources)
+        return engine.simulate_null(n_sim, thresholds, simulate)
+
+    # What a built-in model overrides.
+
+    def _bind(self, grid: Grid) -> ModelSearch:
+        """The search of this model on a grid. Here it is that of a user's own functions."""
+        problem = CustomProblem(
+            name=type(self).__name__,
+            data=self.data,
+            start=self.start,
+            starts=self.starts,
+            null=self.null,
+            bounds=self.bounds,
+            law=self.law,
+            alternative=self.alternative,
+            discrete=self.discrete,
+            loglike=self.loglike,
+            simulate=self.simulate,
+            simulate_alternative=self.simulate_alternative,
+            local_statistic=self.local_statistic,
+        )
+        if self._overrides("local_statistic"):
+            return StatisticSearch(problem, grid)
+        return LikelihoodSearch(problem, grid)
+
+    def _with_effects_in_null(self, refinement: Refinement) -> "TOHMModel":
+        """A copy of this model whose null holds some effects, their places among its nuisances.
+
+        `refinement` comes from `Fitted.refine` of this model, or of a copy that holds fewer.
+        """
+        raise NotImplementedError
+
+    def _v1_searches(self, grid: Grid, needed: bool) -> Iterator[ModelSearch]:
+        """The searches by which format version 1 knew this one: see runtime/legacy.py.
+
+        Those that are slow to make may be left out unless they are `needed`.
+        """
+        return iter(())
+
+    # The steps that all models share.
+
+    def _search(self, grid: GridLike | None) -> ModelSearch:
+        """The search on a user's grid, or on the default one."""
+        return self._bind(self.default_grid() if grid is None else as_grid(grid))
+
+    def _engine(self, search: ModelSearch, resources: Resources) -> Engine:
+        return Engine(search, resources, v1_searches=partial(self._v1_searches, search.grid))
+
+    def _test(self, grid: GridLike | None, options: FitOptions, resources: Resources) -> Outcome:
+        """One whole test: scan the data, fit the effect at the peak, and find its p-value."""
+        search = self._search(grid)
+        engine = self._engine(search, resources)
+        findings = search.fit_at(search.grid.position(engine.observed.peak))
+        analysis = engine.fit(options, model_notes=findings.notes)
+
+        # A search never sees its model, so what only the model knows is added here.
+        description = replace(
+            findings.description, model=type(self).__name__, endog=self.endog_names
+        )
+        fitted = replace(findings.fitted, profile=partial(self._profile, search))
+        return Outcome(
+            analysis=analysis,
+            description=description,
+            estimates=findings.estimates,
+            fitted=fitted,
+            model=self,
+        )
+
+    def _profile(self, search: ModelSearch, grid: Grid) -> np.ndarray:
+        """The field that locates the effect of a search, on another grid."""
+        profile = search.profile(grid)
+        if profile is not None:
+            return profile
+        other_search = self._bind(grid)
+        return other_search.grid.fill(other_search.scan(other_search.data).values)
+
+    def _overrides(self, method: str) -> bool:
+        """Whether this model's class has its own version of a method of TOHMModel."""
+        return getattr(type(self), method) is not getattr(TOHMModel, method)
+
+    def _refuse_if_built_in(self, method: str, *, instead: str) -> None:
+        """On a built-in model, explain that a `method` for users' own models is not for it."""
+        if self._overrides("_bind"):
+            raise NotImplementedError(
+                f"{method} is meant for your own likelihood or statistic, in a direct subclass of "
+                f"TOHMModel. {type(self).__name__} has its likelihood built in, and never calls "
+                f"it. {instead}"
+            )

@@ -1,17 +1,22 @@
-"""The base of the objects that bind a model to a grid, and checks of that grid."""
+"""The base of the objects that bind a model to a grid, and the checks that they share."""
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from tohm import inputs
 from tohm.geometry.grid import Grid
 from tohm.geometry.limits import limits
-from tohm.inference.laws import Law
+from tohm.inference.laws import ALTERNATIVES, Law
 from tohm.inference.protocol import Search
 from tohm.results.records import Findings
+
+#: The largest ratio of neighbouring widths in a range that is scanned. Two Gaussians whose widths
+#: differ by it correlate by 0.98 on a line and 0.97 in a plane, so little signal falls between.
+_WIDTH_RATIO = 1.3
+#: A range has at least this many steps, so that a best width can lie inside it.
+_MIN_WIDTH_STEPS = 2
 
 
 class ModelSearch(Search):
@@ -30,27 +35,39 @@ def on_axes(
     grid: Grid, required: Sequence[str], optional: Sequence[str], units: Mapping[str, inputs.Unit]
 ) -> Grid:
     """Check that a grid has the axes of a model, and express it in the model's `units`."""
-    if not set(required) <= set(grid.names) <= {*required, *optional}:
-        extra = f", and optionally {' or '.join(map(repr, optional))}" if optional else ""
-        raise ValueError(
-            f"the grid has the axes {list(grid.names)}, but the model needs {list(required)}{extra}"
-        )
+    missing = set(required) - set(grid.names)
+    unknown = set(grid.names) - set(required) - set(optional)
+    if missing or unknown:
+        message = f"the grid has the axes {list(grid.names)}, but the model needs {list(required)}"
+        if optional:
+            message += f", and optionally {' or '.join(map(repr, optional))}"
+        raise ValueError(message)
     return grid.converted(units)
 
 
 def refuse_dates(grid: Grid) -> None:
     """Refuse a grid of dates for data that are numbers."""
-    if grid.zones:
-        raise ValueError(f"grid axis {next(iter(grid.zones))!r} holds dates, but the data do not")
+    date_axes = list(grid.zones)
+    if date_axes:
+        raise ValueError(f"grid axis {date_axes[0]!r} holds dates, but the data do not")
+
+
+def searchable(grid: Grid, keep: np.ndarray, reason: str) -> Grid:
+    """Mask a grid, of which something must remain. `reason` says why a point is left out."""
+    if not keep.any():
+        raise ValueError(f"no grid point can be searched: {reason}")
+    return grid.restrict(keep)
 
 
 def sides_of(alternative: str, law: Law) -> str:
     """The direction in which a user's field is large: a field without a sign has only one."""
-    inputs.choice(alternative, "alternative", ("two-sided", "greater", "less"))
+    inputs.choice(alternative, "alternative", ALTERNATIVES)
     return alternative if law.symmetric else "greater"
 
 
-class _Point(dict[str, float]):
+class _GridPoint(dict[str, float]):
+    """The `theta` of a user's function: a dict that explains a name which is not an axis."""
+
     def __missing__(self, name: str) -> float:
         raise ValueError(
             f"the model asks for theta[{name!r}], but the grid's axes are {list(self)}"
@@ -59,42 +76,17 @@ class _Point(dict[str, float]):
 
 def points_of(grid: Grid) -> list[dict[str, float]]:
     """The points in the mask, as a user's functions take them."""
-    return [_Point(zip(grid.names, at)) for at in zip(*map(grid.column, grid.names))]
+    columns = [grid.column(name) for name in grid.names]
+    return [_GridPoint(zip(grid.names, coordinates)) for coordinates in zip(*columns)]
 
 
-def searchable(grid: Grid, keep: np.ndarray, reason: str) -> Grid:
-    """Mask a grid, of which something must remain."""
-    if not keep.any():
-        raise ValueError(f"no grid point can be searched: {reason}")
-    return grid.restrict(keep)
-
-
-def replicate_size(sim_size: Any, fewest: int) -> int | None:
+def replicate_size(sim_size: object, fewest: int) -> int | None:
     """Read the number of observations that a user wants in each replicate."""
     if sim_size is None:
         return None
-    limits.check("observations", size := inputs.whole_number(sim_size, "sim_size", fewest))
+    size = inputs.whole_number(sim_size, "sim_size", fewest)
+    limits.check("observations", size)
     return size
-
-
-def scanned_widths(width: Any, name: str, unit: inputs.Unit, other: inputs.Unit) -> np.ndarray:
-    """Read a Gaussian's width: a number, a (low, high) tuple, or the values to scan.
-
-    `unit` is that of the data, and `other` that in which their extent was given.
-    """
-    if inputs.unit_of(width) is None:
-        inputs.units.of_bare_size(unit, other, name)
-    elif inputs.units.convert(0.0, inputs.unit_of(width), unit, name) != 0:
-        raise ValueError(f"{name} is a difference, which its unit cannot give in {unit}")
-    if inputs.ndim(width) == 0:
-        return np.array([inputs.positive_number(width, name, unit)])
-    widths = np.sort(inputs.finite(width, name, unit))
-    if len(widths) == 0 or (widths <= 0).any() or (np.diff(widths) <= 0).any():
-        raise ValueError(f"the values of {name} must be positive and distinct, not {width!r}")
-    if isinstance(width, tuple) and len(widths) == 2:
-        steps = int(np.ceil(np.log(widths[1] / widths[0]) / np.log(1.3)))
-        return np.geomspace(widths[0], widths[1], max(steps, 2) + 1)
-    return widths
 
 
 def size_details(sim_size: int | None) -> tuple[tuple[str, str], ...]:
@@ -102,3 +94,30 @@ def size_details(sim_size: int | None) -> tuple[tuple[str, str], ...]:
     if sim_size is None:
         return ()
     return (("Null size", f"{sim_size} observations in each replicate, by request"),)
+
+
+def scanned_widths(width: object, name: str, unit: inputs.Unit, other: inputs.Unit) -> np.ndarray:
+    """Read a Gaussian's width: a number, a (low, high) tuple, or the values to scan.
+
+    `name` is the argument's. `unit` is that of the data, and `other` that in which their extent
+    was given.
+    """
+    width_unit = inputs.unit_of(width)
+    if width_unit is None:
+        # This refuses a bare number that might be meant in either of two units.
+        inputs.units.of_bare_size(unit, other, name)
+    elif inputs.units.convert(0.0, width_unit, unit, name) != 0:
+        # The units have different zeros, as degrees Celsius and kelvins do.
+        raise ValueError(f"{name} is a difference, which its unit cannot give in {unit}")
+
+    if inputs.ndim(width) == 0:
+        return np.array([inputs.positive_number(width, name, unit)])
+    widths = np.sort(inputs.finite(width, name, unit))
+    if len(widths) == 0 or (widths <= 0).any() or (np.diff(widths) <= 0).any():
+        raise ValueError(f"the values of {name} must be positive and distinct, not {width!r}")
+
+    if isinstance(width, tuple) and len(widths) == 2:
+        low, high = widths
+        n_steps = int(np.ceil(np.log(high / low) / np.log(_WIDTH_RATIO)))
+        return np.geomspace(low, high, max(n_steps, _MIN_WIDTH_STEPS) + 1)
+    return widths

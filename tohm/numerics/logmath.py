@@ -1,14 +1,28 @@
-"""Sums and tail probabilities that stay finite where their values underflow."""
+"""Sums and tail probabilities that stay finite where their values underflow.
 
-from typing import Any, TypeAlias
+A sum is taken relative to its largest term, m = max_i l_i (the "log-sum-exp" identity):
+
+    log |sum_i w_i exp(l_i)| = m + log |sum_i w_i exp(l_i - m)|.
+
+A tail probability comes from SciPy for as long as a double can hold it. Beyond that, it is written
+as a factor whose log is known, times the integral of a slowly varying function against exp(-t).
+Gauss-Laguerre quadrature gives that integral.
+"""
+
+from typing import TypeAlias
 
 import numpy as np
 from scipy import special
 
-#: A number as the log of its absolute value and its sign.
+#: Numbers as two arrays: the logs of their absolute values, and their signs.
 Signed: TypeAlias = tuple[np.ndarray, np.ndarray]
 
-_TINY = 1e-250
+#: A tail below this is computed in logs. It is well clear of 1e-308, where doubles underflow.
+_FAR_TAIL = 1e-250
+#: Ample for the far tails, whose integrands are nearly constant.
+_LAGUERRE_NODES = 32
+#: Below these odds, 1 / (1 + odds) is so close to 1 that it has lost three digits of the odds.
+_SMALL_ODDS = 1e-3
 
 
 def signed_log(values: np.ndarray) -> Signed:
@@ -17,42 +31,62 @@ def signed_log(values: np.ndarray) -> Signed:
         return np.log(np.abs(values)), np.sign(values)
 
 
-def signed_sum(logs: np.ndarray, weights: Any) -> Signed:
+def signed_sum(logs: np.ndarray, weights: np.ndarray | float) -> Signed:
     """``sum(weights * exp(logs))`` over the first axis."""
+    # A term without weight must not set the scale, however large its log is.
     logs = np.where(weights == 0, -np.inf, logs)
-    top = logs.max(axis=0)
-    top = np.where(np.isfinite(top), top, 0.0)
-    log, sign = signed_log((weights * np.exp(logs - top)).sum(axis=0))
-    return log + top, sign
+    largest = logs.max(axis=0)
+    largest = np.where(np.isfinite(largest), largest, 0.0)
+    log, sign = signed_log((weights * np.exp(logs - largest)).sum(axis=0))
+    return log + largest, sign
 
 
 def log_gamma_tail(a: float, x: np.ndarray) -> np.ndarray:
-    """Log of the regularised upper incomplete gamma function."""
+    """The log of the probability that a Gamma(a) variable reaches `x`."""
     tail = special.gammaincc(a, x)
-    result = signed_log(tail)[0]
-    far = (tail < _TINY) & np.isfinite(x)
+    log_tail, _ = signed_log(tail)
+    far = (tail < _FAR_TAIL) & np.isfinite(x)
     if far.any():
-        # Gamma(a, x) = x^(a-1) e^-x * integral of (1 + t/x)^(a-1) e^-t dt
-        z, (nodes, weights) = x[far], special.roots_laguerre(32)
-        rate = 1 - (a - 1) / z
-        t = nodes[:, None] / rate
-        integral = weights @ np.exp((a - 1) * (np.log1p(t / z) - t / z)) / rate
-        result[far] = (a - 1) * np.log(z) - z - special.gammaln(a) + np.log(integral)
-    return result
+        log_tail[far] = _log_far_gamma_tail(a, x[far])
+    return log_tail
+
+
+def _log_far_gamma_tail(a: float, x: np.ndarray) -> np.ndarray:
+    """`log_gamma_tail` for x far above a. With x + t as the variable, the tail is
+
+    x^(a-1) exp(-x) / Gamma(a)  *  integral over t > 0 of (1 + t/x)^(a-1) exp(-t).
+    """
+    nodes, weights = special.roots_laguerre(_LAGUERRE_NODES)
+    # The integrand starts out as exp(-rate t). The quadrature's own weight takes that part.
+    rate = 1 - (a - 1) / x
+    t = nodes[:, None] / rate
+    remainder = np.exp((a - 1) * (np.log1p(t / x) - t / x))
+    integral = weights @ remainder / rate
+    return (a - 1) * np.log(x) - x - special.gammaln(a) + np.log(integral)
 
 
 def log_beta_tail(a: float, b: float, odds: np.ndarray) -> np.ndarray:
-    """Log of the probability that a Beta(a, b) variable B has ``B / (1 - B) >= odds``."""
+    """The log of the probability that a Beta(a, b) variable B has ``B / (1 - B) >= odds``."""
+    # That is the probability that 1 - B, which is Beta(b, a), is at most y.
     y = 1 / (1 + odds)
-    small = odds < 1e-3  # where 1 - y has lost digits
     tail = special.betainc(b, a, y)
+    small = odds < _SMALL_ODDS
     tail[small] = special.betaincc(a, b, odds[small] * y[small])
-    result = signed_log(tail)[0]
-    far = (tail < _TINY) & np.isfinite(odds)
+
+    log_tail, _ = signed_log(tail)
+    far = (tail < _FAR_TAIL) & np.isfinite(odds)
     if far.any():
-        # I_y(b, a) = y^b / (b B(a, b)) * integral of (1 - y e^(-s/b))^(a-1) e^-s ds
-        log_y, (nodes, weights) = -np.log1p(odds[far]), special.roots_laguerre(32)
-        logs = (a - 1) * np.log(-np.expm1(log_y - nodes[:, None] / b))
-        integral = signed_sum(logs, weights[:, None])[0]
-        result[far] = b * log_y - np.log(b) - special.betaln(a, b) + integral
-    return result
+        log_tail[far] = _log_far_beta_tail(a, b, odds[far])
+    return log_tail
+
+
+def _log_far_beta_tail(a: float, b: float, odds: np.ndarray) -> np.ndarray:
+    """`log_beta_tail` for large odds. With y = 1 / (1 + odds) and 1 - B = y exp(-t/b), the tail is
+
+    y^b / (b Beta(a, b))  *  integral over t > 0 of (1 - y exp(-t/b))^(a-1) exp(-t).
+    """
+    nodes, weights = special.roots_laguerre(_LAGUERRE_NODES)
+    log_y = -np.log1p(odds)
+    log_integrand = (a - 1) * np.log(-np.expm1(log_y - nodes[:, None] / b))
+    log_integral, _ = signed_sum(log_integrand, weights[:, None])
+    return b * log_y - np.log(b) - special.betaln(a, b) + log_integral

@@ -1,29 +1,67 @@
-"""Recognise the run that a checkpoint or a saved simulation came from."""
+"""Recognise the run that a checkpoint or a saved simulation came from.
+
+A run's *identity* is a JSON object. Its *content* says what the run was of:
+
+    "data", "grid"          hashes of the data and of the grid
+    "sketch"                sums of their floats, which are compared with a tolerance, because
+                            processors round differently
+    "lattice"               a hash of the grid without its floats
+    "model or its options"  the *probes*: the mean and the largest size of two fields. No hash can
+                            see into a user's functions, so a model is known by what it produces
+
+Its other entries are *settings*, such as the law and the number of replicates, which must be equal.
+
+These keys, and the way in which each value is computed, are part of the file format.
+"""
 
 import hashlib
 import itertools
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from tohm.geometry.grid import Grid
+from tohm.runtime import legacy
+from tohm.runtime.archive import Header
 
-_PROBE = "model or its options"
-#: The entries that describe what a run was of, and not its settings.
-_CONTENT = ("data", "grid", _PROBE, "lattice", "sketch", "aliases")
-_TOLERANCES = {"data": 1e-13, "grid": 1e-9}  # a default grid may come from a fit
+Identity: TypeAlias = Header
+#: Describes the current run, given the stored identity that it will be compared with, if any.
+Identify: TypeAlias = Callable[[Identity | None], Identity]
+
+#: The key of the probes. An error lists the keys that differ, so it is worded for the user.
+_PROBES = "model or its options"
+_CONTENT_KEYS = ("data", "grid", _PROBES, "lattice", "sketch", legacy.ALIASES)
+
+#: The relative tolerances of the sketches. Data differ between processors only by the rounding of
+#: a conversion, but a default grid may come from a fit.
+_DATA_TOLERANCE = 1e-13
+_GRID_TOLERANCE = 1e-9
+#: The probes come from optimisers, so they agree less closely still. A field may be all zero,
+#: which calls for an absolute tolerance too.
+_PROBE_TOLERANCE = 1e-6
+_PROBE_ABSOLUTE_TOLERANCE = 1e-8
+
+#: A sketch has a sum for each of these. Element i gets the weight 1 + frac(i * step). The last two
+#: are close to irrational numbers, so their weights do not repeat, and the order of rows counts.
+_SKETCH_STEPS = (0.0, 0.6180339887, 0.4142135624)
+#: What has no floats to sum is sketched by this many hexadecimal digits of its hash.
+_SKETCH_HASH_DIGITS = 8
 
 
-def digest(*parts: Any) -> str:
-    """Hash arrays, tables, containers and plain values by their contents."""
+def digest(*parts: object) -> str:
+    """Hash arrays, tables, containers and plain values by their contents.
+
+    Any other object adds nothing to the hash. Only the probes can tell two such apart.
+    """
     sha = hashlib.sha256()
     for part in parts:
         if isinstance(part, pd.DataFrame | pd.Series):
             part = pd.util.hash_pandas_object(part, index=False).to_numpy()
         if isinstance(part, Mapping):
             part = list(part.items())
+
         if isinstance(part, np.ndarray) and part.dtype != object:
             sha.update(repr(part.shape).encode() + np.ascontiguousarray(part).tobytes())
         elif isinstance(part, list | tuple | np.ndarray):
@@ -33,62 +71,80 @@ def digest(*parts: Any) -> str:
     return sha.hexdigest()
 
 
-def _sketch(part: Any) -> list[float]:
+def _sketch(part: object) -> list[float]:
     """A few sums of the floats in some arrays, which a change of the last bits hardly moves."""
-    if isinstance(part, Mapping | tuple):
-        parts = part.values() if isinstance(part, Mapping) else part
-        return [value for each in parts for value in _sketch(each)]
+    if isinstance(part, Mapping):
+        part = tuple(part.values())
+    if isinstance(part, tuple):
+        return [total for member in part for total in _sketch(member)]
     if type(part) is not np.ndarray or part.dtype != float or not np.isfinite(part).all():
-        return [float(int(digest(part)[:8], 16))]
-    weights = 1 + np.outer([0.0, 0.6180339887, 0.4142135624], np.arange(part.size)) % 1
-    return (weights * (part.ravel() + 2 * np.abs(part.ravel()))).sum(axis=1).tolist()
+        return [float(int(digest(part)[:_SKETCH_HASH_DIGITS], 16))]
+
+    values = part.ravel()
+    # These terms are never negative, so no sum cancels, and yet a change of sign changes them.
+    terms = values + 2 * np.abs(values)
+    weights = 1 + np.outer(_SKETCH_STEPS, np.arange(len(values))) % 1
+    return (weights * terms).sum(axis=1).tolist()
 
 
-def identify(data: Any, grid: Grid, probes: list[np.ndarray]) -> dict[str, Any]:
-    """Describe what a run is of. `probes` are the observed field and a null field of fixed seed.
-
-    No hash can see into a user's functions, so the model is known by the fields it produces.
-    Processors round differently, so floats are also known by sums, which have a tolerance.
-    """
-    fields = [np.nan_to_num(values, posinf=0, neginf=0) for values in probes]
+def identify(data: object, grid: Grid, fields: Sequence[np.ndarray]) -> Identity:
+    """The content of a run's identity. `fields` are the observed one and a seeded null one."""
+    probes = []
+    for field in fields:
+        sizes = np.abs(np.nan_to_num(field, posinf=0, neginf=0))
+        probes += [float(np.mean(sizes)), float(np.max(sizes))]
     return {
         "data": digest(data),
         "grid": digest(grid.values, grid.mask, grid.periodic),
         "lattice": digest(grid.names, grid.mask, grid.periodic),
         "sketch": {"data": _sketch(data), "grid": _sketch(grid.values)},
-        _PROBE: [float(f(np.abs(values))) for values in fields for f in (np.mean, np.max)],
+        _PROBES: probes,
     }
 
 
-def is_version_1(identity: Mapping[str, Any]) -> bool:
-    """Whether a run is described by hashes and probes alone."""
-    return "sketch" not in identity
+def require_same(stored: Identity, current: Identity, what: str) -> None:
+    """Raise a ValueError that lists what differs between two runs. `what` names the stored one."""
+    pairs = itertools.product(legacy.forms_of(stored), legacy.forms_of(current))
+    by_pair = [_content_differences(first, second) for first, second in pairs]
+    # One pair of forms that agrees is enough. If none does, the runs' own forms are reported.
+    differing = by_pair[0] if all(by_pair) else []
+
+    settings = [key for key in current if key not in _CONTENT_KEYS]
+    differing += [key for key in settings if stored.get(key) != current[key]]
+    if not differing:
+        return
+
+    message = f"{what} comes from other data or settings: {', '.join(differing)} differ"
+    if differing == [_PROBES]:
+        message += ". A NumPy that draws other numbers has this effect too"
+    raise ValueError(message)
 
 
-def _close(first: Any, second: Any, rtol: float, atol: float = 0.0) -> bool:
-    return len(first) == len(second) and np.allclose(first, second, rtol=rtol, atol=atol)
-
-
-def _differences(a: Mapping[str, Any], b: Mapping[str, Any]) -> list[str]:
-    alike = _close(a[_PROBE], b[_PROBE], 1e-6, 1e-8)
-    if is_version_1(a) or is_version_1(b):
-        # Fields that agree in all but their last bits come from a grid that was rounded otherwise.
-        near = {"data": False, "grid": alike and list(a[_PROBE]) != list(b[_PROBE])}
+def _content_differences(first: Identity, second: Identity) -> list[str]:
+    """The keys of what differs between the contents of two identities, beyond rounding."""
+    same_probes = _close(
+        first[_PROBES], second[_PROBES], rtol=_PROBE_TOLERANCE, atol=_PROBE_ABSOLUTE_TOLERANCE
+    )
+    if legacy.is_version_1(first) or legacy.is_version_1(second):
+        close_data = False
+        close_grid = same_probes and legacy.explains_other_grid(first[_PROBES], second[_PROBES])
     else:
-        near = {k: _close(a["sketch"][k], b["sketch"][k], r) for k, r in _TOLERANCES.items()}
-        near["grid"] &= a["lattice"] == b["lattice"]
-    differing = [key for key in ("data", "grid") if a[key] != b[key] and not near[key]]
-    return differing or [_PROBE] * (not alike)
+        close_data = _close(first["sketch"]["data"], second["sketch"]["data"], rtol=_DATA_TOLERANCE)
+        close_axes = _close(first["sketch"]["grid"], second["sketch"]["grid"], rtol=_GRID_TOLERANCE)
+        close_grid = close_axes and first["lattice"] == second["lattice"]
+
+    differing = []
+    if first["data"] != second["data"] and not close_data:
+        differing.append("data")
+    if first["grid"] != second["grid"] and not close_grid:
+        differing.append("grid")
+    # Other data or another grid change the probes too, and then the model is not to blame.
+    if not differing and not same_probes:
+        differing.append(_PROBES)
+    return differing
 
 
-def require_same(stored: Mapping[str, Any], current: Mapping[str, Any], what: str) -> None:
-    """Raise a ValueError that lists what differs between two runs. Either may have aliases."""
-    forms = ([run, *run.get("aliases", ())] for run in (stored, current))
-    found = [_differences(a, b) for a, b in itertools.product(*forms)]
-    differing = found[0] if all(found) else []
-    differing += [key for key in current if key not in _CONTENT and stored.get(key) != current[key]]
-    if differing:
-        hint = ". A NumPy that draws other numbers has this effect too" * (differing == [_PROBE])
-        raise ValueError(
-            f"{what} comes from other data or settings: {', '.join(differing)} differ{hint}"
-        )
+def _close(
+    first: Sequence[float], second: Sequence[float], *, rtol: float, atol: float = 0.0
+) -> bool:
+    return len(first) == len(second) and np.allclose(first, second, rtol=rtol, atol=atol)

@@ -1,4 +1,7 @@
-"""One seed gives each block of each stage a random stream of its own, whoever runs it."""
+"""One seed gives each block of each stage a random stream of its own, whoever runs it.
+
+Checkpoints resume from these streams, so everything here is part of the file format.
+"""
 
 import numbers
 from typing import TypeAlias
@@ -9,17 +12,22 @@ from tohm import inputs
 
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
-_STAGES = {"null": 1, "importance": 2, "grid": 3}
+#: "tohm" in ASCII. It keeps the streams apart from any that a user spawns from the same seed.
+_PACKAGE_KEY = 0x746F686D
+_STAGE_KEYS = {"null": 1, "importance": 2, "grid": 3}
+#: A seed that is drawn has 128 bits, the size of the pool of NumPy's SeedSequence.
+_SEED_BYTES = 16
 
 
 def seed_of(rng: Seed) -> str:
     """The root of all streams, as text, so that it can be stored and compared."""
     if isinstance(rng, numbers.Integral):
         return str(inputs.whole_number(rng, "rng", 0))
-    return str(int.from_bytes(np.random.default_rng(rng).bytes(16), "little"))
+    entropy = np.random.default_rng(rng).bytes(_SEED_BYTES)
+    return str(int.from_bytes(entropy, "little"))
 
 
 def stream(seed: int, stage: str, block: int) -> np.random.Generator:
-    """The generator of one block."""
-    key = (0x746F686D, _STAGES[stage], block)
+    """The generator of one block of replicates."""
+    key = (_PACKAGE_KEY, _STAGE_KEYS[stage], block)
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
