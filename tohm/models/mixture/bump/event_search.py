@@ -1,7 +1,6 @@
 """The bump hunt in unbinned events."""
 
 import math
-from functools import partial
 
 import numpy as np
 
@@ -74,7 +73,7 @@ def _null_cells(null: Null, edges: np.ndarray) -> Intervals:
     cdf = np.append(0, np.cumsum(null.masses_between(x, null.fitted)))
     cdf /= cdf[-1]
     levels = np.unique(cdf[::_STEPS_PER_CELL])
-    return Intervals(levels, quantile=partial(np.interp, xp=cdf, fp=x))
+    return Intervals(levels, quantile=lambda level: np.interp(level, cdf, x))
 
 
 def _subdivided(edges: np.ndarray, parts: int) -> np.ndarray:

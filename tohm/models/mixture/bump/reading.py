@@ -16,7 +16,7 @@ from tohm.models.mixture.bump.spectrum import Spectrum
 
 #: A template's bin counts as no more events than this, so that one without variance is finite.
 _MAX_TEMPLATE_COUNT = 1e9
-#: The count that an empty bin of a template stands for. Any positive number would do as a scale.
+#: The count that an empty bin of a template stands for at first. Its true mean is then fitted.
 _EMPTY_BIN_COUNT = 0.5
 #: A template may fall short of the support by this share, which a change of unit may leave.
 _SUPPORT_SLACK = 1e-12
