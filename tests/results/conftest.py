@@ -9,7 +9,8 @@ from tests.fields import smooth_fields
 
 
 def _fits():
-    rng, options = np.random.default_rng(0), {"n_sim": 40, "rng": 0}
+    rng = np.random.default_rng(0)
+    options = {"n_sim": 40, "rng": 0}
     days = pd.date_range("2020-01-01", periods=60, tz="Europe/Paris")
     series = pd.DataFrame({"day": days, "$y$": rng.normal(size=60) + 3 * (np.arange(60) > 30)})
     region = tohm.SkyDisc((0.5, 10), 3)

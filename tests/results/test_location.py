@@ -15,7 +15,8 @@ def test_the_down_interval_is_the_profile_likelihoods(down):
     assert (low, high) == pytest.approx((29.6, 32.6), abs=0.9)  # segmented's is a Wald interval
     data = tohm.datasets.load_down()
     grid = {"theta": [low, high, *np.linspace(30.9, 31.3, 9)], "alpha": [1]}
-    endog, age = np.c_[data.cases, data.births - data.cases], data.age.to_numpy()
+    endog = np.c_[data.cases, data.births - data.cases]
+    age = data.age.to_numpy()
     fits = plain.glm_fits(endog, sm.add_constant(age), age, grid, sm.families.Binomial())[1]
     deviance = np.array([fit.deviance for fit in fits.flat])
     assert deviance[:2] - deviance.min() == pytest.approx([stats.chi2.ppf(0.95, 1)] * 2, abs=0.01)
@@ -55,7 +56,7 @@ def test_peaks_of_both_signs_with_their_global_p_values(nulls):
     res = tohm.global_pvalue(field, nulls, tohm.Gaussian(), alternative="two-sided")
     peaks = res.peaks()
     assert peaks.axis0.tolist() == [50, 10, 90]
-    assert peaks.pvalue.tolist() == pytest.approx(res.pvalue_at([5, 3, 1]))
+    assert peaks.pvalue.tolist() == pytest.approx(res.pvalue_at([5, 3, 1]), rel=1e-9, abs=0)
     assert len(res.peaks(0.01)) == 1
 
 
@@ -102,6 +103,7 @@ def test_a_robust_interval_follows_the_variance_that_matters(rng):
         )
         return robust / plain
 
-    mean, noise = 2 * np.maximum(x - 5, 0), rng.normal(size=2000)
+    mean = 2 * np.maximum(x - 5, 0)
+    noise = rng.normal(size=2000)
     assert widths(mean + noise) == pytest.approx(1, abs=0.1)
     assert widths(mean + noise * np.where(np.abs(x - 5) < 0.7, 4, 0.5)) > 1.4

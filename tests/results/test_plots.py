@@ -14,7 +14,9 @@ def close_figures():
 
 def test_every_plot_draws_on_the_given_axes_with_labels(any_fit):
     plots = [any_fit.plot_field, lambda ax: any_fit.plot_excursion(1.5, ax), any_fit.plot_ec]
-    plots += [any_fit.plot_pvalue, *[any_fit.plot_fit] * (any_fit.model is not None)]
+    plots.append(any_fit.plot_pvalue)
+    if any_fit.model is not None:
+        plots.append(any_fit.plot_fit)
     figure, axes = plt.subplots(len(plots), figsize=(4, 12), dpi=30)
     for plot, ax in zip(plots, axes):
         assert plot(ax) is figure and ax.has_data() and ax.get_xlabel() and ax.get_ylabel()
@@ -37,7 +39,7 @@ def test_the_field_plot_shows_the_field_and_its_levels(down):
 
 def test_the_fit_plot_shows_the_predictions(down):
     age, drawn = lines(down.plot_fit())[r"fit at $\hat\theta$"].T
-    assert drawn == pytest.approx(down.predict({"age": age}).to_numpy())
+    assert drawn == pytest.approx(down.predict({"age": age}).to_numpy(), rel=1e-9, abs=0)
 
 
 def test_the_mesh_adds_up_to_the_euler_characteristic(fits):

@@ -80,7 +80,7 @@ def test_assess(down):
     table = down.assess([3, 3.5])
     assert table["tail"].tolist() == [np.mean(down.null_maxima >= c) for c in (3, 3.5)]
     assert table.pvalue_ec.tolist() == pytest.approx(
-        2 * tohm.ec_pvalue([3, 3.5], down.lkc, down.law)
+        2 * tohm.ec_pvalue([3, 3.5], down.lkc, down.law), rel=1e-9, abs=0
     )
     sampled = down.assess([5], method="importance", rng=0).iloc[0]
     assert abs(sampled["tail"] - 1.92e-5) < 3 * sampled.tail_se and sampled.ratio > 1

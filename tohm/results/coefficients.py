@@ -1,15 +1,13 @@
 """The part of the results that reads like a statsmodels fit: the fit at theta-hat."""
 
-from typing import Any
-
 import pandas as pd
 
 from tohm import inputs
-from tohm.results.records import Estimates, Fitted, Outcome
+from tohm.results.records import Estimates, Outcome, RowValues
 
 
 class Coefficients:
-    """Coefficients, predictions and residuals."""
+    """The coefficients, predictions and residuals of `TOHMResults` and `RefinedResults`."""
 
     _outcome: Outcome
 
@@ -67,7 +65,8 @@ class Coefficients:
         DataFrame
         """
         estimates = self._require_estimates("cov_params")
-        return pd.DataFrame(estimates.cov.copy(), estimates.params.index, estimates.params.index)
+        names = estimates.params.index
+        return pd.DataFrame(estimates.cov.copy(), index=names, columns=names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals for `params` that take theta-hat as known.
@@ -82,9 +81,10 @@ class Coefficients:
         DataFrame
             The lower end in column 0 and the upper in column 1.
         """
-        return self._require_estimates("conf_int").conf_int(inputs.probability(alpha, "alpha"))
+        estimates = self._require_estimates("conf_int")
+        return estimates.conf_int(inputs.probability(alpha, "alpha"))
 
-    def predict(self, new_data: Any = None, **columns: Any) -> Any:
+    def predict(self, new_data: object = None, **columns: object) -> RowValues:
         """The fitted mean of a regression, or the fitted density of a mixture.
 
         Parameters
@@ -100,31 +100,32 @@ class Coefficients:
         -------
         Series or ndarray
         """
-        fitted = self._outcome.fitted or Fitted()
-        return self._outcome.require(fitted.predict, "predict")(new_data, **columns)
+        predict = self._outcome.require(self._outcome.fitted_or_empty.predict, "predict")
+        return predict(new_data, **columns)
 
     @property
-    def fittedvalues(self) -> Any:
+    def fittedvalues(self) -> RowValues:
         """`predict` at the model's own data."""
         return self.predict()
 
-    def _residuals(self, kind: str) -> Any:
-        fitted = self._outcome.fitted or Fitted()
-        return self._outcome.require(fitted.residuals.get(kind), f"resid_{kind}")()
+    def _residuals(self, kind: str) -> RowValues:
+        by_kind = self._outcome.fitted_or_empty.residuals
+        residuals = self._outcome.require(by_kind.get(kind), f"resid_{kind}")
+        return residuals()
 
     @property
-    def resid_response(self) -> Any:
+    def resid_response(self) -> RowValues:
         """Observed minus fitted values, for regressions and binned spectra."""
         return self._residuals("response")
 
     resid = resid_response
 
     @property
-    def resid_pearson(self) -> Any:
+    def resid_pearson(self) -> RowValues:
         """Response residuals over the square root of the variance function."""
         return self._residuals("pearson")
 
     @property
-    def resid_deviance(self) -> Any:
+    def resid_deviance(self) -> RowValues:
         """Signed square roots of each row's share of the deviance."""
         return self._residuals("deviance")

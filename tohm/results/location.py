@@ -1,7 +1,17 @@
-"""Where the effect lies: local maxima, and confidence sets by profile likelihood."""
+"""Confidence sets for theta, from the observed field.
+
+The field gives twice the log-likelihood ratio T(theta) at each grid point, through the law's
+`deviance`. So the deviance drop from the peak is
+
+    D(theta) = max T - T(theta),
+
+and the profile-likelihood confidence set is {theta: D(theta) <= cutoff}. The cutoff is a quantile
+of chi-square, on as many degrees of freedom as the set has continuous axes. Where the model jumps
+with theta it is `places.jump_cutoff`. The interval for one axis uses the least D over the others.
+"""
 
 import math
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -10,68 +20,106 @@ from scipy import special
 from tohm import inputs
 from tohm.exceptions import GridEdgeWarning, GridResolutionWarning, TOHMWarning
 from tohm.geometry.grid import Grid
-from tohm.inference.laws import sigma_of
 from tohm.inference.protocol import FieldSpec, Note, Observed
 from tohm.results import legacy, places
 from tohm.results.formatting import format_theta
-from tohm.results.records import Fitted, Outcome
+from tohm.results.records import Outcome
 
-_ZOOMS = 4
-_ZOOM_POINTS = 1500  # in each finer grid
-_RESOLVED = 8  # grid steps across an interval
+#: A set that spans fewer grid points than this along an axis shows the grid, not the likelihood.
+_MIN_POINTS_ACROSS = 3
 
-
-def with_columns(points: pd.DataFrame, **columns: Any) -> pd.DataFrame:
-    """Add columns to a table of coordinates. A name that an axis has gets an underscore."""
-    return points.assign(**{k + "_" * (k in points): v for k, v in columns.items()})
-
-
-def peaks(res: Outcome, alpha: float) -> pd.DataFrame:
-    """Tabulate the positive local maxima, one for each plateau."""
-    from scipy import ndimage
-
-    if not 0 < inputs.number(alpha, "alpha") <= 1:
-        raise ValueError(f"alpha must lie in (0, 1], not {alpha!r}")
-    analysis, grid = res.analysis, res.grid
-    modes = ["wrap" if wraps else "nearest" for wraps in grid.wraps]
-    found = np.zeros(grid.shape, bool)
-    for sign in analysis.spec.signs:
-        field = np.nan_to_num(sign * res.field, nan=-np.inf)
-        top = field == ndimage.maximum_filter(field, 3, mode=modes)
-        top &= field > (0 if analysis.spec.law.known or analysis.spec.sides == 2 else -np.inf)
-        plateaus = ndimage.label(top, np.ones((3,) * field.ndim))[0]
-        labels, first = np.unique(plateaus, return_index=True)
-        found.flat[first[labels > 0]] = True
-    heights = analysis.spec.orient(res.field)[found]
-    log = analysis.log_pvalue_at(heights)
-    local, points = np.exp(analysis.spec.log_local(heights)), res.reported(grid.to_frame())
-    columns = dict(statistic=heights, pvalue_local=local, pvalue=np.exp(log), sigma=sigma_of(log))
-    table = with_columns(points[found[grid.mask]], **columns)
-    order = np.argsort(-heights, kind="stable")
-    return table.iloc[order[np.exp(log[order]) <= alpha]].reset_index(drop=True)
+# An interval is sharpened by scanning finer grids around the peak. These numbers trade the
+# precision of its ends against the cost of those scans.
+#: The most finer grids that are scanned.
+_MAX_ZOOMS = 4
+#: The points in each of them, and the most along any one axis.
+_ZOOM_POINTS = 1500
+_MAX_ZOOM_POINTS_PER_AXIS = 200
+#: The grid steps across an interval at which interpolation is left to find its ends.
+_RESOLVED_STEPS = 8
+#: A finer grid covers the points whose drop is within this much of the cutoff. The margin is
+#: generous because, along a ridge, the profile of a coarse grid is too narrow.
+_ZOOM_MARGIN = 4
 
 
-def _deficit(spec: FieldSpec, field: np.ndarray) -> np.ndarray:
-    """Twice the fall of the profile log-likelihood from its peak; infinite outside the mask."""
-    deviance = spec.law.deviance(np.maximum(spec.orient(field), 0))
-    return np.nan_to_num(np.nanmax(deviance) - deviance, nan=np.inf, posinf=np.inf)
+@dataclass(frozen=True, eq=False)
+class _Surface:
+    """The deviance `drops` over a `grid`, and the array index of their `peak`."""
+
+    grid: Grid
+    drops: np.ndarray
+    peak: tuple[int, ...]
+
+    @classmethod
+    def of(cls, spec: FieldSpec, grid: Grid, field: np.ndarray) -> "_Surface":
+        return cls(grid, _deviance_drops(spec, field), Observed.of(spec, field).peak)
+
+    def profile(self, axis: int) -> np.ndarray:
+        """The least drop at each value of one axis."""
+        return self.drops.min(axis=_other_axes(axis, self.drops.ndim))
+
+    def within(self, axis: int, cutoff: float) -> np.ndarray:
+        """The indices along one axis at which the profile is within a cutoff."""
+        return np.flatnonzero(self.profile(axis) <= cutoff)
 
 
-def _cutoff(res: Outcome, grid: Grid, df: int, alpha: float) -> np.ndarray:
-    """The largest deficit inside the confidence set, at each point of the grid."""
-    cutoff = np.full(grid.shape, special.chdtri(max(df, 1), alpha))
-    for name, value in res.description.jumps:
-        position = grid.names.index(name)
-        where = (slice(None),) * position + (... if value is None else grid.values[name] == value,)
-        cutoff[where] = places.jump_cutoff(alpha)
-    return cutoff
+def conf_region(outcome: Outcome, alpha: float) -> tuple[np.ndarray, list[Note]]:
+    """Flag the grid points in the joint confidence region, and give any notes on it."""
+    notes = _check_request(outcome, alpha)
+    grid = outcome.grid
+    axes = _continuous_axes(outcome)
+
+    drops = _deviance_drops(outcome.analysis.spec, outcome.profile)
+    region = drops <= _cutoffs(outcome, grid, df=len(axes), alpha=alpha)
+
+    # The set for a jump may rightly be a single point.
+    if not outcome.description.jumps:
+        spans = {grid.names[k]: region.any(axis=_other_axes(k, region.ndim)).sum() for k in axes}
+        notes += _coarse_grid_notes(spans)
+    return region, notes
 
 
-def _caveats(res: Outcome, alpha: float) -> list[Note]:
+def theta_conf_int(outcome: Outcome, alpha: float) -> tuple[pd.DataFrame, list[Note]]:
+    """An interval for each axis, and any notes on them."""
+    notes = _check_request(outcome, alpha)
+    if _has_refined_step(outcome):
+        # The refined fit has tried the gaps between observed values, which no grid can better.
+        rows = {
+            axis: places.displayed_interval(outcome, axis, place, alpha)
+            for axis, place in outcome.refinement.effects[-1].places.items()
+        }
+        notes += outcome.refinement.notes
+        return pd.DataFrame.from_dict(rows, orient="index"), notes
+
+    axes = _continuous_axes(outcome)
+    coarse = _around_peak(outcome, axes)
+    cutoff = float(_cutoffs(outcome, coarse.grid, df=1, alpha=alpha).max())
+    at_jump = cutoff > special.chdtri(1, alpha)
+    fine = _zoom_in(outcome, coarse, axes, cutoff)
+
+    # An axis that is held has one value, which is both of its ends.
+    ends = {name: values[[0, -1]] for name, values in fine.grid.values.items()}
+    spans = {}
+    for k in axes:
+        name = fine.grid.names[k]
+        ends[name] = _crossings(fine.grid.values[name], fine.profile(k), cutoff, at_jump)
+        spans[name] = len(fine.within(k, cutoff))
+        if name not in outcome.grid.periodic:
+            notes += _edge_notes(coarse.grid, name, ends[name])
+    if not at_jump:
+        notes += _coarse_grid_notes(spans)
+    notes += _moved_peak_notes(outcome, coarse, fine, ends)
+    return _interval_table(outcome, ends), notes
+
+
+def _check_request(outcome: Outcome, alpha: float) -> list[Note]:
+    """Refuse a confidence set that cannot be had, and give a warning for one of doubtful use."""
     inputs.probability(alpha, "alpha")
-    res.require_law("a confidence set for theta")
-    legacy.require_likelihood_field(res.estimates)
-    if (pvalue := res.analysis.tail.pvalue) <= alpha:
+    outcome.require_law("a confidence set for theta")
+    legacy.require_likelihood_field(outcome.estimates)
+
+    pvalue = outcome.analysis.tail.pvalue
+    if pvalue <= alpha:
         return []
     text = (
         f"The effect is not significant (p = {pvalue:.2g}), so theta may not exist, and the "
@@ -80,117 +128,186 @@ def _caveats(res: Outcome, alpha: float) -> list[Note]:
     return [Note(text, TOHMWarning)]
 
 
-def _continuous(res: Outcome) -> list[int]:
-    grid, discrete = res.grid, res.analysis.spec.discrete
+def _has_refined_step(outcome: Outcome) -> bool:
+    """Whether the effect of this test is a step, and has a refined fit."""
+    if not outcome.description.jumps:
+        return False
+    refinement = outcome.refinement_if_any()
+    if refinement is None:
+        return False
+    return any(place.gaps is not None for place in refinement.effects[-1].places.values())
+
+
+def _continuous_axes(outcome: Outcome) -> list[int]:
+    """The positions of the axes that have several values, and do not index separate models."""
+    grid = outcome.grid
+    discrete = outcome.analysis.spec.discrete
     return [k for k, name in enumerate(grid.names) if grid.shape[k] > 1 and name not in discrete]
 
 
-def _profile(deficit: np.ndarray, axis: int) -> np.ndarray:
-    return deficit.min(axis=tuple(other for other in range(deficit.ndim) if other != axis))
+def _other_axes(axis: int, ndim: int) -> tuple[int, ...]:
+    return tuple(other for other in range(ndim) if other != axis)
 
 
-def _too_coarse(names: list[str]) -> list[Note]:
+def _deviance_drops(spec: FieldSpec, field: np.ndarray) -> np.ndarray:
+    """D at each point of a field; infinite outside the mask."""
+    # An effect of the wrong sign is not allowed, and so fits no better than the null.
+    deviance = spec.law.deviance(np.maximum(spec.orient(field), 0))
+    return np.nan_to_num(np.nanmax(deviance) - deviance, nan=np.inf, posinf=np.inf)
+
+
+def _cutoffs(outcome: Outcome, grid: Grid, df: int, alpha: float) -> np.ndarray:
+    """The largest drop inside the confidence set, at each point of the grid."""
+    cutoffs = np.full(grid.shape, special.chdtri(max(df, 1), alpha))
+    for name, value in outcome.description.jumps:
+        along_axis = np.moveaxis(cutoffs, grid.names.index(name), 0)  # This is a view.
+        if value is None:
+            along_axis[:] = places.jump_cutoff(alpha)
+        else:
+            along_axis[grid.values[name] == value] = places.jump_cutoff(alpha)
+    return cutoffs
+
+
+def _around_peak(outcome: Outcome, axes: list[int]) -> _Surface:
+    """The observed field, rearranged so that an interval is a plain range along each of `axes`.
+
+    Every axis is made to rise. A periodic one is cut opposite to the peak, and one of separate
+    pieces keeps only the peak's own. The axes that are not listed are held at the peak.
+    """
+    grid = outcome.grid
+    field = outcome.profile
+    new_axes = {}
+    for k, name in enumerate(grid.names):
+        values = grid.values[name]
+        peak = outcome.analysis.observed.peak[k]
+
+        if grid.pieces is not None and name == grid.pieces.axis:
+            piece = grid.pieces.span(grid.pieces.number[peak])
+            values = grid.pieces.coordinates[piece]
+            field = field.take(piece, axis=k)
+            peak -= piece[0]
+
+        length = len(values)
+        if values[0] > values[-1]:
+            values = values[::-1]
+            field = np.flip(field, axis=k)
+            peak = length - 1 - peak
+
+        if k not in axes or length == 1:
+            values = values[[peak]]
+            field = field.take([peak], axis=k)
+        elif grid.wraps[k]:
+            # The step across the seam is taken to be the mean of the others.
+            period = (values[-1] - values[0]) * length / (length - 1)
+            turns, order = np.divmod(np.arange(length) + peak - length // 2, length)
+            values = values[order] + period * turns
+            field = field.take(order, axis=k)
+        new_axes[name] = values
+    return _Surface.of(outcome.analysis.spec, grid.alike(new_axes, ~np.isnan(field)), field)
+
+
+def _zoom_in(outcome: Outcome, coarse: _Surface, axes: list[int], cutoff: float) -> _Surface:
+    """Scan ever finer grids around the peak until the intervals are resolved, if a model can."""
+    rescan = outcome.fitted_or_empty.profile
+    if rescan is None or not axes:
+        return coarse
+
+    points_per_axis = min(round(_ZOOM_POINTS ** (1 / len(axes))), _MAX_ZOOM_POINTS_PER_AXIS)
+    surface = coarse
+    for zoom in range(_MAX_ZOOMS):
+        resolved = all(np.ptp(surface.within(k, cutoff)) >= _RESOLVED_STEPS for k in axes)
+        # A scan along one axis is cheap, so such a search always gets one finer grid.
+        if resolved and (zoom > 0 or len(axes) > 1):
+            break
+
+        finer_axes = {}
+        for k in axes:
+            name = surface.grid.names[k]
+            near = surface.within(k, cutoff + _ZOOM_MARGIN)
+            # The window has one more point on each side. Its old points stay on the new grid.
+            window = surface.grid.values[name][max(near[0] - 1, 0) : near[-1] + 2]
+            evenly_spaced = np.linspace(window[0], window[-1], points_per_axis)
+            finer_axes[name] = np.union1d(evenly_spaced, window)
+        grid = coarse.grid.regrid(finer_axes)
+        surface = _Surface.of(outcome.analysis.spec, grid, rescan(grid))
+    return surface
+
+
+def _crossings(values: np.ndarray, drops: np.ndarray, cutoff: float, at_jump: bool) -> np.ndarray:
+    """The lowest and the highest value at which the profile `drops` cross the cutoff.
+
+    The drop is nearly a parabola, so its root is nearly straight, and that is interpolated.
+    """
+    roots = np.sqrt(drops)
+
+    def crossing(inner: int, outer: int) -> float:
+        if at_jump or outer == inner or not np.isfinite(roots[outer]):
+            # A jump, or the edge of the mask, may lie anywhere up to the next point.
+            share = 1.0
+        else:
+            share = (math.sqrt(cutoff) - roots[inner]) / (roots[outer] - roots[inner])
+        return values[inner] + share * (values[outer] - values[inner])
+
+    first, last = np.flatnonzero(drops <= cutoff)[[0, -1]]
+    lower = crossing(inner=first, outer=max(first - 1, 0))
+    upper = crossing(inner=last, outer=min(last + 1, len(values) - 1))
+    return np.array([lower, upper])
+
+
+def _coarse_grid_notes(spans: dict[str, int]) -> list[Note]:
+    """Warn of the axes along which a set has too few grid points; `spans` counts them."""
+    names = [name for name, points in spans.items() if points < _MIN_POINTS_ACROSS]
+    if not names:
+        return []
     text = (
         f"The confidence set spans fewer than three grid points along {', '.join(names)}. Fit on "
         "a finer grid around theta-hat."
     )
-    return [Note(text, GridResolutionWarning)] if names else []
+    return [Note(text, GridResolutionWarning)]
 
 
-def conf_region(res: Outcome, alpha: float) -> tuple[np.ndarray, list[Note]]:
-    """The grid points whose profile likelihood is within the joint cutoff of the peak."""
-    notes, axes = _caveats(res, alpha), _continuous(res)
-    region = _deficit(res.analysis.spec, res.profile) <= _cutoff(res, res.grid, len(axes), alpha)
-    coarse = [res.grid.names[k] for k in axes if np.count_nonzero(~_profile(~region, k)) < 3]
-    return region, notes + _too_coarse([] if res.description.jumps else coarse)
+def _edge_notes(grid: Grid, name: str, ends: np.ndarray) -> list[Note]:
+    """Warn if an interval ends at the edge of the grid. A pole is no edge."""
+    edges = np.setdiff1d(grid.values[name][[0, -1]], grid.poles.get(name, ()))
+    if not np.isin(ends, edges).any():
+        return []
+    text = f"The interval for {name!r} is cut off by the edge of the grid. Widen the grid."
+    return [Note(text, GridEdgeWarning)]
 
 
-def theta_conf_int(res: Outcome, alpha: float) -> tuple[pd.DataFrame, list[Note]]:
-    """Profile each continuous axis, on grids that close in on the peak if there is a model."""
-    notes, spec, axes = _caveats(res, alpha), res.analysis.spec, _continuous(res)
-    fit = res.refinement_if_any() if res.description.jumps else None
-    if fit is not None and any(p.gaps is not None for p in fit.effects[-1].places.values()):
-        own = fit.effects[-1].places.items()
-        rows = {k: places.shown(res, k, places.ends(fit, p, alpha), p.value) for k, p in own}
-        return pd.DataFrame.from_dict(rows, orient="index"), [*notes, *fit.notes]
-    grid, field = _centred(res, axes)
-    whole, start = grid, Observed.of(spec, field).peak
-    cutoff = float(_cutoff(res, grid, 1, alpha).max())
-    jumps = cutoff > special.chdtri(1, alpha)
-    rescan = (res.fitted or Fitted()).profile
-    for zoom in range(_ZOOMS + 1):
-        deficit = _deficit(spec, field)
-        inside = {k: np.flatnonzero(_profile(deficit, k) <= cutoff) for k in axes}
-        resolved = all(np.ptp(points) >= _RESOLVED for points in inside.values())
-        if rescan is None or not axes or zoom == _ZOOMS or (resolved and (zoom or len(axes) > 1)):
-            break
-        # Along a ridge the profile of a coarse grid is too narrow, so the window is generous.
-        finer = {}
-        for k in axes:
-            values, near = grid.values[grid.names[k]], _profile(deficit, k) <= cutoff + 4
-            first, last = np.flatnonzero(near)[[0, -1]]
-            window = values[max(first - 1, 0) : last + 2]
-            count = min(round(_ZOOM_POINTS ** (1 / len(axes))), 200)
-            finer[grid.names[k]] = np.union1d(np.linspace(window[0], window[-1], count), window)
-        grid = whole.regrid(finer)
-        field = rescan(grid)
-    ends = {name: values[[0, -1]] for name, values in grid.values.items()}
-    for k in axes:
-        name = grid.names[k]
-        ends[name] = _crossings(grid.values[name], _profile(deficit, k), cutoff, jumps)
-        if (
-            name not in res.grid.periodic
-            and np.isin(
-                ends[name], np.setdiff1d(whole.values[name][[0, -1]], whole.poles.get(name, ()))
-            ).any()
-        ):
-            text = f"The interval for {name!r} is cut off by the edge of the grid. Widen the grid."
-            notes.append(Note(text, GridEdgeWarning))
-    if not jumps:
-        notes += _too_coarse([grid.names[k] for k in axes if len(inside[k]) < 3])
-    peak = res.grid.point(res.analysis.observed.peak)
-    if any(not ends[k][0] <= whole.values[k][i] <= ends[k][1] for k, i in zip(whole.names, start)):
-        finer_peak = format_theta(res.reported(grid.point(Observed.of(spec, field).peak)))
-        text = (
-            f"theta_hat is the best point of the fit's grid, and lies outside the interval: on a "
-            f"finer grid the peak is at {finer_peak}."
-        )
-        notes.append(Note(text, GridResolutionWarning))
-    # A longitude may be reported a whole turn from the grid's own value.
-    rows = {name: [value] * 2 for name, value in peak.items()}
-    rows |= {name: list(grid.display(name, ends[name])) for name in grid.names}
-    for name in set(grid.names) - set(grid.zones):
-        rows[name] = [end + (res.theta_hat[name] - peak[name]) for end in rows[name]]
-    return pd.DataFrame.from_dict(rows, orient="index"), notes
+def _moved_peak_notes(
+    outcome: Outcome, coarse: _Surface, fine: _Surface, ends: dict[str, np.ndarray]
+) -> list[Note]:
+    """Warn if the finer grid has put the intervals beside theta-hat, and not around it."""
+    covered = all(
+        ends[name][0] <= coarse.grid.values[name][index] <= ends[name][1]
+        for name, index in zip(coarse.grid.names, coarse.peak)
+    )
+    if covered:
+        return []
+    finer_peak = format_theta(outcome.wrap_longitude(fine.grid.point(fine.peak)))
+    text = (
+        "theta_hat is the best point of the fit's grid, and lies outside the interval: on a "
+        f"finer grid the peak is at {finer_peak}."
+    )
+    return [Note(text, GridResolutionWarning)]
 
 
-def _centred(res: Outcome, axes: list[int]) -> tuple[Grid, np.ndarray]:
-    """Make the axes rise, hold the others at the peak, and cut periodic ones opposite to it."""
-    grid, field = res.grid, res.profile
-    index, values = res.analysis.observed.peak, {}
-    for k, name in enumerate(grid.names):
-        old, at = grid.values[name], index[k]
-        if grid.pieces is not None and name == grid.pieces.axis:
-            own = grid.pieces.span(grid.pieces.number[at])
-            old, at, field = grid.pieces.coordinates[own], at - own[0], field.take(own, k)
-        if old[0] > old[-1]:
-            old, at, field = old[::-1], len(old) - 1 - at, np.flip(field, k)
-        take, period = np.array([at]), 0.0
-        if k in axes and len(old) > 1:
-            take = np.arange(len(old)) + (at - len(old) // 2) * grid.wraps[k]
-            period = (old[-1] - old[0]) * len(old) / (len(old) - 1)
-        values[name] = old[take % len(old)] + period * (take // len(old))
-        field = field.take(take % len(old), axis=k)
-    return grid.alike(values, ~np.isnan(field)), field
+def _interval_table(outcome: Outcome, ends: dict[str, np.ndarray]) -> pd.DataFrame:
+    """The intervals in the coordinates of `theta_hat`, with a row for each of its entries."""
+    grid = outcome.grid
+    theta_hat = outcome.theta_hat
+    peak = grid.point(outcome.analysis.observed.peak)
 
-
-def _crossings(values: np.ndarray, profile: np.ndarray, cutoff: float, jumps: bool) -> np.ndarray:
-    """The outermost points at which the root of the profile deficit crosses the cutoff."""
-    ends, root = [], np.sqrt(profile)
-    for last, step in zip(np.flatnonzero(profile <= cutoff)[[0, -1]], (-1, 1)):
-        beyond = min(max(last + step, 0), len(values) - 1)
-        share = 1.0  # a jump, or the edge of the mask, may lie anywhere up to the next point
-        if not jumps and beyond != last and np.isfinite(root[beyond]):
-            share = (math.sqrt(cutoff) - root[last]) / (root[beyond] - root[last])
-        ends.append(values[last] + share * (values[beyond] - values[last]))
-    return np.array(ends)
+    rows = {}
+    for name, value in peak.items():
+        if name not in grid.names:
+            # This is the label of the piece that holds the peak.
+            rows[name] = [value, value]
+        elif name in grid.zones:
+            rows[name] = list(grid.display(name, ends[name]))
+        else:
+            # A longitude may be reported a whole turn from the grid's own value.
+            turn = theta_hat[name] - value
+            rows[name] = [end + turn for end in ends[name]]
+    return pd.DataFrame.from_dict(rows, orient="index")

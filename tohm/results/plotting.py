@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 class Plots:
-    """Each method draws on `ax`, or on a new figure, and returns the figure."""
+    """The plots of a result. Each draws on `ax`, or on a new figure, and returns the figure."""
 
     _outcome: Outcome
 
@@ -35,7 +35,7 @@ class Plots:
         """
         from tohm.results.plots import fits
 
-        return fits.fit(self._outcome, ax, profile)
+        return fits.plot_fit(self._outcome, ax, profile)
 
     def plot_field(
         self,
@@ -62,7 +62,7 @@ class Plots:
         """
         from tohm.results.plots import fields
 
-        return fields.field(self._outcome, ax, sigmas, axes)
+        return fields.plot_field(self._outcome, ax, sigmas, axes)
 
     def plot_excursion(self, c: float, ax: "Axes | None" = None, *, show: str = "auto") -> "Figure":
         """Plot the excursion set above `c`, with its Euler characteristic.
@@ -82,9 +82,9 @@ class Plots:
         -------
         Figure
         """
-        from tohm.results.plots import fields
+        from tohm.results.plots import excursions
 
-        return fields.excursion(self._outcome, ax, c, show)
+        return excursions.plot_excursion(self._outcome, ax, c, show)
 
     def plot_ec(self, ax: "Axes | None" = None) -> "Figure":
         """Plot the mean Euler characteristic of the null fields against the fitted curve.
@@ -100,7 +100,7 @@ class Plots:
         """
         from tohm.results.plots import calibration
 
-        return calibration.ec(self._outcome, ax)
+        return calibration.plot_ec(self._outcome, ax)
 
     def plot_pvalue(
         self, ax: "Axes | None" = None, *, assessment: pd.DataFrame | None = None
@@ -120,4 +120,4 @@ class Plots:
         """
         from tohm.results.plots import calibration
 
-        return calibration.pvalue(self._outcome, ax, assessment)
+        return calibration.plot_pvalue(self._outcome, ax, assessment)

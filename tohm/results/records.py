@@ -1,9 +1,17 @@
-"""The records that a search hands over, and that summaries, plots and storage take."""
+"""The records that a search hands over, and that summaries, plots and storage take.
+
+    Findings         what a model reports at theta-hat: a Description, Estimates and a Fitted
+    Refinement       the fit with theta free: Estimates, and an Effect with its Places for each
+    Outcome          one whole test: the findings, with the Analysis that gave the p-value
+    SequentialTests  several Outcomes, each with the effects of the earlier ones in its null
+
+`Curves` and `Sky` are what a model supplies for a picture of its fit.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,39 +22,63 @@ from tohm.geometry.grid import Grid
 from tohm.inference.analysis import Analysis
 from tohm.inference.protocol import Note
 
+#: Positions along one axis, as the user gave them: numbers or dates.
+Positions: TypeAlias = np.ndarray | pd.DatetimeIndex
+#: A value for each row of some data. It is a Series if the rows had labels.
+RowValues: TypeAlias = pd.Series | np.ndarray
+
+_Part = TypeVar("_Part")
+_Points = TypeVar("_Points", pd.Series, pd.DataFrame)
+
 
 @dataclass(frozen=True)
 class Description:
-    """A test in words. `details` are further (label, text) rows for the summary."""
+    """A test in words, and what the results must know of its axes."""
 
     null: str
     alternative: str
+    #: The name of the field's value at one point, such as "signed root".
     statistic: str
+    #: Further (label, text) rows for the summary.
     details: tuple[tuple[str, str], ...] = ()
     #: (axis, value) pairs: the slices of the grid in which the model jumps with theta. The
     #: value None stands for the whole axis.
     jumps: tuple[tuple[str, float | None], ...] = ()
     #: An axis whose coordinates are reported modulo 360.
     longitude: str | None = None
+    #: The name of the model's class.
     model: str = "external scan"
+    #: The name of the data.
     endog: str = "field"
     #: The two axes of a map, and how much longer a unit of the second is than one of the first.
     plane: tuple[str, str, float] | None = None
 
 
+def wald_quantile(df_resid: float | None, alpha: float) -> float:
+    """How many standard errors a two-sided interval reaches: by Student's t, or the normal law."""
+    level = 1 - alpha / 2
+    if df_resid is None:
+        return special.ndtri(level)
+    return special.stdtrit(df_resid, level)
+
+
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """The fit at theta-hat. `df_resid` is None where intervals use the normal law."""
+    """The parameters of one fit, with their covariance."""
 
     params: pd.Series
     cov: np.ndarray
+    #: The names of the tested parameters.
     effects: tuple[str, ...]
+    #: The log-likelihoods of this fit and of its null.
     llf: float
     llnull: float
     nobs: int
+    #: The rows that were left out for missing values.
     n_dropped: int = 0
+    #: The degrees of freedom of Student's t; None where intervals use the normal law.
     df_resid: float | None = None
-    #: False for a robust score stored in format version 1, without a profile that locates theta.
+    #: False only for a robust score that was stored in format version 1; see legacy.py.
     likelihood_field: bool = True
     #: The parameters of effects that earlier searches found, for which no Wald test is valid.
     held: tuple[str, ...] = ()
@@ -54,58 +86,67 @@ class Estimates:
     @property
     def bse(self) -> pd.Series:
         """Standard errors."""
-        return pd.Series(np.sqrt(np.diag(self.cov)), self.params.index)
+        return pd.Series(np.sqrt(np.diag(self.cov)), index=self.params.index)
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided Wald p-values."""
-        df, tails = self.df_resid, -(self.params / self.bse.where(self.bse > 0)).abs()
-        tails[list(self.held)] = np.nan
-        return 2 * (special.ndtr(tails) if df is None else special.stdtr(df, tails))
+        """Two-sided Wald p-values; NaN for a parameter that is `held` or has no error."""
+        errors = self.bse
+        sizes = (self.params / errors.where(errors > 0)).abs()
+        sizes[list(self.held)] = np.nan
+        if self.df_resid is None:
+            return 2 * special.ndtr(-sizes)
+        return 2 * special.stdtr(self.df_resid, -sizes)
 
     def conf_int(self, alpha: float) -> pd.DataFrame:
-        """Wald intervals."""
-        df, level = self.df_resid, 1 - alpha / 2
-        half = self.bse * (special.ndtri(level) if df is None else special.stdtrit(df, level))
-        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+        """Wald intervals, with their ends in columns 0 and 1."""
+        half_width = self.bse * wald_quantile(self.df_resid, alpha)
+        return pd.DataFrame({0: self.params - half_width, 1: self.params + half_width})
 
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """Data along one axis, with fitted curves over `x`. With `edges`, the data are a histogram."""
+    """Data along one axis, with the fitted curves."""
 
-    data_x: Any
+    #: Where the data lie; None for a histogram, which has `edges`.
+    data_x: Positions | None
     data_y: np.ndarray
-    x: Any
+    #: Where the curves `null` and `fit` were evaluated.
+    x: Positions
     null: np.ndarray
     fit: np.ndarray
+    #: The labels of the horizontal and the vertical axis.
     labels: tuple[str, str]
     edges: np.ndarray | None = None
+    #: Whether the vertical axis is logarithmic.
     log: bool = False
     #: The place of the effect, or an array of several.
-    marker: Any = None
+    marker: float | Positions | None = None
     #: The lower and upper ends of a 95% band around the fit.
     band: tuple[np.ndarray, np.ndarray] | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Sky:
-    """Events in two dimensions, with the fitted source and radial profiles around it."""
+    """Events in two dimensions, with the fitted source."""
 
     x: np.ndarray
     y: np.ndarray
-    #: Its two coordinates; for several sources, two arrays.
-    source: tuple[Any, Any]
+    #: The source's two coordinates; for several sources, two arrays.
+    source: tuple[float | np.ndarray, float | np.ndarray]
     labels: tuple[str, str]
+    #: The events and the fits against the distance from the source.
     profile: Curves
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """What the fit at theta-hat can do while its model is at hand. None means: not applicable."""
+    """What a fit can do while its model is at hand. None marks what does not apply to it."""
 
-    predict: Callable[..., Any] | None = None
-    residuals: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
+    #: Takes new data, or None for the model's own, and further columns by name.
+    predict: Callable[..., RowValues] | None = None
+    #: By kind: "response", "pearson" and "deviance".
+    residuals: Mapping[str, Callable[[], RowValues]] = field(default_factory=dict)
     picture: Callable[[], Curves | Sky] | None = None
     #: The field that locates the effect, on any grid.
     profile: Callable[[Grid], np.ndarray] | None = None
@@ -117,17 +158,20 @@ class Fitted:
 
 @dataclass(frozen=True, eq=False)
 class Place:
-    """One coordinate of an effect, as a float on the grid's axis.
+    """One coordinate of a refined effect.
 
-    `name` is its entry in the parameters, or None if it was held. Where the model jumps with it,
-    `gaps` has a row for each likely gap between observed values: its two ends, and twice the fall
-    of the log-likelihood from the best gap. For a kink, `falls` has a row for each of some places
-    around it: the place, and that fall.
+    A break also has its profile likelihood, as deviance drops: twice the log-likelihood at the
+    best place, minus that at another.
     """
 
+    #: The coordinate, as a float on the grid's axis.
     value: float
+    #: Its entry in the parameters, or None if it was held fixed.
     name: str | None
+    #: For a step, a row for each likely gap between observed values: the gap's lower end, its
+    #: upper end and its deviance drop.
     gaps: np.ndarray | None = None
+    #: For a kink, a row for each of some places around it: the place and its deviance drop.
     falls: np.ndarray | None = None
 
 
@@ -141,33 +185,42 @@ class Effect:
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
-    """The `edges` of a regression's segments, and each slope as `weights` on the parameters."""
+    """The straight segments of a regression with breaks."""
 
+    #: The ends of the segments, from left to right.
     edges: np.ndarray
+    #: A row for each segment, whose product with the parameters is its slope.
     weights: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Refinement:
-    """The joint fit of some `effects`, in the order found, with their places free.
+    """The joint fit of some effects, with their places free."""
 
-    The parameters of `estimates` include the free coordinates, and are named by `numbered`. Its
-    null is the one without any effect. `fitted` predicts and draws the whole. `state` is whatever
-    the model's ``_with_effects_in_null`` needs; like `fitted`, it is not saved.
-    """
-
+    #: The parameters include the free coordinates, and are named by `numbered`. The null is the
+    #: model without any effect.
     estimates: Estimates
+    #: In the order in which they were found.
     effects: tuple[Effect, ...]
+    #: Predicts and draws the whole fit. It is not saved.
     fitted: Fitted = Fitted()
     slopes: Slopes | None = None
     notes: tuple[Note, ...] = ()
+    #: Whatever the model needs to put these effects in its null. Only it knows the type, and it
+    #: is not saved.
     state: Any = None
 
 
 def numbered(name: str, effect: int, count: int) -> str:
-    """The name of a parameter of one of `count` effects: eta, or else eta_1, or xi_1[x]."""
+    """The name of a parameter of one of `count` effects, which are indexed from 0.
+
+    >>> numbered("eta", 0, 1), numbered("eta", 0, 2), numbered("xi[x]", 1, 2)
+    ('eta', 'eta_1', 'xi_2[x]')
+    """
+    if count == 1:
+        return name
     stem, bracket, term = name.partition("[")
-    return name if count == 1 else f"{stem}_{effect + 1}{bracket}{term}"
+    return f"{stem}_{effect + 1}{bracket}{term}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,6 +228,7 @@ class Findings:
     """What a search reports of its fit at one grid point."""
 
     description: Description
+    #: None if the search fits nothing, as for a user's own statistic.
     estimates: Estimates | None
     fitted: Fitted
     notes: Sequence[Note] = ()
@@ -182,25 +236,37 @@ class Findings:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """All that a result holds. Of `model`, results call only the public methods."""
+    """All that the result of one test holds."""
 
     analysis: Analysis
     description: Description
     estimates: Estimates | None = None
+    #: None for a result that was loaded from a file or made by `global_pvalue`.
     fitted: Fitted | None = None
+    #: The user's model, of which results call only the public methods; a `DetachedModel`; or None.
     model: Any = None
     #: The refinement that a file held.
     stored: Refinement | None = None
 
+    @property
+    def fitted_or_empty(self) -> Fitted:
+        """`fitted`, or a record that can do nothing if there is none."""
+        return Fitted() if self.fitted is None else self.fitted
+
     @cached_property
     def refinement(self) -> Refinement:
         """The fit with theta free, which is made when it is first asked for."""
-        return self.stored or self.require((self.fitted or Fitted()).refine, "refined")()
+        if self.stored is not None:
+            return self.stored
+        refine = self.require(self.fitted_or_empty.refine, "refined")
+        return refine()
 
     def refinement_if_any(self) -> Refinement | None:
         """`refinement`, or None if the model has none or cannot find it."""
+        if self.stored is None and self.fitted_or_empty.refine is None:
+            return None
         try:
-            return self.refinement if self.stored or (self.fitted and self.fitted.refine) else None
+            return self.refinement
         except (ValueError, ArithmeticError):
             return None
 
@@ -220,20 +286,23 @@ class Outcome:
 
     @property
     def theta_hat(self) -> pd.Series:
-        """Where the maximum lies, if that is known."""
+        """Where the maximum lies; empty if only its value is known."""
         peak = self.analysis.observed.peak
-        return self.reported(self.grid.point(peak)) if peak else pd.Series(dtype=float)
+        if not peak:
+            return pd.Series(dtype=float)
+        return self.wrap_longitude(self.grid.point(peak))
 
     @property
     def profile(self) -> np.ndarray:
-        """The field that locates the effect."""
+        """The field that locates the effect: the observed one, unless that is a robust score."""
         profile = self.analysis.observed.profile
         return self.field if profile is None else profile
 
-    def reported(self, points: Any) -> Any:
-        """One point, or a table of them, with a longitude brought into [0, 360)."""
-        if (name := self.description.longitude) is not None:
-            points[name] %= 360
+    def wrap_longitude(self, points: _Points) -> _Points:
+        """Bring any longitude of one point, or of a table of them, into [0, 360), in place."""
+        longitude = self.description.longitude
+        if longitude is not None:
+            points[longitude] %= 360
         return points
 
     def require_law(self, what: str) -> None:
@@ -241,13 +310,13 @@ class Outcome:
         if not self.analysis.spec.law.known:
             raise ValueError(f"{what} needs the field's law, and global_pvalue was given none")
 
-    def require(self, part: Any, what: str) -> Any:
+    def require(self, part: _Part | None, what: str) -> _Part:
         """Return a part of the fit, or say why the request `what` cannot have it."""
-        if part is None or isinstance(part, DetachedModel):
-            if self.fitted is None:
-                raise model_required(what)
-            raise AttributeError(f"{what} does not apply to a {self.description.model} fit")
-        return part
+        if part is not None and not isinstance(part, DetachedModel):
+            return part
+        if self.fitted is None:
+            raise _model_required(what)
+        raise AttributeError(f"{what} does not apply to a {self.description.model} fit")
 
 
 @dataclass(frozen=True, eq=False)
@@ -260,24 +329,40 @@ class SequentialTests:
 
     @property
     def found(self) -> tuple[Outcome, ...]:
-        """The tests that rejected."""
-        return self.tests[: -1 if self.tests[-1].analysis.tail.pvalue > self.alpha else None]
+        """The tests that rejected. The search ends at one that fails, so only the last can have."""
+        if self.tests[-1].analysis.tail.pvalue > self.alpha:
+            return self.tests[:-1]
+        return self.tests
+
+
+def effects_with_tests(tests: Sequence[Outcome]) -> list[tuple[Effect, Outcome | None]]:
+    """Each effect in the refined fit of the last of some successive tests, with its own test.
+
+    The null of the first of them may already hold effects. Their tests are not here, and are None.
+    """
+    effects = tests[-1].refinement.effects
+    test_of = dict(zip(reversed(effects), reversed(tests)))
+    return [(effect, test_of.get(effect)) for effect in effects]
 
 
 class DetachedModel:
-    """Stands in for the model of a loaded result: it keeps the names and can do nothing else."""
+    """Stands in for the model of a loaded result: it keeps the names and can do nothing else.
+
+    statsmodels' ``summary_col`` reads those names from a result's model.
+    """
 
     def __init__(self, endog_names: str, exog_names: list[str]) -> None:
-        self.endog_names, self.exog_names = endog_names, exog_names
+        self.endog_names = endog_names
+        self.exog_names = exog_names
 
     def __bool__(self) -> bool:
         return False
 
-    def __getattr__(self, name: str) -> Any:
-        raise model_required(f"model.{name}")
+    def __getattr__(self, name: str) -> NoReturn:
+        raise _model_required(f"model.{name}")
 
 
-def model_required(what: str) -> ModelRequiredError:
+def _model_required(what: str) -> ModelRequiredError:
     """The error for a request that a result without a model cannot serve."""
     return ModelRequiredError(
         f"{what} needs the model and its data, which this result does not hold: it was loaded "

@@ -4,16 +4,16 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
 from tohm import inputs
-from tohm.results import places, summary
+from tohm.results import joint_summary, places, summary
 from tohm.results.coefficients import Coefficients
 from tohm.results.formatting import format_theta
-from tohm.results.records import DetachedModel, Estimates, Fitted, Outcome
+from tohm.results.records import DetachedModel, Outcome, effects_with_tests
+from tohm.results.slopes import slope_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,49 +52,58 @@ class RefinedResults(Coefficients):
     """
 
     def __init__(self, tests: Sequence[Outcome]) -> None:
-        self._tests, last = tuple(tests), tests[-1]
-        self._fit = fit = last.refinement
-        fitted = None if last.fitted is None else fit.fitted
-        self._outcome = replace(last, estimates=fit.estimates, fitted=fitted)
-        self.model = DetachedModel(last.description.endog, list(fit.estimates.params.index))
+        # The refined fit is that of the last test. The earlier ones give their effects' p-values.
+        self._tests = tuple(tests)
+        self._last = tests[-1]
+        self._refinement = self._last.refinement
+        estimates = self._refinement.estimates
+
+        # The inherited methods read `_outcome`, so there the refined fit replaces that on the grid.
+        has_model = self._last.fitted is not None
+        fitted = self._refinement.fitted if has_model else None
+        self._outcome = replace(self._last, estimates=estimates, fitted=fitted)
+        self.model = DetachedModel(self._last.description.endog, list(estimates.params.index))
 
     def __repr__(self) -> str:
-        return f"<RefinedResults {self._outcome.description.model}: {format_theta(self.theta)}>"
+        return f"<RefinedResults {self._last.description.model}: {format_theta(self.theta)}>"
 
     @property
     def theta(self) -> pd.Series:
         """Where the effect lies, by axis. A step is put midway across its gap; see `between`."""
-        found = places.labelled(self._fit)
-        at = (places.shown(self._outcome, k, np.array([p.value]), p.value) for _, k, p in found)
-        return pd.Series({label: value[0] for (label, _, _), value in zip(found, at)})
+        values = {
+            label: places.displayed_value(self._last, axis, place)
+            for label, axis, place in places.labelled_places(self._refinement)
+        }
+        return pd.Series(values)
 
     @property
     def between(self) -> pd.DataFrame:
         """For each step, the observed values or dates that it lies between, in columns 0 and 1."""
-        rows = {
-            label: places.shown(self._outcome, axis, places.between(place), place.value)
-            for label, axis, place in places.labelled(self._fit)
-            if place.gaps is not None
-        }
+        rows = {}
+        for label, axis, place in places.labelled_places(self._refinement):
+            if place.gaps is not None:
+                ends = places.best_gap(place.gaps)
+                rows[label] = places.displayed(self._last, axis, ends, centre=place.value)
         return pd.DataFrame.from_dict(rows, orient="index", columns=[0, 1])
 
     @property
     def pvalues(self) -> pd.Series:
         """Each effect's global p-value; NaN for its place; Wald p-values for the rest."""
-        pvalues = self._fit.estimates.pvalues
-        for effect, test in zip(self._fit.effects[::-1], self._tests[::-1]):
-            pvalues[list(effect.coefficients)] = test.analysis.tail.pvalue
-        for effect in self._fit.effects[: -len(self._tests)]:  # held from tests that are not here
-            pvalues[list(effect.coefficients)] = math.nan
-        pvalues[[p.name for _, _, p in places.labelled(self._fit) if p.name]] = math.nan
+        pvalues = self._refinement.estimates.pvalues
+        for effect, test in effects_with_tests(self._tests):
+            global_pvalue = math.nan if test is None else test.analysis.tail.pvalue
+            pvalues[list(effect.coefficients)] = global_pvalue
+        pvalues[list(places.free_places(self._refinement))] = math.nan
         return pvalues
 
     @property
     def default_model_infos(self) -> dict[str, Callable[["RefinedResults"], str]]:
         """The rows that statsmodels' ``summary_col`` adds under the coefficients."""
-        return {
-            "global p": lambda res: ", ".join(summary.pvalue_text(t.analysis) for t in res._tests)
-        }
+
+        def global_pvalues(res: RefinedResults) -> str:
+            return ", ".join(summary.pvalue_text(test.analysis) for test in res._tests)
+
+        return {"global p": global_pvalues}
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals for `params`: Wald's. That of a break's place follows the profile likelihood.
@@ -109,7 +118,7 @@ class RefinedResults(Coefficients):
         DataFrame
             The lower end in column 0 and the upper in column 1.
         """
-        return places.conf_int(self._fit, inputs.probability(alpha, "alpha"))
+        return places.conf_int(self._refinement, inputs.probability(alpha, "alpha"))
 
     def theta_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The rows of `conf_int` for `theta`, with dates as dates.
@@ -123,10 +132,10 @@ class RefinedResults(Coefficients):
         -------
         DataFrame
         """
-        fit, alpha = self._fit, inputs.probability(alpha, "alpha")
+        alpha = inputs.probability(alpha, "alpha")
         rows = {
-            label: places.shown(self._outcome, axis, places.ends(fit, place, alpha), place.value)
-            for label, axis, place in places.labelled(fit)
+            label: places.displayed_interval(self._last, axis, place, alpha)
+            for label, axis, place in places.labelled_places(self._refinement)
         }
         return pd.DataFrame.from_dict(rows, orient="index")
 
@@ -144,19 +153,12 @@ class RefinedResults(Coefficients):
             A row for each segment, from left to right: its ``start`` and ``end``, ``slope``,
             ``std_err``, and the interval from ``lower`` to ``upper``.
         """
-        if (slopes := self._fit.slopes) is None:
+        slopes = self._refinement.slopes
+        if slopes is None:
             raise ValueError("slopes need a regression that is straight in x between its breaks")
-        own = self._fit.estimates
-        cov = slopes.weights @ np.nan_to_num(own.cov) @ slopes.weights.T
-        unknown = (slopes.weights[:, np.isnan(np.diag(own.cov))] != 0).any(axis=1)
-        values = pd.Series(slopes.weights @ own.params.to_numpy())
-        found = Estimates(values, np.where(unknown, np.nan, cov), (), 0, 0, 0, 0, own.df_resid)
-        edges = places.shown(self._outcome, "theta", slopes.edges, 0)
-        lower, upper = found.conf_int(inputs.probability(alpha, "alpha")).to_numpy().T
-        table = pd.DataFrame({"start": edges[:-1], "end": edges[1:], "slope": values})
-        return table.assign(std_err=found.bse, lower=lower, upper=upper)
+        return slope_table(self._last, slopes, inputs.probability(alpha, "alpha"))
 
-    def get_prediction(self, new_data: Any = None, **columns: Any) -> Prediction:
+    def get_prediction(self, new_data: object = None, **columns: object) -> Prediction:
         """A regression's mean, with a band that allows for theta.
 
         Parameters
@@ -169,7 +171,7 @@ class RefinedResults(Coefficients):
         Prediction
             Call its ``summary_frame``.
         """
-        band = self._outcome.require((self._outcome.fitted or Fitted()).band, "get_prediction")
+        band = self._outcome.require(self._outcome.fitted_or_empty.band, "get_prediction")
         return Prediction(partial(band, new_data, **columns))
 
     def plot_fit(self, ax: "Axes | None" = None, *, profile: bool = False) -> "Figure":
@@ -186,7 +188,7 @@ class RefinedResults(Coefficients):
         """
         from tohm.results.plots import fits
 
-        return fits.draw(self._outcome, ax, profile)
+        return fits.plot_picture(self._outcome, ax, profile)
 
     def summary(self, alpha: float = 0.05) -> "Summary":
         """The places, the coefficients and any slopes.
@@ -200,5 +202,4 @@ class RefinedResults(Coefficients):
         -------
         statsmodels.iolib.summary.Summary
         """
-        slopes = None if self._fit.slopes is None else self.slopes(alpha)
-        return summary.of_refinement(self._tests, slopes, inputs.probability(alpha, "alpha"))
+        return joint_summary.of_refinement(self._tests, inputs.probability(alpha, "alpha"))

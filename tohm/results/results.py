@@ -1,13 +1,14 @@
-"""The results of a search."""
+"""The public results of one search. Each method hands its work to the module for that job."""
 
 import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import cloudpickle
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from tohm import inputs
 from tohm.geometry.grid import Grid
@@ -17,6 +18,8 @@ from tohm.inference.protocol import Note
 from tohm.results import checks, location, storage, summary
 from tohm.results.coefficients import Coefficients
 from tohm.results.formatting import format_log, format_theta
+from tohm.results.peaks import peak_table
+from tohm.results.places import with_columns
 from tohm.results.plotting import Plots
 from tohm.results.records import Outcome
 from tohm.results.refined import RefinedResults
@@ -25,6 +28,9 @@ from tohm.runtime.streams import Seed
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
+
+#: `pvalue_at` clips its thresholds to this size, so that their powers stay finite in the laws.
+_MAX_THRESHOLD = 1e30
 
 
 def raise_warnings(notes: Iterable[Note]) -> None:
@@ -44,20 +50,21 @@ class TOHMResults(Coefficients, Plots):
     """
 
     def __init__(self, outcome: Outcome) -> None:
-        self._outcome, self._analysis, self.model = outcome, outcome.analysis, outcome.model
+        self._outcome = outcome
+        self._analysis = outcome.analysis
+        self.model = outcome.model
 
     def __repr__(self) -> str:
-        return (
-            f"<TOHMResults {self._outcome.description.model}: p {summary.relation(self._analysis)} "
-            f"{format_log(self.log_pvalue)}, {self.sigma:.2f} sigma>"
-        )
+        model = self._outcome.description.model
+        pvalue = f"p {summary.relation(self._analysis)} {format_log(self.log_pvalue)}"
+        return f"<TOHMResults {model}: {pvalue}, {self.sigma:.2f} sigma>"
 
     def __getstate__(self) -> bytes:
-        # A model may hold lambdas, or belong to a class defined in a notebook.
-        return cloudpickle.dumps(self.__dict__)
+        # Plain pickle fails on a model that holds lambdas, or whose class was made in a notebook.
+        return cloudpickle.dumps(vars(self))
 
     def __setstate__(self, state: bytes) -> None:
-        self.__dict__.update(cloudpickle.loads(state))
+        vars(self).update(cloudpickle.loads(state))
 
     @property
     def field(self) -> np.ndarray:
@@ -72,7 +79,8 @@ class TOHMResults(Coefficients, Plots):
     @property
     def law(self) -> Law | None:
         """The field's marginal law under the null, if it is known."""
-        return self._analysis.spec.law if self._analysis.spec.law.known else None
+        law = self._analysis.spec.law
+        return law if law.known else None
 
     @property
     def alternative(self) -> str:
@@ -129,8 +137,12 @@ class TOHMResults(Coefficients, Plots):
 
     @property
     def pvalue_ec(self) -> float:
-        """The expected Euler characteristic at the statistic: the paper's estimate, untouched."""
-        return float(self._analysis.expected_ec(np.array([self.statistic])).value[0])
+        """The expected Euler characteristic at the statistic: the paper's estimate, untouched.
+
+        It is the right side of Algeri and van Dyk's equation (15), and may lie outside [0, 1].
+        """
+        estimate = self._analysis.expected_ec(np.array([self.statistic]))
+        return float(estimate.value[0])
 
     @property
     def lkc(self) -> np.ndarray:
@@ -201,7 +213,7 @@ class TOHMResults(Coefficients, Plots):
             "global p": lambda res: summary.pvalue_text(outcome_of(res).analysis),
         }
 
-    def pvalue_at(self, c: Any) -> Any:
+    def pvalue_at(self, c: ArrayLike) -> float | np.ndarray:
         """The global p-value that another value of the statistic would get.
 
         After importance sampling it is the sampled value at the statistic, and follows the EC
@@ -217,11 +229,13 @@ class TOHMResults(Coefficients, Plots):
         float or ndarray
             Values in [0, 1] that never rise with `c`.
         """
-        c = inputs.array(c, "c")
-        if np.isnan(c).any():
+        thresholds = inputs.array(c, "c")
+        if np.isnan(thresholds).any():
             raise ValueError("c must not be NaN")
-        log = self._analysis.log_pvalue_at(np.clip(c.ravel(), -1e30, 1e30))
-        return np.exp(log).reshape(c.shape)[()]
+        clipped = np.clip(thresholds.ravel(), -_MAX_THRESHOLD, _MAX_THRESHOLD)
+        pvalues = np.exp(self._analysis.log_pvalue_at(clipped))
+        # Indexing by () turns an array of no dimensions into a number, and leaves others alone.
+        return pvalues.reshape(thresholds.shape)[()]
 
     def critical_value(self, alpha: float = 0.05) -> float:
         """The least statistic whose global p-value is at most `alpha`.
@@ -276,7 +290,7 @@ class TOHMResults(Coefficients, Plots):
         DataFrame
             A row for each point in the mask: its coordinates, and the field as ``value``.
         """
-        return location.with_columns(self.grid.to_frame(), value=self.field[self.grid.mask])
+        return with_columns(self.grid.to_frame(), value=self.field[self.grid.mask])
 
     def peaks(self, alpha: float = 1.0) -> pd.DataFrame:
         """The local maxima of the field, highest first, each with its global p-value.
@@ -294,7 +308,7 @@ class TOHMResults(Coefficients, Plots):
         DataFrame
             The coordinates, ``statistic``, ``pvalue_local``, ``pvalue`` and ``sigma``.
         """
-        return location.peaks(self._outcome, alpha)
+        return peak_table(self._outcome, alpha)
 
     def conf_region(self, alpha: float = 0.05) -> np.ndarray:
         """A joint confidence region for theta, by profile likelihood.
@@ -331,6 +345,11 @@ class TOHMResults(Coefficients, Plots):
         -------
         DataFrame
             A row for each axis, with the lower end in column 0 and the upper in column 1.
+
+        References
+        ----------
+        For a step: B. E. Hansen (2000), "Sample splitting and threshold estimation",
+        Econometrica 68, 575-603.
         """
         intervals, notes = location.theta_conf_int(self._outcome, alpha)
         raise_warnings(notes)
@@ -338,7 +357,7 @@ class TOHMResults(Coefficients, Plots):
 
     def assess(
         self,
-        c: Any = None,
+        c: ArrayLike | None = None,
         *,
         method: str | None = None,
         n_sim: int | None = None,
@@ -367,7 +386,7 @@ class TOHMResults(Coefficients, Plots):
             ``c``; the EC estimate ``pvalue_ec`` and ``pvalue_ec_se``; the simulated ``tail`` with
             ``tail_se`` and a 95% interval ``tail_lower``, ``tail_upper``; and their ``ratio``.
         """
-        return checks.assess(self._outcome, c, method, n_sim, rng, n_jobs)
+        return checks.assess(self._outcome, c, method=method, n_sim=n_sim, rng=rng, n_jobs=n_jobs)
 
     def sensitivity(
         self,
@@ -400,10 +419,18 @@ class TOHMResults(Coefficients, Plots):
             A row for each resolution and set of thresholds.
         """
 
-        def refit(grid: Grid, **options: Any) -> Analysis:
+        def refit(grid: Grid, **options: object) -> Analysis:
             return outcome_of(self.model.fit(grid, **options)).analysis
 
-        return checks.sensitivity(self._outcome, refit, resolutions, thresholds, n_sim, rng, n_jobs)
+        return checks.sensitivity(
+            self._outcome,
+            refit,
+            resolutions=resolutions,
+            thresholds=thresholds,
+            n_sim=n_sim,
+            rng=rng,
+            n_jobs=n_jobs,
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the result, without its model or data, to a file that `tohm.load` reads.
@@ -438,12 +465,21 @@ def summary_table(results: Mapping[str, TOHMResults]) -> pd.DataFrame:
     """
     if not isinstance(results, Mapping) or not results:
         raise ValueError("summary_table needs a non-empty dict of results, such as {'Down': res}")
-    rows = []
-    for res in results.values():
-        limit = " (upper limit)" * (summary.relation(outcome_of(res).analysis) == "<")
-        row: dict[str, Any] = {"theta_hat": format_theta(res.theta_hat)}
-        row |= {name: getattr(res, name) for name in ("statistic", "pvalue", "pvalue_se", "sigma")}
-        row |= zip(("sigma_lower", "sigma_upper"), res.sigma_interval)
-        row |= {"log10_pvalue": res.log_pvalue / math.log(10), "method": res.pvalue_method + limit}
-        rows.append(row)
-    return pd.DataFrame(rows, index=list(results))
+    return pd.DataFrame([_table_row(res) for res in results.values()], index=list(results))
+
+
+def _table_row(res: TOHMResults) -> dict[str, object]:
+    is_upper_limit = summary.is_upper_limit(outcome_of(res).analysis)
+    method = f"{res.pvalue_method} (upper limit)" if is_upper_limit else res.pvalue_method
+    sigma_lower, sigma_upper = res.sigma_interval
+    return {
+        "theta_hat": format_theta(res.theta_hat),
+        "statistic": res.statistic,
+        "pvalue": res.pvalue,
+        "pvalue_se": res.pvalue_se,
+        "sigma": res.sigma,
+        "sigma_lower": sigma_lower,
+        "sigma_upper": sigma_upper,
+        "log10_pvalue": res.log_pvalue / math.log(10),
+        "method": method,
+    }

@@ -1,4 +1,4 @@
-"""The results of a search that is repeated until it finds nothing more."""
+"""The results of a search that is repeated until it finds nothing more, and `load`."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -7,8 +7,8 @@ import pandas as pd
 
 from tohm import inputs
 from tohm.inference.null import NullSimulation
-from tohm.results import places, storage, summary
-from tohm.results.location import with_columns
+from tohm.inference.protocol import Note
+from tohm.results import joint_summary, places, storage
 from tohm.results.records import Outcome, SequentialTests
 from tohm.results.refined import RefinedResults
 from tohm.results.results import TOHMResults, outcome_of
@@ -32,34 +32,44 @@ class SequentialResults:
     """
 
     def __init__(self, chain: SequentialTests) -> None:
-        self._chain, self.alpha = chain, chain.alpha
+        self._sequence = chain
+        self.alpha = chain.alpha
         self.steps: Sequence[TOHMResults] = [TOHMResults(test) for test in chain.tests]
 
     def __repr__(self) -> str:
-        return f"<SequentialResults: {len(self._chain.found)} found in {len(self.steps)} tests>"
+        return f"<SequentialResults: {len(self._sequence.found)} found in {len(self.steps)} tests>"
 
-    def __reduce__(self) -> tuple:
-        return _from_steps, (list(self.steps), self.alpha, self._chain.notes)
+    def __reduce__(self) -> tuple[object, ...]:
+        # The steps know how to pickle their models, so the sequence is rebuilt from them.
+        return _from_steps, (list(self.steps), self.alpha, self._sequence.notes)
 
     @property
     def effects(self) -> pd.DataFrame:
         """A row for each effect, in the order found: its refined place, ``pvalue``, ``sigma``."""
-        found, last = self._chain.found, self._chain.tests[-1]
-        effects = found[-1].refinement.effects[-len(found) :] if found else ()
-        rows = [places.coordinates(last, effect) for effect in effects]
-        tails = [test.analysis.tail for test in found]
-        table = pd.DataFrame(rows) if rows else last.grid.to_frame()[:0]
-        return with_columns(table, pvalue=[t.pvalue for t in tails], sigma=[t.sigma for t in tails])
+        found = self._sequence.found
+        last = self._sequence.tests[-1]
+        if found:
+            effects = found[-1].refinement.effects[-len(found) :]
+            table = pd.DataFrame([places.coordinates(last, effect) for effect in effects])
+        else:
+            # An empty table still has the grid's columns, with their types.
+            table = last.grid.to_frame().iloc[:0]
+        return places.with_columns(
+            table,
+            pvalue=[test.analysis.tail.pvalue for test in found],
+            sigma=[test.analysis.tail.sigma for test in found],
+        )
 
     @property
     def refined(self) -> RefinedResults | None:
         """The joint fit of all the effects, their places free; None if none was found."""
-        return RefinedResults(self._chain.found) if self._chain.found else None
+        found = self._sequence.found
+        return RefinedResults(found) if found else None
 
     @property
     def notes(self) -> list[str]:
         """The findings of the diagnostics, as the summary shows them."""
-        return [note.text for note in self._chain.notes]
+        return [note.text for note in self._sequence.notes]
 
     def summary(self, alpha: float = 0.05) -> "Summary":
         """Every test, and the joint fit of what was found.
@@ -73,11 +83,7 @@ class SequentialResults:
         -------
         statsmodels.iolib.summary.Summary
         """
-        found, alpha = self._chain.found, inputs.probability(alpha, "alpha")
-        sloped = bool(found) and found[-1].refinement.slopes is not None
-        return summary.of_chain(
-            self._chain, RefinedResults(found).slopes(alpha) if sloped else None, alpha
-        )
+        return joint_summary.of_sequence(self._sequence, inputs.probability(alpha, "alpha"))
 
     def plot_fit(self, ax: "Axes | None" = None, *, profile: bool = False) -> "Figure":
         """Plot the data with the joint fit; if nothing was found, with the test that failed.
@@ -91,7 +97,10 @@ class SequentialResults:
         -------
         Figure
         """
-        return (self.refined or self.steps[0]).plot_fit(ax, profile=profile)
+        refined = self.refined
+        if refined is None:
+            return self.steps[0].plot_fit(ax, profile=profile)
+        return refined.plot_fit(ax, profile=profile)
 
     def save(self, path: PathLike) -> None:
         """Write every step, without the model or data, to a file that `tohm.load` reads.
@@ -101,11 +110,14 @@ class SequentialResults:
         path : path-like
             The file, which is replaced atomically.
         """
-        storage.save_sequence(self._chain, path)
+        storage.save_sequence(self._sequence, path)
 
 
-def _from_steps(steps: list[TOHMResults], alpha: float, notes: tuple) -> SequentialResults:
-    return SequentialResults(SequentialTests(tuple(map(outcome_of, steps)), alpha, notes))
+def _from_steps(
+    steps: list[TOHMResults], alpha: float, notes: tuple[Note, ...]
+) -> SequentialResults:
+    tests = tuple(outcome_of(step) for step in steps)
+    return SequentialResults(SequentialTests(tests=tests, alpha=alpha, notes=notes))
 
 
 def load(path: PathLike) -> TOHMResults | SequentialResults | NullSimulation:
@@ -129,4 +141,6 @@ def load(path: PathLike) -> TOHMResults | SequentialResults | NullSimulation:
     stored = storage.read(path)
     if isinstance(stored, SequentialTests):
         return SequentialResults(stored)
-    return TOHMResults(stored) if isinstance(stored, Outcome) else stored
+    if isinstance(stored, Outcome):
+        return TOHMResults(stored)
+    return stored

@@ -1,4 +1,4 @@
-"""The summaries of a test, a refined fit and a sequence of tests."""
+"""The summary of one test, and the parts that the other summaries share with it."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,24 +8,29 @@ import numpy as np
 import pandas as pd
 
 from tohm import inputs
+from tohm.geometry.grid import Grid
 from tohm.inference.analysis import Analysis
 from tohm.inference.laws import sigma_of
 from tohm.inference.protocol import Note
 from tohm.inference.tail import exceedances
 from tohm.results import places
 from tohm.results.formatting import (
+    Block,
+    Rows,
     assemble,
     format_log,
+    format_oriented,
     format_pvalue,
     format_theta,
-    format_value,
+    text_block,
     wrapped,
 )
-from tohm.results.records import Estimates, Outcome, SequentialTests
+from tohm.results.records import Estimates, Outcome
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
+#: Each way to a global p-value, in words.
 _METHODS = {
     "ec": "the expected Euler characteristic (EC)",
     "ec-grid": "the expected Euler characteristic (EC) of the grid itself",
@@ -35,231 +40,262 @@ _METHODS = {
     "ec-bound": "the EC estimate, raised for a fault in it; see the notes",
     "mc-bound": "the Monte Carlo rate at a lower threshold, which bounds it",
 }
-_SOURCES = {"parametric": "parametric: refits of simulated data"}
-_SOURCES["gaussian"] = "gaussian: draws of the limiting field, without refits"
+#: Each way in which a model draws null fields, in words.
+_SIMULATIONS = {
+    "parametric": "parametric: refits of simulated data",
+    "gaussian": "gaussian: draws of the limiting field, without refits",
+}
+_NOTES_HEADING = "Notes:"
 
 
-def _beyond_maxima(analysis: Analysis) -> bool:
-    maxima = analysis.null.maxima
-    return maxima is not None and not exceedances(maxima, np.array([analysis.statistic]))[0]
+def summarize(outcome: Outcome, alpha: float) -> "Summary":
+    """Build the summary of one result."""
+    inputs.probability(alpha, "alpha")
+    analysis = outcome.analysis
+    blocks = [
+        text_block(_heading(outcome, alpha)),
+        Block(_significance_table(analysis), has_header=True),
+        text_block(_calibration(analysis, alpha)),
+    ]
+    notes = marked_notes(analysis.notes) + _extrapolation_notes(outcome)
+
+    estimates = outcome.estimates
+    if estimates is not None:
+        global_pvalues = dict.fromkeys(estimates.effects, pvalue_text(analysis))
+        table = coefficient_table(estimates, estimates.conf_int(alpha), global_pvalues, alpha)
+        blocks.append(Block(table, has_header=True))
+        note = (
+            "Standard errors and intervals take theta-hat as known. The p-value of "
+            f"{', '.join(estimates.effects)} is the global one."
+        )
+        if outcome.refinement_if_any() is not None:
+            note += " Those of res.refined allow for theta."
+        notes.append(note)
+
+    if notes:
+        blocks.append(Block(note_rows(notes), has_header=False))
+    return assemble("TOHM Global Significance Test", blocks)
+
+
+def is_upper_limit(analysis: Analysis) -> bool:
+    """Whether the p-value is only a limit, set by the number of replicates."""
+    method = analysis.tail.method
+    return method == "mc-bound" or (method == "mc" and _beyond_all_maxima(analysis))
 
 
 def relation(analysis: Analysis) -> str:
-    """Whether the p-value is only a limit that the replicates set: "<", or else "="."""
-    method = analysis.tail.method
-    return "<" if method == "mc-bound" or (method == "mc" and _beyond_maxima(analysis)) else "="
+    """The sign between p and its value: "<" for an upper limit, or else "="."""
+    return "<" if is_upper_limit(analysis) else "="
 
 
 def pvalue_text(analysis: Analysis) -> str:
     """The global p-value, marked if it is only a limit."""
-    return ("p < " if relation(analysis) == "<" else "") + format_log(analysis.tail.log_pvalue)
-
-
-def _sigma(sigma: float) -> str:
-    return f"{sigma:.3f}" if sigma else "0"
+    text = format_log(analysis.tail.log_pvalue)
+    return f"p < {text}" if is_upper_limit(analysis) else text
 
 
 def sigma_text(analysis: Analysis) -> str:
     """The global significance, marked if it is only a limit."""
-    return ("> " if relation(analysis) == "<" else "") + _sigma(analysis.tail.sigma)
+    text = _format_sigma(analysis.tail.sigma)
+    return f"> {text}" if is_upper_limit(analysis) else text
 
 
-def _heading(res: Outcome, alpha: float) -> list[tuple[str, str]]:
-    words, spec, estimates = res.description, res.analysis.spec, res.estimates
-    rows = [("Model:", words.model), ("H0:", words.null), ("H1:", words.alternative)]
-    if estimates is not None:
-        dropped = estimates.n_dropped
-        tail = f" ({dropped} dropped for missing values)" if dropped else ""
-        rows.append(("Data:", f"{words.endog}, {estimates.nobs} observations{tail}"))
-    rows += [(f"{label}:", text) for label, text in words.details]
-    if spec.grid is not None:
-        names = map(spec.grid.label, spec.grid.names)
-        axes = " x ".join(f"{name} ({n})" for name, n in zip(names, spec.grid.shape))
-        if (pieces := spec.grid.pieces) is not None:
-            axes = f"{' x '.join(spec.grid.names)} in {len(pieces.labels)} pieces by {pieces.name}"
-        rows.append(("Grid:", f"{axes}, {spec.grid.size} points"))
-    if len(res.theta_hat):
-        rows.append(("theta-hat:", format_theta(res.theta_hat)))
-    if (fit := res.refinement_if_any()) is not None:
-        rows.append(("Refined:", places.describe(res, fit, fit.effects[-1], alpha)))
-    form = {"two-sided": "max |{}|", "greater": "max {}", "less": "max -({})"}[spec.alternative]
-    rows.append(("Statistic:", f"{res.analysis.statistic:.6f} = {form.format(words.statistic)}"))
-    if res.analysis.observed.profile is not res.analysis.observed.field:
-        rows.append(
-            ("Located by:", "the deviance, as a robust score may peak away from the effect")
-        )
-    rows.append(("Local law:", str(spec.law)))
-    if estimates is not None:
-        rows.append(("Log-lik.:", f"fit {estimates.llf:.3f}, null {estimates.llnull:.3f}"))
+def loglike_row(estimates: Estimates) -> tuple[str, str]:
+    """The log-likelihoods of a fit and of its null."""
+    return "Log-lik.:", f"fit {estimates.llf:.3f}, null {estimates.llnull:.3f}"
+
+
+def interval_headers(alpha: float) -> list[str]:
+    """The headers of an interval's two columns, as statsmodels writes them."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def coefficient_table(
+    estimates: Estimates, intervals: pd.DataFrame, global_pvalues: Mapping[str, str], alpha: float
+) -> Rows:
+    """A row for each parameter. The texts in `global_pvalues` replace some Wald p-values."""
+    ratio_name = "z" if estimates.df_resid is None else "t"
+    rows = [["", "coef", "std err", ratio_name, "p-value", *interval_headers(alpha)]]
+
+    values = estimates.params.to_numpy()
+    errors = estimates.bse.to_numpy()
+    ratios = (estimates.params / estimates.bse).to_numpy()
+    wald_pvalues = estimates.pvalues.to_numpy()
+    lower, upper = intervals.to_numpy().T
+    for k, name in enumerate(estimates.params.index):
+        if name in global_pvalues:
+            # The column's header already says that this is p.
+            pvalue = global_pvalues[name].removeprefix("p ")
+        else:
+            pvalue = format_pvalue(wald_pvalues[k])
+
+        row = [str(name), f"{values[k]:.5g}"]
+        if errors[k] > 0:
+            row += [f"{errors[k]:.4g}", f"{ratios[k]:.2f}", pvalue]
+            row += [f"{lower[k]:.4g}", f"{upper[k]:.4g}"]
+        else:
+            row += ["", "", pvalue, "", ""]
+        rows.append(row)
     return rows
 
 
-def _significance(analysis: Analysis) -> list[list[str]]:
-    error = analysis.tail.relative_error
-    spread = "[{}, {}]".format(*map(_sigma, analysis.sigma_interval))
-    if error == 0 or relation(analysis) == "<":
-        error_text = spread = ""
-    else:
-        error_text = format_log(analysis.tail.log_pvalue + math.log(error))
+def marked_notes(notes: Sequence[Note]) -> list[str]:
+    """The texts of some notes, with those that were raised as warnings marked."""
+    return [f"Warning: {note.text}" if note.warning else note.text for note in notes]
+
+
+def note_rows(notes: list[str]) -> Rows:
+    """Numbered notes under a heading."""
+    # Each label is padded to the heading's width, so that the text is wrapped to the room left.
+    numbered = [(f"[{k}]".ljust(len(_NOTES_HEADING)), text) for k, text in enumerate(notes, 1)]
+    return [[_NOTES_HEADING, ""], *wrapped(numbered)]
+
+
+def _beyond_all_maxima(analysis: Analysis) -> bool:
+    """Whether there are null maxima, and none of them reaches the statistic."""
+    maxima = analysis.null.maxima
+    if maxima is None:
+        return False
+    return bool(exceedances(maxima, np.array([analysis.statistic]))[0] == 0)
+
+
+def _format_sigma(sigma: float) -> str:
+    return f"{sigma:.3f}" if sigma else "0"
+
+
+def _heading(outcome: Outcome, alpha: float) -> list[tuple[str, str]]:
+    """What was tested, on which data and grid, and where the maximum lies."""
+    description = outcome.description
+    analysis = outcome.analysis
+    spec = analysis.spec
+    estimates = outcome.estimates
+
     rows = [
-        ["", "p-value", "MC error", "sigma", "sigma range"],
-        ["Global", pvalue_text(analysis), error_text, sigma_text(analysis), spread],
+        ("Model:", description.model),
+        ("H0:", description.null),
+        ("H1:", description.alternative),
     ]
-    if not analysis.spec.law.known:
+    if estimates is not None:
+        data = f"{description.endog}, {estimates.nobs} observations"
+        if estimates.n_dropped:
+            data += f" ({estimates.n_dropped} dropped for missing values)"
+        rows.append(("Data:", data))
+    rows += [(f"{label}:", text) for label, text in description.details]
+    if spec.grid is not None:
+        rows.append(("Grid:", _describe_grid(spec.grid)))
+
+    theta_hat = outcome.theta_hat
+    if not theta_hat.empty:
+        rows.append(("theta-hat:", format_theta(theta_hat)))
+    refinement = outcome.refinement_if_any()
+    if refinement is not None:
+        rows.append(("Refined:", places.describe(outcome, refinement.effects[-1], alpha)))
+
+    maximised = format_oriented(description.statistic, spec.alternative)
+    rows.append(("Statistic:", f"{analysis.statistic:.6f} = max {maximised}"))
+    if analysis.observed.profile is not analysis.observed.field:
+        reason = "the deviance, as a robust score may peak away from the effect"
+        rows.append(("Located by:", reason))
+    rows.append(("Local law:", str(spec.law)))
+    if estimates is not None:
+        rows.append(loglike_row(estimates))
+    return rows
+
+
+def _describe_grid(grid: Grid) -> str:
+    pieces = grid.pieces
+    if pieces is None:
+        axes = " x ".join(f"{grid.label(name)} ({n})" for name, n in zip(grid.names, grid.shape))
+    else:
+        axes = f"{' x '.join(grid.names)} in {len(pieces.labels)} pieces by {pieces.name}"
+    return f"{axes}, {grid.size} points"
+
+
+def _significance_table(analysis: Analysis) -> Rows:
+    """The global p-value and, if the law is known, the other p-values to set beside it."""
+    rows = [["", "p-value", "MC error", "sigma", "sigma range"], _global_row(analysis)]
+    spec = analysis.spec
+    if not spec.law.known:
         return rows
-    for label, log in (
-        ("Local", analysis.spec.log_local(analysis.statistic)),
-        ("Bonferroni", analysis.spec.log_bonferroni(analysis.statistic)),
-    ):
-        rows.append([label, format_log(log), "", _sigma(sigma_of(log)), ""])
-    raw = analysis.expected_ec(np.array([analysis.statistic]))
-    estimate = format_log(raw.log[0], raw.sign[0])
-    if (shares := analysis.shares) is not None:
-        _, log, relative = shares.at(analysis.spec, analysis.spec.law.logsf([analysis.statistic]))
-        rows.append(
-            ["EC of the grid", *map(format_log, (log[0], log[0] + math.log(relative[0]))), "", ""]
-        )
-    return [*rows, ["Raw EC estimate", estimate, format_log(raw.log_error[0]), "", ""]]
+
+    def exact_row(label: str, log_pvalue: float) -> list[str]:
+        return [label, format_log(log_pvalue), "", _format_sigma(sigma_of(log_pvalue)), ""]
+
+    rows.append(exact_row("Local", spec.log_local(analysis.statistic)))
+    rows.append(exact_row("Bonferroni", spec.log_bonferroni(analysis.statistic)))
+
+    statistic = np.array([analysis.statistic])
+    if analysis.shares is not None:
+        _, log_ec, relative_error = analysis.shares.at(spec, spec.law.logsf(statistic))
+        log_error = log_ec[0] + math.log(relative_error[0])
+        rows.append(["EC of the grid", format_log(log_ec[0]), format_log(log_error), "", ""])
+
+    raw = analysis.expected_ec(statistic)
+    estimate = format_log(raw.log[0], sign=raw.sign[0])
+    rows.append(["Raw EC estimate", estimate, format_log(raw.log_error[0]), "", ""])
+    return rows
+
+
+def _global_row(analysis: Analysis) -> list[str]:
+    tail = analysis.tail
+    error = ""
+    sigma_range = ""
+    if tail.relative_error != 0 and not is_upper_limit(analysis):
+        error = format_log(tail.log_pvalue + math.log(tail.relative_error))
+        lower, upper = analysis.sigma_interval
+        sigma_range = f"[{_format_sigma(lower)}, {_format_sigma(upper)}]"
+    return ["Global", pvalue_text(analysis), error, sigma_text(analysis), sigma_range]
 
 
 def _calibration(analysis: Analysis, alpha: float) -> list[tuple[str, str]]:
-    null, tail, lkc = analysis.null, analysis.tail, analysis.curvatures.lkc
-    method = _METHODS[tail.method]
-    if tail.method == "mc":
-        low, high = analysis.pvalue_interval(alpha)
-        method += f"; exact {100 * (1 - alpha):g}% interval [{low:.3g}, {high:.3g}]"
-    elif tail.method == "importance":
-        method += f", {tail.n_sim} draws, effective sample size {tail.ess:.0f}"
-        method += ", of the limiting field" * (null.simulate == "gaussian")
+    """How the global p-value was got, and from what."""
+    null = analysis.null
+    rows = [
+        ("Global p by:", _describe_method(analysis, alpha)),
+        ("Replicates:", f"{null.n_sim}, {_SIMULATIONS.get(null.simulate, null.simulate)}"),
+    ]
+    if not analysis.spec.law.known:
+        return rows
+
+    lkc = analysis.curvatures.lkc
     errors = np.sqrt(np.diag(analysis.curvatures.cov))
-    curvatures = [f"L{d}={lkc[d]:.4g} ({errors[d]:.2g})" for d in range(1, len(errors))]
-    rows = [("Global p by:", method)]
-    rows.append(("Replicates:", f"{null.n_sim}, {_SOURCES.get(null.simulate, null.simulate)}"))
-    return rows + analysis.spec.law.known * [
+    # L0 is the Euler characteristic of the grid, and has no error.
+    curvatures = [f"L0={lkc[0]:g}"]
+    curvatures += [f"L{d}={lkc[d]:.4g} ({errors[d]:.2g})" for d in range(1, len(lkc))]
+    return rows + [
         ("Trials factor:", f"{analysis.trials_factor:.4g}"),
-        ("Curvatures:", ", ".join([f"L0={lkc[0]:g}", *curvatures])),
+        ("Curvatures:", ", ".join(curvatures)),
         ("Thresholds:", ", ".join(f"{c:.4g}" for c in analysis.curvatures.thresholds)),
     ]
 
 
-def _coefficients(
-    estimates: Estimates, intervals: pd.DataFrame, own: Mapping[str, str], alpha: float
-) -> list[list[str]]:
-    """`own` has the text that takes the place of some parameters' Wald p-values."""
-    params, bse, z = estimates.params, estimates.bse, "z" if estimates.df_resid is None else "t"
-    rows = [["", "coef", "std err", z, "p-value", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
-    table = zip(params.index, params, bse, params / bse, estimates.pvalues)
-    for (name, value, error, t, p), ends in zip(table, intervals.to_numpy()):
-        cells = [f"{error:.4g}", f"{t:.2f}", format_pvalue(p), *(f"{end:.4g}" for end in ends)]
-        if not error > 0:
-            cells = [""] * len(cells)
-        cells[2] = own.get(name, cells[2]).removeprefix("p ")
-        rows.append([str(name), f"{value:.5g}", *cells])
-    return rows
+def _describe_method(analysis: Analysis, alpha: float) -> str:
+    tail = analysis.tail
+    text = _METHODS[tail.method]
+    if tail.method == "mc":
+        lower, upper = analysis.pvalue_interval(alpha)
+        text += f"; exact {100 * (1 - alpha):g}% interval [{lower:.3g}, {upper:.3g}]"
+    elif tail.method == "importance":
+        text += f", {tail.n_sim} draws, effective sample size {tail.ess:.0f}"
+        if analysis.null.simulate == "gaussian":
+            text += ", of the limiting field"
+    return text
 
 
-def note_texts(analysis: Analysis) -> list[str]:
-    """The diagnostics' findings, with those that were raised marked."""
-    return _marked(analysis.notes)
+def _extrapolation_notes(outcome: Outcome) -> list[str]:
+    """Say what it means for the p-value if no null maximum reached the statistic."""
+    analysis = outcome.analysis
+    if not _beyond_all_maxima(analysis):
+        return []
+    # Importance sampling needs a likelihood, which a result without estimates did not have.
+    can_sample = outcome.estimates is not None
 
-
-def _marked(notes: Sequence[Note]) -> list[str]:
-    return [("Warning: " if note.warning else "") + note.text for note in notes]
-
-
-def note_rows(notes: list[str]) -> list[list[str]]:
-    """Numbered notes under a heading."""
-    return [["Notes:", ""], *wrapped([(f"[{i}]".ljust(6), t) for i, t in enumerate(notes, 1)])]
-
-
-def summarize(res: Outcome, alpha: float) -> "Summary":
-    """Build the summary of one result."""
-    inputs.probability(alpha, "alpha")
-    blocks = [(wrapped(_heading(res, alpha)), False), (_significance(res.analysis), True)]
-    blocks.append((wrapped(_calibration(res.analysis, alpha)), False))
-    notes = note_texts(res.analysis)
-    if res.analysis.tail.method == "mc" and _beyond_maxima(res.analysis):
-        further = "more of them" if res.estimates is None else "importance sampling"
-        notes.append(f"No null maximum reached the statistic. Use {further} to go further.")
-    elif res.analysis.method == "ec" and _beyond_maxima(res.analysis):
-        notes.append(
-            "The statistic lies beyond every null maximum, so the p-value is an extrapolation."
-            + (" Importance sampling checks it." if res.estimates is not None else "")
-        )
-    if res.estimates is not None:
-        own = dict.fromkeys(res.estimates.effects, pvalue_text(res.analysis))
-        blocks.append(
-            (_coefficients(res.estimates, res.estimates.conf_int(alpha), own, alpha), True)
-        )
-        notes.append(
-            "Standard errors and intervals take theta-hat as known. The p-value of "
-            f"{', '.join(res.estimates.effects)} is the global one."
-            + " Those of res.refined allow for theta."
-            * (res.refinement_if_any() is not None)
-        )
-    if notes:
-        blocks.append((note_rows(notes), False))
-    return assemble("TOHM Global Significance Test", blocks)
-
-
-Blocks = list[tuple[list[list[str]], bool]]
-
-
-def _joint(tests: Sequence[Outcome], slopes: pd.DataFrame | None, alpha: float) -> Blocks:
-    """The places, coefficients and slopes of the refined fit of the last of some tests."""
-    last, fit = tests[-1], tests[-1].refinement
-    rows = [
-        (f"Effect {k}:" if len(fit.effects) > 1 else "Place:", places.describe(last, fit, e, alpha))
-        for k, e in enumerate(fit.effects, 1)
-    ]
-    rows.append(("Log-lik.:", f"fit {fit.estimates.llf:.3f}, null {fit.estimates.llnull:.3f}"))
-    own = {name: "" for effect in fit.effects for name in effect.coefficients}
-    for effect, test in zip(fit.effects[::-1], tests[::-1]):
-        own |= dict.fromkeys(effect.coefficients, pvalue_text(test.analysis))
-    table = _coefficients(fit.estimates, places.conf_int(fit, alpha), own, alpha)
-    coordinates = {place.name for _, _, place in places.labelled(fit)}
-    blocks = [(wrapped(rows), False), ([r for r in table if r[0] not in coordinates], True)]
-    if slopes is not None and slopes["slope"].any():
-        lines = [["segment", "slope", "std err", *table[0][-2:]]]
-        for start, end, *numbers in slopes.itertuples(index=False):
-            vague = isinstance(start, pd.Timestamp) and (end - start).days > 100
-            span = f"{format_value(start, vague)} to {format_value(end, vague)}"
-            lines.append([span, *(f"{number:.4g}" for number in numbers)])
-        blocks.append((lines, True))
-    return blocks
-
-
-def _identity(res: Outcome) -> list[tuple[str, str]]:
-    words, nobs = res.description, res.estimates and res.estimates.nobs
-    return [("Model:", words.model), ("Data:", f"{words.endog}, {nobs} observations")]
-
-
-_ALLOWS = (
-    "Errors and intervals allow for the places having been estimated, and suppose that the effects "
-    "are real. An effect's p-value is the global one of the test that found it."
-)
-
-
-def of_refinement(tests: Sequence[Outcome], slopes: pd.DataFrame | None, alpha: float) -> "Summary":
-    """Build the summary of a refined fit."""
-    notes = [*_marked(tests[-1].refinement.notes), _ALLOWS]
-    blocks = [(wrapped(_identity(tests[-1])), False), *_joint(tests, slopes, alpha)]
-    return assemble("TOHM Refined Fit", [*blocks, (note_rows(notes), False)])
-
-
-def of_chain(chain: SequentialTests, slopes: pd.DataFrame | None, alpha: float) -> "Summary":
-    """Build the summary of a sequence of tests."""
-    first, count = chain.tests[0], len(chain.found)
-    heading = [*_identity(first), ("First H0:", first.description.null)]
-    heading.append(("Each H1:", first.description.alternative))
-    heading.append(("Found:", f"{count} effect{'s' * (count != 1)}, at the level {chain.alpha:g}"))
-    table = [["Test", "theta-hat", "statistic", "global p", "sigma", "by"]]
-    for k, test in enumerate(chain.tests):
-        moving = [name for name, n in zip(test.grid.names, test.grid.shape) if n > 1]
-        analysis, at = test.analysis, format_theta(test.theta_hat[moving])
-        result = pvalue_text(analysis), sigma_text(analysis), analysis.tail.method
-        table.append([f"{k + 1} against {k}", at, f"{analysis.statistic:.3f}", *result])
-    blocks = [(wrapped(heading), False), (table, True)]
-    blocks += _joint(chain.found, slopes, alpha) if count else []
-    notes = _marked(chain.notes) + [_ALLOWS] * bool(count)
-    return assemble("TOHM Sequential Search", blocks + [(note_rows(notes), False)] * bool(notes))
+    if analysis.tail.method == "mc":
+        remedy = "importance sampling" if can_sample else "more of them"
+        return [f"No null maximum reached the statistic. Use {remedy} to go further."]
+    if analysis.method == "ec":
+        note = "The statistic lies beyond every null maximum, so the p-value is an extrapolation."
+        if can_sample:
+            note += " Importance sampling checks it."
+        return [note]
+    return []

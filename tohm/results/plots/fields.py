@@ -1,186 +1,150 @@
-"""The field and its excursion sets."""
+"""The observed field, with theta-hat and the levels of global significance."""
 
-import contextlib
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import ListedColormap, PowerNorm
 from matplotlib.figure import Figure
 from scipy import special
 
 from tohm import inputs
-from tohm.geometry.euler import euler_characteristic
-from tohm.geometry.graph import excursion_graph
-from tohm.geometry.grid import Grid
+from tohm.inference.analysis import Analysis
 from tohm.results.formatting import format_value
-from tohm.results.plots import style
-from tohm.results.plots.style import BLUE, GREY, ORANGE, RED, canvas, finish, literal
+from tohm.results.plots import grid_axes, style
+from tohm.results.plots.style import CYCLE, GREY, RED, canvas, literal
 from tohm.results.records import Outcome
 
-_MOST_LINES = 6
+#: A second axis of up to this many values gets a line for each, since each has its own colour.
+_MAX_LINES = len(CYCLE)
+#: Beside lines, levels after the first are drawn only up to this multiple of the statistic.
+#: Higher ones would flatten the field.
+_MAX_LEVEL_RATIO = 1.5
+#: The line styles of successive levels.
+_DASHES = (":", "--", "-.", "-")
 
 
-def _moving(grid: Grid) -> list[str]:
-    return [name for name, length in zip(grid.names, grid.shape) if length > 1] or [grid.names[0]]
+class _Level(NamedTuple):
+    """The `value` of the statistic that has some global significance, and how it is drawn."""
+
+    value: float
+    label: str
+    dashes: str
 
 
-def _project(values: np.ndarray, grid: Grid, shown: list[str]) -> np.ndarray:
-    """Maximise over the axes that are not shown, and order the rest as shown."""
-    moved = np.moveaxis(values, [grid.names.index(name) for name in shown], range(len(shown)))
-    return np.fmax.reduce(moved.reshape(*moved.shape[: len(shown)], -1), axis=-1)
-
-
-def _value_label(res: Outcome) -> str:
-    form = {"two-sided": "|{}|", "greater": "{}", "less": "-({})"}[res.analysis.spec.alternative]
-    return form.format(res.description.statistic)
-
-
-def field(
-    res: Outcome, ax: Axes | None, sigmas: tuple[float, ...], axes: tuple[str, ...] | None
+def plot_field(
+    outcome: Outcome, ax: Axes | None, sigmas: tuple[float, ...], axes: tuple[str, ...] | None
 ) -> Figure:
-    """Draw lines for one axis, or for two if the second is discrete, and else a map."""
-    grid, spec = res.grid, res.analysis.spec
-    if axes is None:
-        shown = sorted(_moving(grid), key=lambda name: name in spec.discrete)[:2]
-    else:
-        shown = [axes] if isinstance(axes, str) else list(axes)
-    if not 1 <= len(set(shown)) == len(shown) <= 2 or not set(shown) <= set(grid.names):
-        raise ValueError(f"axes must be one or two of {grid.names}, not {axes!r}")
-    values = _project(spec.orient(res.field), grid, shown)
-    peak = {name: axis[i] for (name, axis), i in zip(grid.axes.items(), res.analysis.observed.peak)}
-    label = _value_label(res)
-    height = spec.orient(res.field)[res.analysis.observed.peak]
-    if hidden := [name for name in _moving(grid) if name not in shown]:
+    """Draw lines for one axis, or for two if the second is discrete or short, and else a map."""
+    grid = outcome.grid
+    spec = outcome.analysis.spec
+    shown = _shown_axes(outcome, axes)
+    values = grid_axes.project(spec.orient(outcome.field), grid, shown)
+    levels = _levels(outcome.analysis, sigmas)
+
+    label = grid_axes.value_label(outcome)
+    hidden = [name for name in grid_axes.searched_axes(grid) if name not in shown]
+    if hidden:
         label += f", maximised over {', '.join(hidden)}"
-    levels = {}
-    for sigma in np.sort(inputs.array(sigmas, "sigmas").ravel()):
-        with contextlib.suppress(ValueError):  # past the reach of direct simulation
-            levels[rf"global {sigma:g}$\sigma$"] = res.analysis.critical_value(special.ndtr(-sigma))
-    ax, x = canvas(ax), grid.axes[shown[0]]
-    if len(shown) == 1 or shown[1] in spec.discrete or values.shape[1] <= _MOST_LINES:
-        for k, line in enumerate(values.reshape(len(x), -1).T):
-            name = f"{shown[1]} = {format_value(grid.axes[shown[1]][k])}" if shown[1:] else "field"
-            ax.plot(x, line, color=style.CYCLE[k % len(style.CYCLE)], label=literal(name))
-        for k, (name, level) in enumerate(levels.items()):
-            if k == 0 or level < 1.5 * res.analysis.statistic:
-                ax.axhline(level, color=GREY, lw=1, ls=style.DASHES[k % 4], label=name)
-        ax.plot([peak[shown[0]]], [height], "v", color=RED, label=r"$\hat\theta$")
-        return _finish(ax, res, shown[:1], label)
-    y, norm = grid.axes[shown[1]], None if res.analysis.spec.law.symmetric else PowerNorm(0.5)
-    image = ax.pcolormesh(x, y, values.T, cmap="cividis", norm=norm, rasterized=True)
-    bar = ax.figure.colorbar(image, ax=ax, label=literal(label))
-    for k, (name, level) in enumerate(levels.items()):
-        if level < res.analysis.statistic:
-            dash = style.DASHES[k % 4]
-            for colour, width, kind in (
-                ("white", 3, "-"),
-                ("black", 1.3, dash),
-            ):  # seen on any colour
-                ax.contour(
-                    x, y, values.T, [level], colors=colour, linewidths=width, linestyles=kind
-                )
-                bar.ax.axhline(level, color=colour, lw=width, ls=kind)
-            ax.plot([], [], color="black", ls=dash, label=name)
-    marker = {"ms": 14, "mfc": "none", "mec": RED, "mew": 2}
-    ax.plot([peak[shown[0]]], [peak[shown[1]]], "o", label=r"$\hat\theta$", **marker)  # type: ignore[arg-type]
-    return _finish(ax, res, shown)
 
-
-def _finish(ax: Axes, res: Outcome, shown: list[str], *value: str) -> Figure:
-    """Name the pieces along an axis that has them, and give a map its true shape."""
-    grid, labels = res.grid, [res.grid.label(name) for name in shown]
-    if (pieces := grid.pieces) is not None and pieces.axis in shown:
-        k, along = shown.index(pieces.axis), grid.values[pieces.axis]
-        middles = [along[pieces.span(n)[[0, -1]]].mean() for n in range(len(pieces.labels))]
-        (ax.xaxis, ax.yaxis)[k].set_ticks(middles, [literal(str(name)) for name in pieces.labels])
-        labels[k] = f"{labels[k]}, by {pieces.name}"
-    elif (plane := res.description.plane) is not None and set(shown) == set(plane[:2]):
-        ax.set_aspect(plane[2] if shown[0] == plane[0] else 1 / plane[2])
-    elif len(shown) == 2 and not value and _square(grid, shown):
-        ax.set_aspect(1)
-    return finish(ax, *labels, *value, below=True)
-
-
-def _square(grid: Grid, shown: list[str]) -> bool:
-    """Whether two axes are in one unit with the same step, as those of an image are."""
-    x, y = (np.abs(np.diff(grid.values[name])) for name in shown)
-    alike = len({str(grid.units.get(name)) for name in shown}) == 1 and not grid.zones
-    return (
-        alike
-        and 0.25 <= len(x) / max(len(y), 1) <= 4
-        and np.allclose(np.append(x, y), x[0], 1e-3, 0)
-    )
-
-
-def excursion(res: Outcome, ax: Axes | None, c: float, show: str) -> Figure:
-    """Draw the excursion set; for a two-sided test, both of them."""
-    c = inputs.number(c, "c")
-    inputs.choice(show, "show", ("auto", "set", "mesh", "graph"))
-    grid, spec, shown = res.grid, res.analysis.spec, _moving(res.grid)
-    if len(shown) > 2 and show not in ("auto", "graph"):
-        raise ValueError("beyond two dimensions an excursion set can only be shown as a graph")
-    if show == "auto":
-        show = "mesh" if grid.size <= 3000 else "set"
-    sides = [sign * res.field for sign in spec.signs]
-    euler = sum(euler_characteristic(side, c, grid) for side in sides)
     ax = canvas(ax)
-    ax.set_title(literal(f"{_value_label(res)} ≥ {c:g}: Euler characteristic {euler}"))
-    if len(shown) > 2:
-        return _abstract_graph(sides, c, grid, ax)
-    x, values = grid.axes[shown[0]], _project(spec.orient(res.field), grid, shown)
-    if len(shown) == 1:
-        ax.plot(x, values, color=GREY, label="field")
-        ax.axhline(c, color="black", lw=0.8, ls="--", label="threshold")
-        inside = np.where(values >= c, values, np.nan)
-        ax.plot(x, inside, ".-" if show != "set" else "-", color=BLUE, lw=2, label="excursion set")
-        return _finish(ax, res, shown, _value_label(res))
-    shade = np.where(np.isnan(values), np.nan, values >= c).T
-    colours = ListedColormap(["#eeeeee", BLUE if show == "set" else "#cfe6f5"])
-    ax.pcolormesh(x, grid.axes[shown[1]], shade, cmap=colours, vmin=0, vmax=1, rasterized=True)
-    if show != "set":
-        flat = Grid({k: grid.values[k] for k in shown}, periodic=set(grid.periodic) & set(shown))
-        for k, side in enumerate(sides):
-            _mesh(_project(side, grid, shown), c, flat, ax, show == "graph", labelled=k == 0)
-    if shown[1] in spec.discrete:
-        ax.set_yticks(grid.values[shown[1]])
-    return _finish(ax, res, shown)
+    if len(shown) == 1 or shown[1] in spec.discrete or values.shape[1] <= _MAX_LINES:
+        _draw_lines(ax, outcome, shown, values, levels)
+        return grid_axes.finish_lines(ax, grid, shown[0], label)
+    _draw_map(ax, outcome, shown, values, levels, label)
+    return grid_axes.finish_map(ax, outcome, shown)
 
 
-def _mesh(
-    values: np.ndarray, c: float, grid: Grid, ax: Axes, diagonals: bool, labelled: bool
+def _shown_axes(outcome: Outcome, axes: tuple[str, ...] | None) -> list[str]:
+    """The axes that the user named, checked; by default the first two, continuous ones first."""
+    grid = outcome.grid
+    if axes is None:
+        discrete = outcome.analysis.spec.discrete
+        return sorted(grid_axes.searched_axes(grid), key=lambda name: name in discrete)[:2]
+
+    shown = [axes] if isinstance(axes, str) else list(axes)
+    distinct = len(set(shown)) == len(shown)
+    if len(shown) not in (1, 2) or not distinct or not set(shown) <= set(grid.names):
+        raise ValueError(f"axes must be one or two of {grid.names}, not {axes!r}")
+    return shown
+
+
+def _levels(analysis: Analysis, sigmas: tuple[float, ...]) -> list[_Level]:
+    """The critical values at some global significances, lowest first."""
+    values = {}
+    for sigma in np.sort(inputs.array(sigmas, "sigmas").ravel()):
+        try:
+            values[rf"global {sigma:g}$\sigma$"] = analysis.critical_value(special.ndtr(-sigma))
+        except ValueError:
+            # This significance is past the reach of direct simulation.
+            continue
+    return [
+        _Level(value=value, label=label, dashes=_DASHES[k % len(_DASHES)])
+        for k, (label, value) in enumerate(values.items())
+    ]
+
+
+def _peak_index(outcome: Outcome, name: str) -> int:
+    """The index of theta-hat along one axis."""
+    return outcome.analysis.observed.peak[outcome.grid.names.index(name)]
+
+
+def _draw_lines(
+    ax: Axes, outcome: Outcome, shown: list[str], values: np.ndarray, levels: list[_Level]
 ) -> None:
-    x, y = grid.values.values()  # matplotlib also counts dates in days since 1970
-    inside, prefix = values >= c, "" if labelled else "_"
-    corners = np.argwhere(inside[:-1, :-1] & inside[1:, :-1] & inside[:-1, 1:] & inside[1:, 1:])
-    around = ((0, 0), (1, 0), (1, 1), (0, 1))
-    squares = [[(x[i + a], y[j + b]) for a, b in around] for i, j in corners]
-    ax.add_collection(PolyCollection(squares, fc=ORANGE, alpha=0.5, label=prefix + "squares"))
-    edges = excursion_graph(values, c, grid).edges(data="axes")
-    for span, name, dash in ((1, "edges", "-"), (2, "diagonals", ":"))[: 1 + diagonals]:
-        lines = [
-            [(x[u[0]], y[u[1]]), (x[v[0]], y[v[1]])]
-            for u, v, axes in edges
-            if len(axes) == span and np.abs(np.subtract(u, v)).max() == 1
-        ]
-        ax.add_collection(LineCollection(lines, color=BLUE, lw=0.9, ls=dash, label=prefix + name))
-    i, j = np.nonzero(inside)
-    ax.plot(x[i], y[j], ".", color="black", ms=3, label=prefix + "vertices")
+    """Draw the field along the first shown axis, once for each value of any second one."""
+    analysis = outcome.analysis
+    coordinates = outcome.grid.axes
+    x = coordinates[shown[0]]
+
+    if len(shown) == 1:
+        labels = ["field"]
+    else:
+        labels = [f"{shown[1]} = {format_value(value)}" for value in coordinates[shown[1]]]
+    lines = values.reshape(len(x), -1).T
+    for k, (line, label) in enumerate(zip(lines, labels)):
+        ax.plot(x, line, color=CYCLE[k % len(CYCLE)], label=literal(label))
+
+    for k, level in enumerate(levels):
+        if k == 0 or level.value < _MAX_LEVEL_RATIO * analysis.statistic:
+            ax.axhline(level.value, color=GREY, lw=1, ls=level.dashes, label=level.label)
+
+    # For a robust score the height at theta-hat need not be the statistic.
+    peak_x = x[_peak_index(outcome, shown[0])]
+    peak_height = analysis.spec.orient(outcome.field)[analysis.observed.peak]
+    ax.plot([peak_x], [peak_height], "v", color=RED, label=r"$\hat\theta$")
 
 
-def _abstract_graph(sides: list[np.ndarray], c: float, grid: Grid, ax: Axes) -> Figure:
-    """Lay the mesh out by an oblique projection of its indices."""
-    angles = np.array([0, np.pi / 2, *np.linspace(0.5, 2.6, max(len(grid.shape) - 2, 2))])
-    order = np.argsort(np.array(grid.shape) == 1, kind="stable")
-    view = np.zeros((len(grid.shape), 2))
-    view[order] = np.column_stack([np.cos(angles), np.sin(angles)])[: len(order)]
-    view[order[2:]] *= 0.37
-    for side in sides:
-        graph = excursion_graph(side, c, grid)
-        lines = [
-            np.array([u, v]) @ view for u, v, axes in graph.edges(data="axes") if len(axes) == 1
-        ]
-        ax.add_collection(LineCollection(lines, color=BLUE, lw=0.8))
-        ax.plot(*(np.reshape(list(graph), (-1, len(view))) @ view).T, ".", color="black", ms=3)
-    first, second, *rest = _moving(grid)
-    return finish(ax, f"{first} (index; {', '.join(rest)} drawn obliquely)", f"{second} (index)")
+def _draw_map(
+    ax: Axes,
+    outcome: Outcome,
+    shown: list[str],
+    values: np.ndarray,
+    levels: list[_Level],
+    label: str,
+) -> None:
+    """Draw the field in colour over two axes, with a contour at each level that it passes."""
+    analysis = outcome.analysis
+    x_name, y_name = shown
+    x = outcome.grid.axes[x_name]
+    y = outcome.grid.axes[y_name]
+
+    # A field without a sign is a squared quantity, so its colours follow its root.
+    norm = None if analysis.spec.law.symmetric else style.root_scale()
+    image = ax.pcolormesh(x, y, values.T, cmap=style.COLOUR_MAP, norm=norm, rasterized=True)
+    colour_bar = ax.figure.colorbar(image, ax=ax, label=literal(label))
+
+    def contour(value: float, colour: str, width: float, dashes: str) -> None:
+        ax.contour(x, y, values.T, [value], colors=colour, linewidths=width, linestyles=dashes)
+        colour_bar.ax.axhline(value, color=colour, lw=width, ls=dashes)
+
+    for level in levels:
+        if level.value < analysis.statistic:
+            # A black line on a wider white one shows on any colour.
+            contour(level.value, "white", width=3, dashes="-")
+            contour(level.value, "black", width=1.3, dashes=level.dashes)
+            # A contour has no entry in the legend, so an empty line stands for it.
+            ax.plot([], [], color="black", ls=level.dashes, label=level.label)
+
+    peak_x = x[_peak_index(outcome, x_name)]
+    peak_y = y[_peak_index(outcome, y_name)]
+    ax.plot([peak_x], [peak_y], "o", ms=14, mfc="none", mec=RED, mew=2, label=r"$\hat\theta$")

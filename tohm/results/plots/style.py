@@ -1,22 +1,43 @@
 """What all figures share. The colours are Okabe and Ito's, safe for colour-blind readers."""
 
-from typing import Any
-
 from matplotlib import dates
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-BLUE, ORANGE, GREEN = "#0072B2", "#E69F00", "#009E73"
-RED, PURPLE, SKY = "#D55E00", "#CC79A7", "#56B4E9"
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
 GREY = "#555555"
+#: The colours of successive lines.
 CYCLE = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED)
-DASHES = (":", "--", "-.", "-")
+#: The colour scale of maps.
+COLOUR_MAP = "cividis"
+
+#: The size of a figure of one panel, and of two side by side, in inches.
+FIGURE_SIZE = (6.4, 4.4)
+TWO_PANEL_SIZE = (10, 4.4)
+
+#: Where the top of a legend below the axes goes, in units of the axes: clear of their label.
+_LEGEND_BELOW = (0.5, -0.14)
+#: The columns of such a legend.
+_LEGEND_COLUMNS = 4
 
 
 def canvas(ax: Axes | None) -> Axes:
     """The given axes, or those of a new figure."""
-    return ax or plt.subplots(figsize=(6.4, 4.4), layout="constrained")[1]
+    if ax is None:
+        _, ax = plt.subplots(figsize=FIGURE_SIZE, layout="constrained")
+    return ax
+
+
+def root_scale() -> PowerNorm:
+    """A colour scale in the square root, on which one high peak does not hide all the rest."""
+    return PowerNorm(gamma=0.5)
 
 
 def literal(text: str) -> str:
@@ -24,18 +45,33 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def finish(ax: Axes, xlabel: str, ylabel: str, *, below: bool = False) -> Figure:
-    """Label the axes and add the legend: under a map, which it would hide, or else inside."""
+def finish(ax: Axes, xlabel: str, ylabel: str, *, legend_below: bool = False) -> Figure:
+    """Label the axes, add the legend, and return the figure.
+
+    The legend goes inside the axes, or below them where it would hide a map or a field.
+    """
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
     for axis in (ax.xaxis, ax.yaxis):
-        if isinstance(locator := axis.get_major_locator(), dates.AutoDateLocator):
+        locator = axis.get_major_locator()
+        if isinstance(locator, dates.AutoDateLocator):
             axis.set_major_formatter(dates.ConciseDateFormatter(locator, locator.tz))
-    if labels := ax.get_legend_handles_labels()[1]:
-        under: dict[str, Any] = {
-            "loc": "upper center",
-            "bbox_to_anchor": (0.5, -0.14),
-            "frameon": False,
-        }
-        under |= {"ncols": 5 if len(labels) == 5 else 4, "columnspacing": 1}
-        ax.legend(fontsize="small", **(under if below else {"framealpha": 0.9}))
+
+    _, labels = ax.get_legend_handles_labels()
+    if labels and legend_below:
+        columns = _LEGEND_COLUMNS
+        if len(labels) == columns + 1:
+            # One more entry is squeezed in, and not left alone on a second row.
+            columns += 1
+        ax.legend(
+            fontsize="small",
+            loc="upper center",
+            bbox_to_anchor=_LEGEND_BELOW,
+            frameon=False,
+            ncols=columns,
+            columnspacing=1,
+        )
+    elif labels:
+        ax.legend(fontsize="small", framealpha=0.9)
+
+    # The axes may be in a subfigure, whose own `figure` is the whole one.
     return ax.figure.figure  # type: ignore[return-value]
