@@ -87,6 +87,13 @@ class _Bounds(NamedTuple):
     unit: np.ndarray
 
 
+class _Stopping(NamedTuple):
+    """The gain below which a search ends, and that below which it ends once a step has failed."""
+
+    converged_gain: float = CONVERGED_GAIN
+    noise_gain: float = 0.0
+
+
 class _Iterates(NamedTuple):
     """The best point so far of each problem, with its gain and its trust radius."""
 
@@ -190,6 +197,7 @@ def _advance(
     hessian: np.ndarray,
     best: _Iterates,
     bounds: _Bounds,
+    stopping: _Stopping,
 ) -> int:
     """Accept or reject the `trial` point of each `active` problem, and choose its next one.
 
@@ -208,7 +216,8 @@ def _advance(
         moved = 0.0
         for k in range(size):
             moved = max(moved, abs(trial[row, k] - x[k]) / bounds.unit[k])
-        if value[row] >= best.value[problem]:
+        accepted = value[row] >= best.value[problem]
+        if accepted:
             best.value[problem] = value[row]
             best.radius[problem] = max(best.radius[problem], _RADIUS_GROWTH * moved)
             for k in range(size):
@@ -228,7 +237,10 @@ def _advance(
             length = min(length, best.radius[problem] * bounds.unit[k] / (abs(step[k]) + _TINY))
         best.gain[problem] = gain
 
-        if gain > CONVERGED_GAIN and length * gain > _FUTILE_GAIN:
+        least_gain = stopping.converged_gain
+        if not accepted:
+            least_gain = max(least_gain, stopping.noise_gain)
+        if gain > least_gain and length * gain > _FUTILE_GAIN:
             _take_step(x, step, length, bounds, trial[unfinished])
             active[unfinished] = problem
             unfinished += 1
@@ -236,7 +248,12 @@ def _advance(
 
 
 def _iterate(
-    evaluate: Evaluate, start: np.ndarray, low: np.ndarray, high: np.ndarray, unit: np.ndarray
+    evaluate: Evaluate,
+    start: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    unit: np.ndarray,
+    stopping: _Stopping,
 ) -> _Iterates:
     """Take steps until every problem has finished."""
     count, size = start.shape
@@ -255,7 +272,7 @@ def _iterate(
         if not len(active):
             break
         value, gradient, hessian = evaluate(active, trial)
-        unfinished = _advance(active, trial, value, gradient, hessian, best, bounds)
+        unfinished = _advance(active, trial, value, gradient, hessian, best, bounds, stopping)
         active = active[:unfinished]
         trial = trial[:unfinished]
     return best
@@ -265,7 +282,7 @@ def maximize(
     evaluate: Evaluate, start: np.ndarray, low: np.ndarray, high: np.ndarray, unit: np.ndarray
 ) -> Maxima:
     """Climb from each row of `start`. The first step moves no coordinate by more than `unit`."""
-    best = _iterate(evaluate, start, low, high, unit)
+    best = _iterate(evaluate, start, low, high, unit, _Stopping())
     converged = (best.gain < ACCEPTABLE_GAIN) & np.isfinite(best.value)
     return Maxima(best.x, best.value, best.hessian, stalled=~converged)
 
@@ -276,11 +293,16 @@ def maximize_one(
     low: np.ndarray,
     high: np.ndarray,
     acceptable_gain: float = ACCEPTABLE_GAIN,
+    *,
+    converged_gain: float = CONVERGED_GAIN,
+    noise_gain: float = 0.0,
 ) -> OptimizeResult:
     """`maximize` for a single function, in coordinates in which 1 is a long way.
 
     `evaluate` takes one point, and gives its value, gradient and Hessian. Where those are only
-    approximate, the search cannot get as close, and needs a larger `acceptable_gain`.
+    approximate, the search cannot get as close, and needs a larger `acceptable_gain`. Its
+    `noise_gain` is then the gain that their error alone can promise: a step that promised less and
+    failed ends the search, since shorter ones would fail too.
     """
 
     def as_batch(_: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -289,7 +311,8 @@ def maximize_one(
             value = np.nan  # which is never accepted
         return np.array([value]), np.array([gradient]), np.array([hessian])
 
-    best = _iterate(as_batch, start[None], low, high, unit=np.ones(len(start)))
+    unit = np.ones(len(start))
+    best = _iterate(as_batch, start[None], low, high, unit, _Stopping(converged_gain, noise_gain))
     x = best.x[0]
     gradient = best.gradient[0]
     pinned = ((x <= low) & (gradient <= 0)) | ((x >= high) & (gradient >= 0))
