@@ -179,7 +179,7 @@ def test_the_limit_has_the_correlations_of_the_scores(profile, rng):
     search = held._search(DISC.grid(0.5))
     limit, points = search.limit(), search.grid.to_frame().to_numpy()
     loadings = np.array([limit.loading(k)[0] for k in range(len(points))])
-    found = np.array([limit.scores(row) for row in loadings])
+    found = np.array([limit.scores(row)[0] for row in loadings])
     np.testing.assert_allclose(found, loadings @ loadings.T, atol=1e-9)
     x, y, w = mesh(DISC, 100)
     rate, shape = fit.predict(np.c_[x, y]), profile or (lambda d: np.exp(-d * d / 2))

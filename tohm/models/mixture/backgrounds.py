@@ -6,7 +6,10 @@ import numpy as np
 
 from tohm import inputs
 
+#: The highest degree. On a map it has 91 coefficients, all refitted at every grid point.
 MAX_DEGREE = 12
+#: The fewest events for each coefficient. This is a rule of thumb: with fewer, the polynomial
+#: follows single events, and its fit may have no maximum.
 _EVENTS_PER_TERM = 5
 
 
@@ -32,27 +35,32 @@ class LogPolynomial:
     """
 
     def __init__(self, degree: int, times: Any = None) -> None:
-        self.degree, self.times = inputs.whole_number(degree, "degree", 0), times
+        self.degree = inputs.whole_number(degree, "degree", 0)
         if self.degree > MAX_DEGREE:
             raise ValueError(f"degree must be at most {MAX_DEGREE}, not {degree!r}")
         if isinstance(times, LogPolynomial):
             raise ValueError("times must be a known shape, not another LogPolynomial")
+        self.times = times
 
     def __repr__(self) -> str:
-        return f"LogPolynomial({self.degree}{', times=...' * (self.times is not None)})"
+        if self.times is None:
+            return f"LogPolynomial({self.degree})"
+        return f"LogPolynomial({self.degree}, times=...)"
 
 
 def polynomial_words(degree: int, known: str) -> str:
     """Describe a log-polynomial times the shape that is described as `known`."""
-    return f"a log-polynomial of degree {degree}" + f" times {known}" * (known != "uniform")
+    polynomial = f"a log-polynomial of degree {degree}"
+    return polynomial if known == "uniform" else f"{polynomial} times {known}"
 
 
 def require_events(degree: int, terms: int, n: float) -> None:
     """Refuse a polynomial with more `terms`, beside its constant, than `n` events can fix."""
-    if n < _EVENTS_PER_TERM * terms:
+    needed = _EVENTS_PER_TERM * terms
+    if n < needed:
         raise ValueError(
             f"degree={degree} is too high for the data: its {terms} coefficients need at least "
-            f"{_EVENTS_PER_TERM * terms} events, and there are {n:g}"
+            f"{needed} events, and there are {n:g}"
         )
 
 
@@ -79,35 +87,54 @@ class Template:
     """
 
     def __init__(self, values: Any, variances: Any = None) -> None:
+        #: The edges as they were given, or None if the bins are the data's. The model reads them,
+        #: since it knows the data's unit.
         self.edges: Any = None
         if inputs.is_histogram(values):
             bins = inputs.from_histogram(values, "the template", 1)
-            values, self.edges = bins.values[bins.order], bins.edges[0][bins.order]
+            values = bins.values[bins.order]
+            self.edges = bins.edges[0][bins.order]
             if variances is None and bins.variances is not None:
                 variances = bins.variances[bins.order]
         elif isinstance(values, tuple) and len(values) == 2 and inputs.ndim(values[1]) == 1:
             values, self.edges = values
-        if not inputs.units.is_count(unit := inputs.unit_of(values)):
-            raise ValueError(f"a Template takes bin contents as bare numbers, not in {unit}")
-        self.values = inputs.finite(values, "values")
-        inputs.require(self.values >= 0, "values", "is negative")
-        if not self.values.any():
-            raise ValueError("the template's values are all zero")
+
+        self.values = _read_contents(values)
         if variances is None:
+            is_count = self.values == np.rint(self.values)
             advice = "Give the variances of a template that is weighted or scaled"
-            whole = self.values == np.rint(self.values)
-            inputs.require(whole, "values", "is not a whole number", advice)
+            inputs.require(is_count, "values", "is not a whole number", advice)
             variances = self.values
-        columns = inputs.as_column(values, "values"), inputs.as_column(variances, "variances")
-        first, second = (column.series.index for column in columns)
-        if all(column.labelled for column in columns) and not first.equals(second):
-            raise ValueError("the template's values and variances have different indexes")
-        self.variances = inputs.finite(variances, "variances", inputs.unit_of(variances))
-        if len(self.variances) != len(self.values):
-            raise ValueError(
-                f"the template has {len(self.values)} values but {len(self.variances)} variances"
-            )
-        inputs.require(self.variances >= 0, "variances", "is negative")
+        _require_same_index(values, variances)
+        self.variances = _read_variances(variances, len(self.values))
 
     def __repr__(self) -> str:
         return f"<Template of {len(self.values)} bins>"
+
+
+def _read_contents(values: object) -> np.ndarray:
+    unit = inputs.unit_of(values)
+    if not inputs.units.is_count(unit):
+        raise ValueError(f"a Template takes bin contents as bare numbers, not in {unit}")
+    contents = inputs.finite(values, "values")
+    inputs.require(contents >= 0, "values", "is negative")
+    if not contents.any():
+        raise ValueError("the template's values are all zero")
+    return contents
+
+
+def _require_same_index(values: object, variances: object) -> None:
+    """Refuse labelled values and variances that would be paired otherwise than by their labels."""
+    value_column = inputs.as_column(values, "values")
+    variance_column = inputs.as_column(variances, "variances")
+    both_labelled = value_column.labelled and variance_column.labelled
+    if both_labelled and not value_column.series.index.equals(variance_column.series.index):
+        raise ValueError("the template's values and variances have different indexes")
+
+
+def _read_variances(given: object, n_bins: int) -> np.ndarray:
+    variances = inputs.finite(given, "variances", inputs.unit_of(given))
+    if len(variances) != n_bins:
+        raise ValueError(f"the template has {n_bins} values but {len(variances)} variances")
+    inputs.require(variances >= 0, "variances", "is negative")
+    return variances

@@ -1,17 +1,36 @@
-"""The shape of a signal, as a function of its offset over its width."""
+"""The shape of a signal, as a function of its offset over its width.
+
+A user's profile is called once, at the `KNOTS`, and is interpolated from then on. A profile's
+*scale* is the number of widths over which it changes: the width of the Gaussian whose field is as
+smooth. Grids, moves and the resolution of two effects are all measured in it.
+"""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tohm import inputs
 
+#: The knots are evenly spaced within about this many widths of the centre, and geometrically
+#: beyond it.
 CENTRE = 0.05
-#: Offsets, in widths, at which a profile is tabulated: close at the centre, sparse in the wings.
+#: Offsets, in widths, at which a profile is tabulated. In the wings they are 0.1% apart, and they
+#: end near 100,000 widths, so that they hold the flux of a power law.
 KNOTS = CENTRE * np.sinh(np.linspace(0, 15.2, 16_384))
-#: No new effect is sought within this many of its `scale` of one that the null holds.
+#: No new effect is sought within this many of its `scale` of one that the null holds. Nearer than
+#: that, a shift and a brightening of the held effect imitate most of the new one.
 RESOLUTION = 1.5
+#: Effects whose widths differ by this factor or more are told apart even at the same position.
+_DISTINCT_WIDTH_RATIO = 2
+#: Beyond this many widths, a NaN is taken for the inf / inf of a formula that has overflowed.
+_OVERFLOW_OFFSET = 30
+#: A profile must peak within this many widths of 0, and end below this share of its peak. One that
+#: does not was most likely written as a function of the data's own coordinate.
+_MAX_PEAK_OFFSET = 10
+_MAX_END_SHARE = 1e-3
+#: A change by this share of the peak between two knots is a jump. A Gaussian's largest is 0.0007.
+_JUMP_SHARE = 0.05
 
 
 class King:
@@ -38,19 +57,22 @@ class King:
     def __repr__(self) -> str:
         return f"King({self.gamma:g})"
 
-    def __call__(self, offset: Any) -> np.ndarray:
+    def __call__(self, offset: ArrayLike) -> np.ndarray:
         squared = inputs.array(offset, "offset") ** 2
         return np.exp(-self.gamma * np.log1p(squared / (2 * self.gamma)))
 
 
-def profile_name(profile: Any) -> str:
+def profile_name(profile: object) -> str:
     """A few words for the summary."""
-    family = getattr(getattr(profile, "dist", profile), "name", None)
-    return repr(profile) if isinstance(profile, King) else str(family or "given profile")
+    if isinstance(profile, King):
+        return repr(profile)
+    # A frozen SciPy distribution keeps its family, which has the name, in `dist`.
+    family = getattr(profile, "dist", profile)
+    return str(getattr(family, "name", None) or "given profile")
 
 
-def tabulate(function: Callable[..., Any], offsets: np.ndarray) -> np.ndarray:
-    """A user's profile at some offsets, with a peak of 1."""
+def tabulate(function: Callable[..., object], offsets: np.ndarray) -> np.ndarray:
+    """A user's profile at some rising offsets, checked, and scaled to a peak of 1."""
     try:
         with np.errstate(all="ignore"):
             values = inputs.shape_function(function, "profile")(offsets.copy())
@@ -60,23 +82,36 @@ def tabulate(function: Callable[..., Any], offsets: np.ndarray) -> np.ndarray:
         ) from error
     if values.shape != offsets.shape:
         raise ValueError("profile must return one value for each offset")
-    values[np.isnan(values) & (np.abs(offsets) > 30)] = 0  # inf / inf, far out in a wing
-    if not (good := np.isfinite(values) & (values >= 0)).all():
-        at = offsets[~good][np.abs(offsets[~good]).argmin()]
-        raise ValueError(f"profile must be finite and non-negative, and is not at {at:.3g} widths")
+    values[np.isnan(values) & (np.abs(offsets) > _OVERFLOW_OFFSET)] = 0
+    _require_density(offsets, values)
+    _require_central_peak(offsets, values)
+    return values / values.max()
+
+
+def _require_density(offsets: np.ndarray, values: np.ndarray) -> None:
+    invalid = offsets[~(np.isfinite(values) & (values >= 0))]
+    if len(invalid):
+        nearest = invalid[np.abs(invalid).argmin()]
+        raise ValueError(
+            f"profile must be finite and non-negative, and is not at {nearest:.3g} widths"
+        )
     if not values.any():
         raise ValueError("profile is zero everywhere")
-    if abs(peak := offsets[values.argmax()]) > 10 or values[-1] > 1e-3 * values.max():
+
+
+def _require_central_peak(offsets: np.ndarray, values: np.ndarray) -> None:
+    peak_offset = offsets[values.argmax()]
+    end_share = values[-1] / values.max()
+    if abs(peak_offset) > _MAX_PEAK_OFFSET or end_share > _MAX_END_SHARE:
         raise ValueError(
             "profile is a function of the offset over the width, so it must peak near 0 and fall "
-            f"away; it peaks at {peak:.3g} and ends at {values[-1] / values.max():.2g} of that"
+            f"away; it peaks at {peak_offset:.3g} and ends at {end_share:.2g} of that"
         )
-    return values / values.max()
 
 
 def has_jump(values: np.ndarray) -> bool:
     """Whether a tabulated profile jumps, so that the likelihood is not smooth in the place."""
-    return bool(np.abs(np.diff(values)).max() > 0.05)
+    return bool(np.abs(np.diff(values)).max() > _JUMP_SHARE)
 
 
 def require_smooth(jumps: bool) -> None:
@@ -90,4 +125,7 @@ def require_smooth(jumps: bool) -> None:
 
 def blended(distance: np.ndarray, width: np.ndarray, held: float, scale: float) -> np.ndarray:
     """Flag the candidates that mostly repeat an effect of the width `held`, `distance` away."""
-    return (distance < RESOLUTION * scale * held) & (width < 2 * held) & (2 * width > held)
+    close = distance < RESOLUTION * scale * held
+    much_wider = width >= _DISTINCT_WIDTH_RATIO * held
+    much_narrower = _DISTINCT_WIDTH_RATIO * width <= held
+    return close & ~much_wider & ~much_narrower

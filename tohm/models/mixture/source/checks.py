@@ -1,64 +1,120 @@
-"""Compare a fitted density with the events, in cells of the region."""
+"""Compare a fitted density with the data, in cells of the region. The tests are in `misfit`."""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
+from tohm.geometry.regions import Region
 from tohm.inference.protocol import Note
 from tohm.models.mixture.misfit import Advice, Cells, check_background
 from tohm.models.mixture.source.background import Uniform
-from tohm.models.mixture.source.null import Density
-from tohm.models.mixture.source.problem import SourceProblem
+from tohm.models.mixture.source.floats import capped_exp
+from tohm.models.mixture.source.null import Density, Source
+from tohm.models.mixture.source.quadrature import NODES_PER_CELL, Nodes, RegionCells
 
-_NODES = 16_384  # that share a source's events among the cells
+#: The events in an average cell, so that most cells need no merging.
+_EVENTS_PER_CELL = 8
+#: From 18 cells, which leave some freedom after a fit, to 512, which keep the check quick.
+_FEWEST_RINGS = 3
+_MOST_RINGS = 16
+#: The nodes that share a source's events among the cells. A bright source needs many, or their
+#: error would show as a misfit.
+_SOURCE_NODES = 16_384
+#: A map's roughness is judged against the mean of a square of this many cells a side.
+_SMOOTHING_CELLS = 5
+#: Below this, the share of such a square's cells that can hold events is rounding.
+_LEAST_LIVE_SHARE = 1e-9
 
 
-def _roughness(known: Uniform, mass: np.ndarray, rings: int) -> np.ndarray:
-    """What the log of each cell's density would gain if it were the mean of its neighbours'."""
-    from scipy import ndimage
+def check_map(fit: Density, x: np.ndarray, y: np.ndarray, axes: tuple[str, str]) -> Iterator[Note]:
+    """Warn if the events at (x, y) contradict `fit`, which holds the best source."""
+    known = fit.known
+    n = len(x)
+    rings = int(np.clip(math.sqrt(n / (2 * _EVENTS_PER_CELL)), _FEWEST_RINGS, _MOST_RINGS))
+    cells = RegionCells(fit.region, rings)
+    nodes = known.cell_nodes(cells)
+    event_cells = cells.cell_of(x, y)
 
-    density = (mass / Uniform(known.region).cells(rings)[2].sum(axis=1)).reshape(rings, -1)
-    live = density > 0
-    logs = np.log(np.where(live, density, 1))
-    total, count = (ndimage.uniform_filter(part, 5, mode="nearest") for part in (logs, 1.0 * live))
-    return (live * (total / np.maximum(count, 1e-9) - logs)).ravel()
-
-
-def check_map(problem: SourceProblem, fit: Density) -> Iterator[Note]:
-    """Warn if the events contradict `fit`, which holds the best source."""
-    known, region, n = fit.known, fit.known.region, len(problem.data[0])
-    rings = int(np.clip(math.sqrt(n / 16), 3, 16))
-    size = 2 * rings**2
-    x, y, weights = known.cells(rings)
-    terms = fit.surface.terms(x.ravel(), y.ravel())
-    mass = n * weights.ravel() * np.exp(np.minimum(fit.beta @ terms, 300))
-    slopes = list((terms * mass).reshape(-1, size, 4).sum(axis=2))
-    mean, counts = (
-        slopes[0].copy(),
-        np.bincount(known.cell_of(*problem.data, rings), minlength=size),
-    )
+    background_slopes = _background_slopes(fit, nodes, n)
+    background_mean = background_slopes[0]  # the first term of the polynomial is 1
+    mean = background_mean.copy()
+    slopes = list(background_slopes)
     for source in fit.sources:
-        u, v, shares = known.source_nodes(fit.profile, source.x, source.y, source.width, _NODES)
-        u, v, shares = u[shares > 0], v[shares > 0], shares[shares > 0]
-        cell = known.cell_of(u, v, rings)
-        own = np.bincount(cell, shares, size)
-        mean += n * source.share * own
-        # A move or a change of width shifts events among the cells by about these moments.
-        moments = [*region.scaled(u, v)]
-        moments += [fit.distance(source, u, v)] * (source.widths[0] < source.widths[1])
-        slopes += [own, *(np.bincount(cell, shares * (m - m @ shares), size) for m in moments)]
-    places = np.array(region.scaled(x.ravel(), y.ravel())).reshape(2, size, 4).mean(axis=2)
+        source_slopes = _source_slopes(fit, source, cells)
+        mean += n * source.share * source_slopes[0]
+        slopes += source_slopes
 
     def where(cell: int) -> str:
-        inside = known.cell_of(*problem.data, rings) == cell
-        u, v = (part[inside] for part in problem.data) if inside.any() else (x[cell], y[cell])
-        middle = np.argmin(sum(np.abs(at - np.median(at)) for at in region.scaled(u, v)))
-        return ", ".join(f"{name}={at[middle]:.4g}" for name, at in zip(problem.axes, (u, v)))
+        inside = event_cells == cell
+        if inside.any():
+            return _central_point(fit.region, x[inside], y[inside], axes)
+        return _central_point(fit.region, nodes.x[cell], nodes.y[cell], axes)
 
-    mapped = "map" in known.description
-    rough = slopes[0] * _roughness(known, weights.sum(axis=1), rings) if mapped else None
-    cells = Cells(counts, mean, np.array(slopes), places, where, roughness=rough)
-    noisy = "smooth it, as its errors are not fitted" * mapped
-    advice = Advice.of("source", fit.surface.degree, known.description != "uniform", noisy)
-    return check_background(cells, advice)
+    roughness = None
+    noisy = ""
+    if known.is_map:
+        roughness = background_mean * _log_roughness(cells, nodes)
+        noisy = "smooth it, as its errors are not fitted"
+    scaled_nodes = np.array(fit.region.scaled(nodes.x.ravel(), nodes.y.ravel()))
+    fitted_cells = Cells(
+        counts=np.bincount(event_cells, minlength=cells.size),
+        mean=mean,
+        slopes=np.array(slopes),
+        places=scaled_nodes.reshape(2, cells.size, NODES_PER_CELL).mean(axis=2),
+        where=where,
+        roughness=roughness,
+    )
+    shape_given = not isinstance(known, Uniform)
+    advice = Advice.of("source", degree=fit.surface.degree, known=shape_given, noisy=noisy)
+    return check_background(fitted_cells, advice)
+
+
+def _background_slopes(fit: Density, nodes: Nodes, n: int) -> np.ndarray:
+    """The derivative of the background's events in each cell, with a row for each of `beta`."""
+    terms = fit.surface.terms(nodes.x.ravel(), nodes.y.ravel())
+    expected = n * nodes.weights.ravel() * capped_exp(fit.beta @ terms)
+    return (terms * expected).reshape(len(terms), -1, NODES_PER_CELL).sum(axis=2)
+
+
+def _source_slopes(fit: Density, source: Source, cells: RegionCells) -> list[np.ndarray]:
+    """The share of a source's events in each cell, and then how its place would change those.
+
+    A move shifts events about in proportion to their coordinate, and a change of width to their
+    distance. Only the directions of these changes matter.
+    """
+    nodes = fit.known.source_nodes(
+        fit.profile, source.x, source.y, source.width, _SOURCE_NODES
+    ).positive()
+    node_cells = cells.cell_of(nodes.x, nodes.y)
+    offsets = list(fit.region.scaled(nodes.x, nodes.y))
+    if source.width_range is not None:
+        offsets.append(source.distance(fit.region, nodes.x, nodes.y))
+
+    slopes = [np.bincount(node_cells, nodes.weights, minlength=cells.size)]
+    for offset in offsets:
+        centred = offset - offset @ nodes.weights
+        slopes.append(np.bincount(node_cells, nodes.weights * centred, minlength=cells.size))
+    return slopes
+
+
+def _log_roughness(cells: RegionCells, nodes: Nodes) -> np.ndarray:
+    """What the log of each cell's known density would gain if it were the mean of those around."""
+    from scipy import ndimage  # slow to import, and needed only for a map
+
+    area = cells.uniform_nodes().weights.sum(axis=1)
+    density = (nodes.weights.sum(axis=1) / area).reshape(cells.rings, cells.sectors)
+    live = density > 0
+    logs = np.log(np.where(live, density, 1))
+    # Cells in a gap add 0 to the mean of the logs, so it is divided by the share that are live.
+    mean_log = ndimage.uniform_filter(logs, _SMOOTHING_CELLS, mode="nearest")
+    live_share = ndimage.uniform_filter(live.astype(float), _SMOOTHING_CELLS, mode="nearest")
+    smooth_logs = mean_log / np.maximum(live_share, _LEAST_LIVE_SHARE)
+    return np.where(live, smooth_logs - logs, 0).ravel()
+
+
+def _central_point(region: Region, x: np.ndarray, y: np.ndarray, axes: tuple[str, str]) -> str:
+    """The point nearest the median of some, in words. A missed source draws that towards it."""
+    u, v = region.scaled(x, y)
+    central = np.argmin(np.abs(u - np.median(u)) + np.abs(v - np.median(v)))
+    return f"{axes[0]}={x[central]:.4g}, {axes[1]}={y[central]:.4g}"

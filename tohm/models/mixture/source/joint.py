@@ -1,203 +1,160 @@
-"""The likelihood of a background and some sources together, with the sources' places free.
+"""A background and some sources as one function of parameters, with the sources' places free.
 
-With the total free it is ``sum_i log rate(x_i) - integral of rate``, where the rate is n times the
-density. Events far from every source enter only through the sum of their polynomials.
+The parameters phi are `beta`, and then for each source h its log share l_h and its moves m_h:
+
+    p(x; phi) = known(x) exp(beta . terms(x)) + sum_h exp(l_h) g(x; m_h).
+
+Nothing makes p integrate to 1. It is the rate of a Poisson process over the number of events n, and
+a fit finds that its integral is 1. That spares a constraint, and the integral is simple, since each
+g is normalised:
+
+    P(phi) = sum_q weight_q exp(beta . terms_q) + sum_h exp(l_h),
+
+where q runs over the nodes of the surface's quadrature.
 """
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from tohm.geometry.regions import Pair
-from tohm.models.mixture.backgrounds import require_events
-from tohm.models.mixture.source.background import Uniform
-from tohm.models.mixture.source.null import Density, Source, Surface
-from tohm.models.mixture.source.profile import Gaussian
-from tohm.numerics.differences import derivatives, stencil
-from tohm.numerics.newton import OptimizeResult, maximize_one
+from tohm.models.mixture.held import ParameterLayout
+from tohm.models.mixture.source.floats import TINY, capped_exp
+from tohm.models.mixture.source.moves import FreeSource
+from tohm.models.mixture.source.null import Density
 
-_STEP = 0.04  # of finite differences; a smaller one would magnify the errors of the masses
-_ROAM = 5.0  # the furthest that a source may move
-_FEWEST = 1e-6  # events of a source, or of the background
+#: The fewest events of a source. It stands for none, and keeps the log of the share finite.
+_FEWEST_EVENTS = 1e-6
+#: The largest log share. A fitted share is at most 1, so this only stops a wild trial step.
+_MAX_LOG_SHARE = 1.0
 
 
-class FreeSource:
-    """A source near where it started, by its moves east and north and the log of its width.
+class JointDensity:
+    """The function p for `n` events, with parameters that are counted from the density `start`.
 
-    Moves are in units of the profile's scale. A source that is not `free` has no coordinates.
+    With `pin_last`, the last source stays where it is, and only its share is a parameter.
     """
 
-    def __init__(self, density: Density, source: Source, free: bool) -> None:
-        self.known, self.profile, self.start = density.known, density.profile, source
-        self.size = (2 + (source.widths[0] < source.widths[1])) * free
-        self.unit = source.width * self.profile.scale
-        ends = np.log(np.array(source.widths) / source.width)
-        self.low = np.array([-_ROAM, -_ROAM, ends[0]])[: self.size]
-        self.high = np.array([_ROAM, _ROAM, ends[1]])[: self.size]
-        self.gaps = None
-        if self.known.has_gaps:  # fixed nodes keep the share that the gaps take smooth
-            region = self.known.region
-            u, v, area, _ = self.profile.spiral(region, source.x, source.y, source.width, 8192)
-            inside, seen = region.contains(u, v), self.known.observable(u, v)
-            if (inside != seen).any():
-                self.gaps = region.embed(u, v), area * inside, area * seen
-
-    def places(self, moves: np.ndarray) -> np.ndarray:
-        """The coordinates and the width, as three rows, after each row of `moves`."""
-        east, north, grown = np.pad(moves, [(0, 0), (0, 3 - self.size)]).T
-        distance, bearing = self.unit * np.hypot(east, north), np.arctan2(east, north)
-        x, y = self.known.region.move(self.start.x, self.start.y, distance, bearing)
-        if math.isfinite(self.known.region.sphere):
-            x = (x - self.start.x + 180) % 360 - 180 + self.start.x
-        return np.array([x, y, self.start.width * np.exp(grown)])
-
-    def _shapes(self, places: np.ndarray, xyz: np.ndarray) -> np.ndarray:
-        region = self.known.region
-        distance = region.apart(region.embed(*places[:2])[..., None], xyz)
-        return self.profile(distance / places[2, :, None])
-
-    def masses(self, places: np.ndarray) -> np.ndarray:
-        """The integral of the profile at each of some `places`."""
-        mass = np.empty(places.shape[1])
-        for width in np.unique(places[2]):
-            at = places[2] == width
-            mass[at] = self.profile.mass(self.known.region, places[0, at], places[1, at], width)
-        if self.gaps is not None:
-            shapes = self._shapes(places, self.gaps[0])
-            mass *= shapes @ self.gaps[2] / np.maximum(shapes @ self.gaps[1], 1e-300)
-        return np.maximum(mass, 1e-300)
-
-    def reaches(self, xyz: np.ndarray) -> np.ndarray:
-        """Flag the points that it could light, wherever it moves."""
-        start, region = self.start, self.known.region
-        centre = region.embed(np.array([start.x]), np.array([start.y]))
-        reach = self.profile.reach * start.widths[1] + 1.5 * _ROAM * self.unit
-        return region.apart(centre, xyz) < reach
-
-    def expand(self, move: np.ndarray, xyz: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Its normalised density at some points, with the gradient and Hessian in the move."""
-        places = self.places(move + _STEP * stencil(self.size, mirrored=True))
-        values = self._shapes(places, xyz) / self.masses(places)[:, None]
-        return values[0], *derivatives(values, self.size, _STEP)
-
-
-class Joint:
-    """The parameters are `beta`, and then for each source the log of its share and its moves.
-
-    With `pinned`, the last source stays where it is.
-    """
-
-    def __init__(self, start: Density, data: Pair, pinned: bool = False) -> None:
-        self.start, self.surface, self.n = start, start.surface, len(data[0])
+    def __init__(self, start: Density, n: int, *, pin_last: bool = False) -> None:
+        self.start = start
+        self.surface = start.surface
+        self.n = n
         last = len(start.sources) - 1
-        self.movers = [
-            FreeSource(start, source, not (pinned and k == last))
-            for k, source in enumerate(start.sources)
+        self.sources = [
+            FreeSource(start, source, pinned=pin_last and number == last)
+            for number, source in enumerate(start.sources)
         ]
-        self.terms, self.known = self.surface.terms(*data), start.known.density(*data)
-        self.xyz = start.known.region.embed(*data)
-        lit = [mover.reaches(self.xyz) for mover in self.movers]
-        self.near = np.flatnonzero(np.any([np.zeros(self.n, bool), *lit], axis=0))
-        self.near_terms = self.terms[:, self.near]
-        self.far = self.terms.sum(axis=1) - self.near_terms.sum(axis=1)
-        self.constant = np.log(self.known).sum() - np.log(self.known[self.near]).sum()
-        ends = np.cumsum([len(start.beta), *(1 + mover.size for mover in self.movers)])
-        #: Where `beta` and each source lie among the parameters.
-        self.beta, *self.parts = (slice(a, b) for a, b in zip([0, *ends], ends))
-        self.size = int(ends[-1])
+        sizes = [1 + source.n_moves for source in self.sources]
+        self.layout = ParameterLayout(self.surface.size, sizes)
+        #: Where each source's log share lies among the parameters. Its moves follow it.
+        self.log_shares = [part.start for part in self.layout.effects]
 
-    def _near(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The near events' density, the gradient of its log, and its summed relative Hessian."""
-        terms, xyz = self.near_terms, self.xyz[:, self.near]
-        background = self.known[self.near] * np.exp(np.minimum(x[self.beta] @ terms, 300))
-        found = [mover.expand(x[part][1:], xyz) for mover, part in zip(self.movers, self.parts)]
-        shares = [math.exp(x[part.start]) for part in self.parts]
-        density = background + sum(share * own[0] for share, own in zip(shares, found)) + 1e-300
-        scores, bend = np.empty((self.size, len(density))), np.zeros((self.size, self.size))
-        scores[self.beta] = terms * (background / density)
-        bend[self.beta, self.beta] = scores[self.beta] @ terms.T
-        for part, share, (value, gradient, hessian) in zip(self.parts, shares, found):
-            scores[part] = np.vstack([value, gradient]) * (share / density)
-            block = bend[part, part]
-            block[0] = block[:, 0] = scores[part].sum(axis=1)
-            block[1:, 1:] = hessian @ (share / density)
-        return density, scores, bend
+    def starting_point(self) -> np.ndarray:
+        """The parameters at which p is `start`."""
+        phi = np.zeros(self.layout.size)
+        phi[self.layout.background] = self.start.beta
+        for index, source in zip(self.log_shares, self.start.sources):
+            phi[index] = math.log(max(source.share, _FEWEST_EVENTS / self.n))
+        return phi
 
-    def node_shares(self, x: np.ndarray) -> np.ndarray:
-        """The background's share of the events at each node of the quadrature."""
-        return self.surface.weights * np.exp(np.minimum(x[self.beta] @ self.surface.nodes, 300))
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and the upper bounds of the parameters."""
+        low = np.full(self.layout.size, -np.inf)
+        high = np.full(self.layout.size, np.inf)
+        for part, source in zip(self.layout.effects, self.sources):
+            low[part] = [math.log(_FEWEST_EVENTS / self.n), *source.low]
+            high[part] = [_MAX_LOG_SHARE, *source.high]
+        return low, high
 
-    def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """The log-likelihood of the normalised density, where it is one, with its derivatives."""
-        (density, scores, bend), nodes = self._near(x), self.surface.nodes
-        expected, logs = self.n * self.node_shares(x), [part.start for part in self.parts]
-        counts = self.n * np.exp(x[logs])
-        gradient, hessian = scores.sum(axis=1), bend - scores @ scores.T
-        gradient[self.beta] += self.far - nodes @ expected
-        hessian[self.beta, self.beta] -= (nodes * expected) @ nodes.T
-        gradient[logs] -= counts
-        hessian[logs, logs] -= counts
-        value = np.log(density).sum() + x[self.beta] @ self.far + self.constant
-        return value + (self.n - expected.sum() - counts.sum()), gradient, hessian
+    def node_counts(self, phi: np.ndarray) -> np.ndarray:
+        """The background events that are expected at each node of the quadrature."""
+        return self.n * self.surface.node_shares(phi[self.layout.background])
 
-    def scores(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The density at every event, and the gradient of its log, a row for each parameter."""
-        density = self.known * np.exp(np.minimum(x[self.beta] @ self.terms, 300))
-        if not self.movers:
-            return density, self.terms
-        scores = np.zeros((self.size, self.n))
-        scores[self.beta] = self.terms
-        density[self.near], scores[:, self.near], _ = self._near(x)
-        return density, scores
-
-    @property
-    def origin(self) -> np.ndarray:
-        """The parameters of the density that it started from."""
-        x = np.zeros(self.size)
-        x[self.beta] = self.start.beta
-        for part, source in zip(self.parts, self.start.sources):
-            x[part.start] = math.log(max(source.share, _FEWEST / self.n))
-        return x
-
-    def fit(self) -> OptimizeResult:
-        """Climb from the start."""
-        low, high = np.full(self.size, -np.inf), np.full(self.size, np.inf)
-        for part, mover in zip(self.parts, self.movers):
-            low[part], high[part] = [math.log(_FEWEST / self.n), *mover.low], [1, *mover.high]
-        return maximize_one(self.evaluate, self.origin, low, high, acceptable_gain=0.01)
-
-    def density(self, x: np.ndarray) -> Density:
-        """The normalised density that the parameters `x` stand for."""
-        total = self.node_shares(x).sum() + sum(math.exp(x[part.start]) for part in self.parts)
-        beta, sources = x[self.beta].copy(), []
-        beta[0] -= math.log(total)
-        for part, mover in zip(self.parts, self.movers):
-            place, share = mover.places(x[None, part][:, 1:]), math.exp(x[part.start]) / total
-            height = share / mover.masses(place)[0]
-            sources.append(Source(*place[:, 0], mover.start.widths, share, height))  # type: ignore
+    def density(self, phi: np.ndarray) -> Density:
+        """p / P, the normalised density that the parameters stand for."""
+        beta = phi[self.layout.background].copy()
+        shares = [math.exp(phi[index]) for index in self.log_shares]
+        integral = self.surface.node_shares(beta).sum() + sum(shares)
+        beta[0] -= math.log(integral)
+        sources = [
+            source.moved(moves=phi[part][1:], share=share / integral)
+            for source, part, share in zip(self.sources, self.layout.effects, shares)
+        ]
         return replace(self.start, beta=beta, sources=tuple(sources))
 
 
-def fit_background(known: Uniform, degree: int | None, profile: Gaussian, data: Pair) -> Density:
-    """Fit the null without sources, on a quadrature that a finer one confirms."""
-    if not degree:
-        return Density(Surface(known, degree), profile, np.zeros(1))
-    require_events(degree, (degree + 1) * (degree + 2) // 2 - 1, len(data[0]))
-    surface = Surface(known, degree, 10 + 2 * degree)
-    for _ in range(4):
-        joint = Joint(Density(surface, profile, np.zeros(len(surface.powers))), data)
-        best = joint.fit()
-        null, finer = joint.density(best.x), Surface(known, degree, 3 * surface.order // 2)
-        terms = surface.basis @ np.linalg.solve(finer.basis, finer.nodes)
-        mass = finer.weights * np.exp(np.minimum(null.beta @ terms, 300))
-        error = joint.n * terms @ mass - joint.far
-        # This is about what the finer rule would change in the log-likelihood.
-        if not best.stalled and error @ np.linalg.lstsq(-best.hessian, error)[0] < 1e-4:
-            return null
-        surface = finer
-    raise ValueError(
-        f"degree={degree} is too high for the data: the fit of the polynomial did not converge. "
-        "The events may cover only a part of the region; if so, pass times= a shape that is zero "
-        "where nothing was observed"
-    )
+class Expansion(NamedTuple):
+    """p at some points, with its derivatives in the parameters."""
+
+    density: np.ndarray
+    #: The gradient of log p: a row for each parameter, and a column for each point.
+    scores: np.ndarray
+    #: The sum over the points of the Hessian of p, divided by p.
+    relative_hessian: np.ndarray
+
+
+class JointAtPoints:
+    """A `JointDensity` at fixed points, which a fit evaluates many times.
+
+    A point is *near* if some source could light it. At the others log p is linear in `beta`, and
+    does not depend on the sources.
+    """
+
+    def __init__(self, joint: JointDensity, x: np.ndarray, y: np.ndarray) -> None:
+        self.joint = joint
+        self.terms = joint.surface.terms(x, y)
+        self.known = joint.start.known.density(x, y)
+        self.xyz = joint.start.region.embed(x, y)
+
+        is_near = np.zeros(len(x), bool)
+        for source in joint.sources:
+            is_near |= source.reaches(self.xyz)
+        self.near = np.flatnonzero(is_near)
+        self.near_terms = self.terms[:, self.near]
+        self.near_known = self.known[self.near]
+        self.near_xyz = self.xyz[:, self.near]
+
+    def expand_near(self, phi: np.ndarray) -> Expansion:
+        """p and its derivatives at the near points."""
+        layout = self.joint.layout
+        background = self.near_known * capped_exp(phi[layout.background] @ self.near_terms)
+        shares = [math.exp(phi[index]) for index in self.joint.log_shares]
+        sources = [
+            source.expand(moves=phi[part][1:], xyz=self.near_xyz)
+            for source, part in zip(self.joint.sources, layout.effects)
+        ]
+        signal = sum(share * source.value for share, source in zip(shares, sources))
+        density = background + signal + TINY
+
+        # Each parameter is in just one term of p, so the Hessian of p has a block for each term.
+        scores = np.empty((layout.size, len(density)))
+        relative_hessian = np.zeros((layout.size, layout.size))
+        background_scores = self.near_terms * (background / density)
+        scores[layout.background] = background_scores
+        relative_hessian[layout.background, layout.background] = (
+            background_scores @ self.near_terms.T
+        )
+        for part, share, source in zip(layout.effects, shares, sources):
+            weight = share / density
+            scores[part] = np.vstack([source.value, source.gradient]) * weight
+            # A derivative in the log share leaves exp(l) g, and each derivative of it, unchanged.
+            summed_scores = scores[part].sum(axis=1)
+            block = relative_hessian[part, part]
+            block[0, :] = summed_scores
+            block[:, 0] = summed_scores
+            block[1:, 1:] = source.hessian @ weight
+        return Expansion(density, scores, relative_hessian)
+
+    def density_and_scores(self, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """p at all the points, and the gradient of its log with a row for each parameter."""
+        layout = self.joint.layout
+        density = self.known * capped_exp(phi[layout.background] @ self.terms)
+        if not self.joint.sources:
+            return density, self.terms
+        scores = np.zeros((layout.size, len(density)))
+        scores[layout.background] = self.terms
+        near = self.expand_near(phi)
+        density[self.near] = near.density
+        scores[:, self.near] = near.scores
+        return density, scores

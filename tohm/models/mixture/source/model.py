@@ -1,7 +1,5 @@
 """A source on a background, in a region of the plane or the sky."""
 
-import copy
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -10,19 +8,19 @@ import numpy as np
 from tohm import inputs
 from tohm.geometry.grid import Grid, check_shape
 from tohm.geometry.regions import Region
-from tohm.models.base import TOHMModel
 from tohm.models.mixture.backgrounds import LogPolynomial
-from tohm.models.mixture.source.background import background_on
-from tohm.models.mixture.source.estimates import names_of
-from tohm.models.mixture.source.joint import fit_background
+from tohm.models.mixture.effect_model import EffectModel
+from tohm.models.mixture.source.events.nullfit import fit_background
+from tohm.models.mixture.source.events.reading import FEWEST_EVENTS, read_columns, read_events
+from tohm.models.mixture.source.events.search import FittedSearch, SourceSearch
 from tohm.models.mixture.source.problem import SourceProblem
 from tohm.models.mixture.source.profile import as_profile
-from tohm.models.mixture.source.search import FittedSearch, SourceSearch
+from tohm.models.mixture.source.reading import background_on
+from tohm.models.mixture.source.report import search_names
 from tohm.models.search import replicate_size, scanned_widths
-from tohm.results.records import Refinement
 
 
-class DarkMatterMixture(TOHMModel):
+class DarkMatterMixture(EffectModel):
     r"""Search a map of events for a point source at an unknown position.
 
     The density is :math:`(1 - \eta)\, b(x) + \eta\, g(x; \theta)`, where b is the background and
@@ -53,6 +51,10 @@ class DarkMatterMixture(TOHMModel):
     missing : {"raise", "drop"}
         What to do with events that lack a coordinate.
 
+    References
+    ----------
+    Algeri and van Dyk, equation (1), is this model with a uniform background and a Gaussian source.
+
     Examples
     --------
     >>> from tohm import Disc, datasets
@@ -61,6 +63,8 @@ class DarkMatterMixture(TOHMModel):
     >>> model.fit(n_sim=20, rng=0).theta_hat.to_dict()
     {'ra': 175.0, 'dec': 38.0}
     """
+
+    problem: SourceProblem
 
     def __init__(
         self,
@@ -75,31 +79,25 @@ class DarkMatterMixture(TOHMModel):
     ) -> None:
         if not isinstance(region, Region):
             raise TypeError(f"region must be a Disc, Box or SkyDisc, not {region!r}")
-        on_sky = math.isfinite(region.sphere)
-        columns = inputs.positions(events, on_sky, region.frame)
-        own = columns[0].unit or columns[1].unit
-        unit, given = region.unit if on_sky else own or region.unit, region
-        region, size = given.converted(unit), replicate_size(sim_size, 2)
-        region.frame = inputs.frame_of(events) if given.frame is None else given.frame
-        widths = scanned_widths(psf, "psf", unit, given.unit)
-        named = [(column.name, inputs.numeric(column, column.name, unit)) for column in columns]
-        keep, (first, second) = inputs.complete_rows(named, missing), dict(named)
-        x, y, both = named[0][1][keep], named[1][1][keep], f"({first}, {second})"
-        if len(x) < 2:
-            raise ValueError(f"too few events: at least 2 are needed, and there are {len(x)}")
-        inputs.require(region.contains(x, y), both, f"lies outside the region {region!r}")
-        if given.unit is None:
-            share = max(np.ptp(x), np.ptp(y)) / math.sqrt(region.area)
-            inputs.units.require_spread(share, unit, both, "region")
-        fitted = isinstance(background, LogPolynomial)
-        known = background_on(region, background.times if fitted else background, (first, second))
-        inputs.require(known.density(x, y) > 0, both, "lies where the background is zero")
-        degree = background.degree if fitted else None
+        columns, self.region = read_columns(events, region)
+        sim_size = replicate_size(sim_size, fewest=FEWEST_EVENTS)
+        widths = scanned_widths(psf, "psf", self.region.unit, region.unit)
+        self._events = read_events(columns, self.region, missing, region_unit=region.unit)
+        self.n_dropped = self._events.n_dropped
+        x, y = self._events.data
+        axes = self._events.axes
+
+        degree = None
+        if isinstance(background, LogPolynomial):
+            degree = background.degree
+            background = background.times
+        known = background_on(self.region, background, axes)
+        observable = known.density(x, y) > 0
+        inputs.require(observable, self._events.label, "lies where the background is zero")
         null = fit_background(known, degree, as_profile(profile), (x, y))
-        index = columns[0].series.index[keep] if columns[0].labelled else None
-        self.region, self.n_dropped = region, int((~keep).sum())
+
         self.problem = SourceProblem(
-            (x, y), (first, second), null, null, widths, size, index, self.n_dropped
+            axes=axes, null=null, bare=null, widths=widths, sim_size=sim_size
         )
         super().__init__((x, y))
 
@@ -109,22 +107,22 @@ class DarkMatterMixture(TOHMModel):
 
     @property
     def exog_names(self) -> list[str]:
-        return names_of(self.problem.null, self.problem.axes)
+        return search_names(self.problem.null, self.problem.axes)
 
     def default_grid(self) -> Grid:
         widths = self.problem.widths
-        grid = self.region.grid(widths[0] * self.problem.null.profile.scale, self.problem.axes)
+        step = widths[0] * self.problem.null.profile.scale
+        positions = self.region.grid(step, self.problem.axes)
         if len(widths) == 1:
-            return grid
-        check_shape(shape := (*grid.shape, len(widths)))
-        mask = np.broadcast_to(grid.mask[..., None], shape)
-        return Grid({**grid.axes, "width": widths}, mask, grid.periodic)
+            return positions
+        shape = (*positions.shape, len(widths))
+        check_shape(shape)
+        mask = np.broadcast_to(positions.mask[..., None], shape)
+        return Grid({**positions.axes, "width": widths}, mask, positions.periodic)
 
     def _bind(self, grid: Grid) -> SourceSearch:
-        search = SourceSearch if self.problem.null.fixed else FittedSearch
-        return search(replace(self.problem, data=self.data), grid)
-
-    def _with_effects_in_null(self, refinement: Refinement) -> "DarkMatterMixture":
-        model = copy.copy(self)
-        model.problem = replace(self.problem, null=refinement.state)
-        return model
+        # A user may have put other events in `data` since the model was made.
+        events = replace(self._events, data=self.data)
+        if self.problem.null.fixed:
+            return SourceSearch(self.problem, events, grid)
+        return FittedSearch(self.problem, events, grid)

@@ -1,0 +1,1 @@
+"""The search for a source in a list of events. Start at `search`."""

@@ -1,0 +1,84 @@
+"""The exact likelihood of events under a background and some sources, and its maximum.
+
+With p(x; phi) and its integral P(phi) as in `joint`, n events at x_i have the log-likelihood
+
+    L(phi) = sum_i log p(x_i; phi) - n P(phi) + n.
+
+Up to a constant, it is that of a Poisson process with the rate n p. Scaling p shows that P is 1 at
+the maximum, so L is there the log-likelihood of a sample of n from a density. With the scores
+s_i = grad log p(x_i), its derivatives are
+
+    gradient = sum_i s_i - n grad P,
+    Hessian  = sum_i (Hess p(x_i) / p(x_i) - s_i s_i') - n Hess P.
+
+Far from every source, log p is ``log known + beta . terms``. Those events enter only through two
+sums, which are taken once; so a step of the fit costs only as much as the near events.
+"""
+
+import numpy as np
+
+from tohm.geometry.regions import Pair
+from tohm.models.mixture.source.joint import JointAtPoints, JointDensity
+from tohm.models.mixture.source.null import Density
+from tohm.numerics.newton import OptimizeResult, maximize_one
+
+#: A fit ends when the next step would add less than this to the LRT. Replicates are drawn from the
+#: fitted null, and follow even its last digits; so stored simulations depend on this value.
+_CONVERGED_GAIN = 1e-7
+#: The gradient in a source's place comes from finite differences, whose error can promise a gain
+#: that no step delivers. A failed step ends the fit if it promised less than the first of these.
+#: A fit that ends with more than the second has stalled.
+_NOISE_GAIN = 1e-4
+_ACCEPTABLE_GAIN = 0.01
+
+
+class EventLikelihood:
+    """L for some events, in parameters that are counted from the density `start`.
+
+    With `pin_last`, the last source stays where it is.
+    """
+
+    def __init__(self, start: Density, data: Pair, *, pin_last: bool = False) -> None:
+        x, y = data
+        self.joint = JointDensity(start, n=len(x), pin_last=pin_last)
+        self.at_events = JointAtPoints(self.joint, x, y)
+        events = self.at_events
+        #: The sums over the far events of the terms, and of the log of the known shape.
+        self.far_terms = events.terms.sum(axis=1) - events.near_terms.sum(axis=1)
+        self.far_log_known = np.log(events.known).sum() - np.log(events.near_known).sum()
+
+    def evaluate(self, phi: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """L, its gradient and its Hessian."""
+        joint = self.joint
+        beta = joint.layout.background
+        log_shares = joint.log_shares
+
+        near = self.at_events.expand_near(phi)
+        value = np.log(near.density).sum() + phi[beta] @ self.far_terms + self.far_log_known
+        gradient = near.scores.sum(axis=1)
+        hessian = near.relative_hessian - near.scores @ near.scores.T
+
+        # n P is the sum of the events expected at the background's nodes and from each source.
+        node_terms = joint.surface.node_terms
+        node_counts = joint.node_counts(phi)
+        source_counts = joint.n * np.exp(phi[log_shares])
+        value += joint.n - node_counts.sum() - source_counts.sum()
+        gradient[beta] += self.far_terms - node_terms @ node_counts
+        gradient[log_shares] -= source_counts
+        hessian[beta, beta] -= (node_terms * node_counts) @ node_terms.T
+        hessian[log_shares, log_shares] -= source_counts  # lists index the diagonal alone
+        return value, gradient, hessian
+
+    def maximize(self) -> OptimizeResult:
+        """Climb from the start."""
+        low, high = self.joint.bounds()
+        start = self.joint.starting_point()
+        return maximize_one(
+            self.evaluate,
+            start,
+            low,
+            high,
+            acceptable_gain=_ACCEPTABLE_GAIN,
+            converged_gain=_CONVERGED_GAIN,
+            noise_gain=_NOISE_GAIN,
+        )

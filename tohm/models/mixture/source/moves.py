@@ -1,0 +1,145 @@
+"""A source's normalised density g as a function of its place, with its derivatives.
+
+The place is given by *moves* from where the source started: east, north, and the log of its width
+if that is free (see `mixture.held`). The derivatives are finite differences, since neither a user's
+profile nor its mass in the region has a formula.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tohm.models.mixture.held import MAX_MOVE
+from tohm.models.mixture.source.floats import TINY
+from tohm.models.mixture.source.null import Density, Source
+from tohm.models.mixture.source.varying import FINE_SPIRAL_POINTS
+from tohm.numerics.differences import derivatives, stencil
+
+#: The step of the finite differences. A smaller one would magnify the errors of the masses.
+_STEP = 0.04
+#: The longest move in any direction: `MAX_MOVE` both east and north, which is sqrt(2) times as
+#: far, and then a step of the finite differences.
+_MAX_DISTANCE = 1.5 * MAX_MOVE
+#: East, north and the log of the width.
+_ALL_MOVES = 3
+
+
+class Places(NamedTuple):
+    """Some places that a source could take."""
+
+    x: np.ndarray
+    y: np.ndarray
+    width: np.ndarray
+
+
+class SourceExpansion(NamedTuple):
+    """g at some points, and its derivatives in the moves. The points run along the last axis."""
+
+    value: np.ndarray
+    gradient: np.ndarray
+    hessian: np.ndarray
+
+
+class _GapNodes(NamedTuple):
+    """A quadrature around a source, with each node's area in the region and outside the gaps."""
+
+    xyz: np.ndarray
+    area_inside: np.ndarray
+    area_observable: np.ndarray
+
+
+class FreeSource:
+    """A source of a density, near where it started. One that is `pinned` has no moves."""
+
+    def __init__(self, density: Density, start: Source, *, pinned: bool) -> None:
+        self.known = density.known
+        self.region = density.region
+        self.profile = density.profile
+        self.start = start
+        self.unit = start.move_unit(self.profile.scale)
+        self.n_moves = 0 if pinned else len(start.free_place)
+        low, high = start.move_bounds(self.profile.scale)
+        self.low = low[: self.n_moves]
+        self.high = high[: self.n_moves]
+        self._stencil = _STEP * stencil(self.n_moves, mirrored=True)
+        self._gap_nodes = self._nodes_around_gaps()
+
+    def _nodes_around_gaps(self) -> _GapNodes | None:
+        """Nodes for the share that the gaps take, or None if the source touches no gap.
+
+        They stay where they are as the source moves. Nodes that moved would cross the edges of the
+        gaps one by one, and the share would not be smooth.
+        """
+        if not self.known.has_gaps:
+            return None
+        start = self.start
+        spiral = self.profile.spiral(self.region, start.x, start.y, start.width, FINE_SPIRAL_POINTS)
+        inside = self.region.contains(spiral.x, spiral.y)
+        observable = self.known.observable(spiral.x, spiral.y)
+        if (inside == observable).all():
+            return None
+        xyz = self.region.embed(spiral.x, spiral.y)
+        return _GapNodes(xyz, spiral.area * inside, spiral.area * observable)
+
+    def _places(self, moves: np.ndarray) -> Places:
+        """Its place after each row of `moves`."""
+        all_moves = np.zeros((len(moves), _ALL_MOVES))
+        all_moves[:, : self.n_moves] = moves
+        east, north, log_widening = all_moves.T
+        distance = self.unit * np.hypot(east, north)
+        bearing = np.arctan2(east, north)
+        x, y = self.region.move(self.start.x, self.start.y, distance, bearing)
+        if math.isfinite(self.region.sphere):
+            x = longitude_near(x, self.start.x)
+        return Places(x, y, self.start.width * np.exp(log_widening))
+
+    def _profiles(self, places: Places, xyz: np.ndarray) -> np.ndarray:
+        """The profile at some Cartesian points, a row for each place."""
+        centres = self.region.embed(places.x, places.y)
+        distance = self.region.apart(centres[..., None], xyz)
+        return self.profile(distance / places.width[:, None])
+
+    def _masses(self, places: Places) -> np.ndarray:
+        """The integral of the profile at each place, over where events can occur."""
+        mass = np.empty(len(places.x))
+        for width in np.unique(places.width):
+            rows = places.width == width
+            mass[rows] = self.profile.mass(self.region, places.x[rows], places.y[rows], width)
+        if self._gap_nodes is not None:
+            profiles = self._profiles(places, self._gap_nodes.xyz)
+            observable = profiles @ self._gap_nodes.area_observable
+            inside = profiles @ self._gap_nodes.area_inside
+            mass *= observable / np.maximum(inside, TINY)
+        return np.maximum(mass, TINY)
+
+    def reaches(self, xyz: np.ndarray) -> np.ndarray:
+        """Flag the Cartesian points that it could light, wherever it moves."""
+        start = self.start
+        widest = start.width if start.width_range is None else start.width_range[1]
+        reach = self.profile.reach * widest + _MAX_DISTANCE * self.unit
+        return self.region.apart(start.embedded(self.region), xyz) < reach
+
+    def expand(self, moves: np.ndarray, xyz: np.ndarray) -> SourceExpansion:
+        """g and its derivatives at some Cartesian points, after the `moves`."""
+        places = self._places(moves + self._stencil)
+        values = self._profiles(places, xyz) / self._masses(places)[:, None]
+        gradient, hessian = derivatives(values, self.n_moves, _STEP)
+        return SourceExpansion(values[0], gradient, hessian)
+
+    def moved(self, moves: np.ndarray, share: float) -> Source:
+        """The source after the `moves`, with this share of the events."""
+        place = self._places(moves[None])
+        return Source(
+            x=place.x[0],
+            y=place.y[0],
+            width=place.width[0],
+            width_range=self.start.width_range,
+            share=share,
+            height=share / self._masses(place)[0],
+        )
+
+
+def longitude_near(longitude: np.ndarray, reference: float) -> np.ndarray:
+    """The same longitudes, within 180 degrees of a reference, so that none jumps on crossing 0."""
+    return (longitude - reference + 180) % 360 - 180 + reference
