@@ -30,8 +30,8 @@ from tohm.inference.null import first_failure
 from tohm.inference.protocol import FieldSpec
 from tohm.runtime.archive import Arrays
 
-#: The local significances at which the expected EC of the grid is sampled. They are about evenly
-#: spaced in their logs, and end where a p-value underflows.
+#: The local significances at which the expected EC of the grid is sampled. They are closest
+#: where most results fall, and end where a p-value underflows.
 _SHARE_SIGMAS = np.array([1.5, 2.5, 3.5, 5.0, 8.0, 14.0, 38.0])
 #: The depths tabulated for those. The values are nearly straight in the depth, so a few do.
 _SHARE_DEPTHS = np.array([0.0, 0.5, 1, 2, 4, 8, 20])

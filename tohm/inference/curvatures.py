@@ -38,7 +38,7 @@ _TARGET_ERROR = 0.045
 #: The curve must fit within this share for a signed field to keep its whole range of thresholds.
 #: It is strict, because low thresholds are so precise that they decide the fit.
 _WHOLE_RANGE_MISFIT = 0.02
-#: A miss must exceed this many standard errors, which chance hardly does at any of 25 thresholds.
+#: A miss must exceed this many standard errors, which chance hardly does at any threshold.
 _MISFIT_STANDARD_ERRORS = 4
 
 #: GLS weights need this many more replicates than thresholds. With fewer, the sample covariance is

@@ -26,10 +26,10 @@ _NOTABLE_FACTOR = 1.5
 #: An estimate that is too large by up to this factor is usual for a rough field, such as a step's.
 #: It errs on the safe side, so it is noted without a warning.
 _USUAL_OVERESTIMATE = 2
-#: A rate must be off by this many standard errors, which chance hardly does at any of 25 rungs.
+#: A rate must be off by this many standard errors, which chance hardly does at any rung.
 _STANDARD_ERRORS = 4
 #: The law fails point by point if it is off at more than this share of the grid. Neighbours go off
-#: together, so chance alone can take a few per cent.
+#: together, so a smaller share could be one cluster that is off by chance.
 _MAX_SHARE_OFF = 0.1
 #: The least rate that is divided by, in place of zero.
 _TINY_RATE = 1e-30

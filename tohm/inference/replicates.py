@@ -22,7 +22,7 @@ from tohm.runtime.runner import BLOCK, Runner
 #: The name of this stage of a run, under which a checkpoint stores it. It is part of the format.
 NULL_STAGE = "null"
 
-#: The block for the quickest replicates, which take less time than a block's own overhead. Like
+#: The block for the quickest replicates, over which a block's fixed cost is then spread. Like
 #: `BLOCK`, it decides what a seed gives, and so is part of the file format.
 _LARGE_BLOCK = 10 * BLOCK
 #: The relative error at which a simulated rate is precise enough: 0.006 at a p-value of 0.05.

@@ -117,7 +117,8 @@ def exceedances(maxima: np.ndarray, c: np.ndarray) -> np.ndarray:
     # A user's statistic may be tiny throughout, and then the tolerance for ties must be too.
     largest = np.abs(maxima[np.isfinite(maxima)]).max(initial=0)
     scale = largest if 0 < largest < 1 else 1
-    n_below = np.searchsorted(np.sort(maxima), tie_floor(c, scale))
+    floors: np.ndarray = tie_floor(c, scale)
+    n_below = np.searchsorted(np.sort(maxima), floors)
     return len(maxima) - n_below
 
 
