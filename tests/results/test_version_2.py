@@ -53,7 +53,8 @@ def to_round_off(cell):
     """A word as it is, or a number with a tolerance for the rounding of other processors."""
     if isinstance(cell, str):
         return cell
-    return pytest.approx(cell, rel=1e-9, abs=0, nan_ok=True)
+    # Versions of SciPy agree on the quantiles of Student's t to only about nine digits.
+    return pytest.approx(cell, rel=1e-7, abs=0, nan_ok=True)
 
 
 def stored_keys(path):
