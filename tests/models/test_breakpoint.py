@@ -99,7 +99,8 @@ def test_a_linear_model_has_students_exact_local_p_value(table):
     res = tohm.BreakpointGLM.from_formula("y ~ x + g", table, x="x").fit(rng=0)
     ols = smf.ols("y ~ x + g + xi", table.assign(xi=plain.hinge(table.x, *res.theta_hat))).fit()
     assert res.pvalue_local == pytest.approx(ols.pvalues["xi"], rel=1e-8, abs=0)
-    assert res.pvalues.drop("xi").to_dict() == pytest.approx(ols.pvalues.drop("xi").to_dict())
+    expected = ols.pvalues.drop("xi").to_dict()
+    assert res.pvalues.drop("xi").to_dict() == pytest.approx(expected, rel=1e-6, abs=0)
     np.testing.assert_allclose(res.conf_int(0.1), ols.conf_int(0.1).loc[res.params.index])
     assert res.pvalues["xi"] == res.pvalue > res.pvalue_local
 
@@ -298,7 +299,7 @@ def test_sparse_counts_warn_and_use_the_simulated_rate(rng):
     model = tohm.BreakpointLogit(rng.random(60) < 0.4, sm.add_constant(x), x)
     search = model._search({"theta": [0.3, 0.7]})
     mean = np.mean([search.scan(search.draw(rng)).values ** 2 for _ in range(20_000)])
-    assert search.excess == pytest.approx(mean - 1, abs=0.03)
+    assert search.field.excess == pytest.approx(mean - 1, abs=0.03)
     res = model.fit(rng=0)
     assert any("not the p-value" in note and "sparse" in note for note in res.notes)
     with pytest.warns(tohm.MarginalLawWarning, match="sparse"):

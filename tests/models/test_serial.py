@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from scipy import linalg, optimize, signal, stats
+from scipy import integrate, linalg, optimize, signal, stats
 from statsmodels.tsa.arima_process import arma_acovf
 
 import tohm
@@ -92,8 +92,39 @@ def test_replicates_have_the_fitted_correlation_across_gaps(rng):
     search = B(noise(rng, [0.7])[t.astype(int)], None, t, ar=1)._search(None)
     cov = np.corrcoef([search.draw(rng) for _ in range(3000)], rowvar=False)
     one, two = (np.diag(cov, 1)[np.diff(t) == gap].mean() for gap in (1, 2))
-    assert one == pytest.approx(np.tanh(search.null.restricted[0][0]), abs=0.02)
+    assert one == pytest.approx(np.tanh(search.problem.null.restricted.u[0]), abs=0.02)
     assert two == pytest.approx(one**2, abs=0.02)
+
+
+def direction_loglike(y, exog, shift, times, phi):
+    """The AR(1) likelihood of y = exog beta + sigma (shift + errors), over all beta and sigma."""
+    root = np.linalg.cholesky(phi ** np.abs(times[:, None] - times) / (1 - phi**2))
+    y, exog, shift = (linalg.solve_triangular(root, v, lower=True) for v in (y, exog, shift))
+    r, m = (sm.OLS(v, exog).fit().resid for v in (y, shift))
+    df = len(y) - exog.shape[1]
+    log_sigma = np.linspace(-4, 4, 4001)
+    exponents = -df * log_sigma - ((np.outer(np.exp(-log_sigma), r) - m) ** 2).sum(axis=1) / 2
+    integral = integrate.trapezoid(np.exp(exponents - exponents.max()), log_sigma)
+    log_determinants = np.log(np.diag(root)).sum() + np.linalg.slogdet(exog.T @ exog)[1] / 2
+    return np.log(integral) + exponents.max() - log_determinants
+
+
+@pytest.mark.parametrize("options", [{}, {"changes": "all"}], ids=["kink", "all"])
+def test_importance_weights_are_ratios_of_integrated_likelihoods(options, rng):
+    kept = np.delete(np.arange(60), [7, 20, 21, 22, 23, 24, 40])
+    t = T[kept]
+    model = B(noise(rng, [0.6])[kept], LINE[kept], t, ar=1, **options)
+    search = model._search({"theta": [15.5, 30.5]})
+    tilts = search.tilts(3.0)
+    y = tilts.draw(0, rng)
+    null_phi = np.tanh(search.problem.null.restricted.u[0])
+    null = direction_loglike(y, LINE[kept], np.zeros(len(t)), t, null_phi)
+    log_ratios = tilts.log_ratios(y)
+    points, deltas, us = tilts.alternatives
+    for j in np.linspace(0, tilts.size - 1, 8).astype(int):
+        shift = deltas[j] @ search.candidates.columns.at(points[j])
+        expected = direction_loglike(y, LINE[kept], shift, t, np.tanh(us[j, 0])) - null
+        assert log_ratios[j] == pytest.approx(expected, abs=2e-3)  # Laplace's method is inexact
 
 
 @pytest.mark.parametrize(

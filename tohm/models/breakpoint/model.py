@@ -3,7 +3,7 @@
 import copy
 import sys
 from collections import ChainMap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -12,39 +12,27 @@ import pandas as pd
 
 from tohm import inputs
 from tohm.geometry.grid import Grid
-from tohm.geometry.limits import limits
 from tohm.inference.laws import Gaussian, checked_law
 from tohm.models.base import TOHMModel
-from tohm.models.breakpoint.errors.ar_search import SerialSearch
-from tohm.models.breakpoint.errors.autoregression import Autoregression
-from tohm.models.breakpoint.errors.hac import HacSearch
-from tohm.models.breakpoint.errors.robust import RobustSearch
+from tohm.models.breakpoint import legacy
+from tohm.models.breakpoint.breaks import Break, BreakTerm, with_shifts
+from tohm.models.breakpoint.errors.options import ErrorOptions
 from tohm.models.breakpoint.grid import default_grid
-from tohm.models.breakpoint.problem import Break, BreakProblem, with_shifts
+from tohm.models.breakpoint.problem import BreakProblem
 from tohm.models.breakpoint.reading.arrays import changed_columns, column_sources, read_table
 from tohm.models.breakpoint.reading.formula import Formula
-from tohm.models.breakpoint.reading.rows import periods_of, sorted_rows, written_out
+from tohm.models.breakpoint.reading.rows import Table, sorted_rows
 from tohm.models.breakpoint.search import BreakSearch
-from tohm.models.breakpoint.solvers.families import LOGISTIC, as_family
-from tohm.models.breakpoint.solvers.nullfit import Regression
+from tohm.models.breakpoint.solvers.families import LOGISTIC, Family, as_family
 from tohm.models.breakpoint.solvers.solver import GAUSSIAN
 from tohm.results.records import Refinement
 
+#: The power alpha of each shape of break.
 _SHAPES = {"step": 0.0, "kink": 1.0, "quadratic": 2.0}
+#: The options that take a value for each row, or the name of a column.
 _COLUMN_OPTIONS = ("trials", "offset", "exposure", "weights", "freq_weights", "groups", "time")
-_SEARCHES = {
-    "nonrobust": BreakSearch,
-    "HC0": RobustSearch,
-    "cluster": RobustSearch,
-    "HAC": HacSearch,
-}
-_FEW_REPEATS = 200_000
-
-
-def _callers_names() -> Mapping[str, Any]:
-    """The variables of whoever called the calling function, for use in a formula."""
-    frame = sys._getframe(2)
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
+#: Trimming this share of the rows from each end would leave none.
+_MAX_TRIM = 0.5
 
 
 class BreakpointGLM(TOHMModel):
@@ -118,16 +106,16 @@ class BreakpointGLM(TOHMModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        x: Any,
-        family: Any = None,
+        endog: object,
+        exog: object,
+        x: object,
+        family: object = None,
         *,
-        trials: Any = None,
-        offset: Any = None,
-        exposure: Any = None,
-        weights: Any = None,
-        freq_weights: Any = None,
+        trials: object = None,
+        offset: object = None,
+        exposure: object = None,
+        weights: object = None,
+        freq_weights: object = None,
         scale: float | None = None,
         alternative: str = "two-sided",
         shape: str | Sequence[str] | None = None,
@@ -135,88 +123,72 @@ class BreakpointGLM(TOHMModel):
         changes: str | Sequence[str] | None = None,
         trim: float = 0.1,
         cov_type: str = "nonrobust",
-        groups: Any = None,
+        groups: object = None,
         ar: int = 0,
         maxlags: int | None = None,
-        time: Any = None,
+        time: object = None,
         missing: str = "raise",
     ) -> None:
+        # Check the options that need no data.
         checked_law(Gaussian(), alternative)
-        self.family, self.alternative = as_family(family), alternative
-        self.cov_type = inputs.choice(cov_type, "cov_type", ("nonrobust", "HC0", "cluster", "HAC"))
-        ar, robust = inputs.whole_number(0 if ar is None else ar, "ar", 0), cov_type != "nonrobust"
-        shape = ("kink" if changes is None else "step") if shape is None else shape
-        shapes = [shape] if isinstance(shape, str) or not np.iterable(shape) else list(shape)
-        alphas = sorted({_SHAPES[inputs.choice(s, "shape", tuple(_SHAPES))] for s in shapes})
-        serial = ar > 0 or cov_type == "HAC"
-        for clash, message in (
-            (
-                (groups is None) == (cov_type == "cluster"),
-                "cov_type='cluster' and groups go together: give both or neither",
-            ),
-            (ar and robust, f"ar models the errors, and cov_type={cov_type!r} does not: give one"),
-            (
-                ar and not self.family.linear,
-                "ar is for linear models; for others use cov_type='HAC'",
-            ),
-            (
-                ar and scale is not None,
-                "ar estimates the errors' variance, so it cannot take scale",
-            ),
-            (maxlags is not None and cov_type != "HAC", "maxlags is for cov_type='HAC'"),
-            (
-                time is not None and not serial,
-                "time orders the rows for ar or cov_type='HAC' alone",
-            ),
-            (changes is not None and alphas != [0], "with changes, shape can only be 'step'"),
-        ):
-            if clash:
-                raise ValueError(message)
-        if not 0 <= (trim := inputs.number(trim, "trim")) < 0.5:
+        self.alternative = alternative
+        self.family = as_family(family)
+        error_options = ErrorOptions(cov_type, ar, maxlags)
+        self.cov_type = error_options.cov_type
+        alphas = _read_shapes(shape, has_changes=changes is not None)
+        error_options.refuse_clashes(
+            self.family,
+            has_groups=groups is not None,
+            has_time=time is not None,
+            has_scale=scale is not None,
+        )
+        if changes is not None and alphas != [0]:
+            raise ValueError("with changes, shape can only be 'step'")
+        trim = inputs.number(trim, "trim")
+        if not 0 <= trim < _MAX_TRIM:
             raise ValueError(f"trim must lie in [0, 0.5), not {trim!r}")
-        given = dict(
-            zip(_COLUMN_OPTIONS, (trials, offset, exposure, weights, freq_weights, groups, time))
+
+        # Read the data.
+        columns = {
+            "trials": trials,
+            "offset": offset,
+            "exposure": exposure,
+            "weights": weights,
+            "freq_weights": freq_weights,
+            "groups": groups,
+            "time": time,
+        }
+        needs_whole_counts = not error_options.robust and scale is None
+        table = read_table(endog, exog, x, columns, self.family, missing, needs_whole_counts)
+        term = _read_term(table, changes, side, alternative)
+
+        # Besides the covariates, the rows must fix the break's coefficients, its place, and any
+        # variance that the family does not give.
+        spare_rows = max(len(term.changed), 1) + 1
+        if self.family.has_scale or error_options.robust:
+            spare_rows += 1
+        rows = sorted_rows(table, spare_rows, term.direction)
+
+        # Fit the null.
+        errors = error_options.error_model(table, rows)
+        known_scale = _read_scale(scale, self.family, table)
+        null = errors.fit_null(self.family, rows, known_scale, table.y_name)
+        needed_to_predict = {"x": x, "offset": offset, "exposure": exposure}
+        self.problem = BreakProblem(
+            table=table,
+            errors=errors,
+            term=term,
+            base=null,
+            null=null,
+            alphas=alphas,
+            alternative=alternative,
+            trim=trim,
+            sources=column_sources(needed_to_predict, inputs.as_table(exog)),
         )
-        table = read_table(
-            endog, exog, x, given, self.family, missing, not robust and scale is None
-        )
-        if "xi" in table.names:
-            raise ValueError("the name 'xi' is taken by the break's coefficient; rename the column")
-        changed = () if changes is None else changed_columns(changes, table.names)
-        if len(changed) > 1 and alternative != "two-sided":
-            raise ValueError("a change in several terms has no sign, so it takes no alternative")
-        if changed and table.constraint is not None:
-            raise ValueError("changes cannot be used with a constrained fit")
-        direction = 1 if inputs.choice(side, "side", ("right", "left")) == "right" else -1
-        rows = sorted_rows(
-            table, max(len(changed), 1) + 1 + (self.family.has_scale or robust), direction
-        )
-        periods = periods_of(table, rows) if serial else None
-        if (
-            maxlags is not None
-            and (maxlags := inputs.whole_number(maxlags, "maxlags", 0)) > len(rows.y) / 2
-        ):
-            raise ValueError(
-                f"maxlags={maxlags} is too high: it is over half of the {len(rows.y)} rows"
-            )
-        if scale is not None:
-            unit = table.units["endog"] if self.family.form.family == GAUSSIAN else None
-            scale = inputs.positive_number(
-                scale, "scale", None if unit is None or isinstance(unit, str) else unit**2
-            )
-        if periods is not None and ar:
-            null: Regression = Autoregression(rows, periods, ar, table.y_name)
-        else:
-            null = Regression(self.family, rows, scale, table.y_name)
-        sources = column_sources(
-            {"x": x, "offset": offset, "exposure": exposure}, inputs.as_table(exog)
-        )
-        effect = alphas, alternative, trim, changed
-        self.problem = BreakProblem(table, null, null, cov_type, *effect, periods, maxlags, sources)
         super().__init__(rows.y)
 
     @classmethod
-    def from_formula(cls, formula: str, data: Any, x: Any, **options: Any) -> Self:
+    def from_formula(cls, formula: str, data: object, x: object, **options: Any) -> Self:
         """Build the model from a formula for the null, under patsy or formulaic.
 
         Parameters
@@ -236,19 +208,26 @@ class BreakpointGLM(TOHMModel):
         BreakpointGLM
         """
         table = inputs.as_table(data)
-        table = inputs.as_table(pd.DataFrame(data)) if table is None else table
+        if table is None:
+            table = inputs.as_table(pd.DataFrame(data))
         assert table is not None
-        given = {"x": x} | {k: options.pop(k) for k in _COLUMN_OPTIONS if k in options}
-        columns = {k: table.column(v, k) for k, v in given.items() if v is not None}
-        present = np.ones(table.length, bool)
-        for column in columns.values():
-            if isinstance(column, inputs.Column) and len(column) == table.length:
-                present &= column.series.notna().to_numpy()
+
+        given = {"x": x}
+        for role in _COLUMN_OPTIONS:
+            given[role] = options.pop(role, None)
+        columns = {
+            role: table.column(values, role) for role, values in given.items() if values is not None
+        }
+
         parsed = Formula(formula, table, _callers_names(), x)
-        matrices = parsed.matrices(options.get("missing", "raise"), present)
+        present = _rows_with_values(columns.values(), table.length)
+        response, design = parsed.matrices(options.get("missing", "raise"), present)
         index = pd.RangeIndex(table.length) if table.index is None else table.index
-        endog, exog = (inputs.Table(list(m.items()), index, parsed.units) for m in matrices)
-        for role, column in columns.items():  # they are on the table's rows already
+        endog = inputs.Table(list(response.items()), index, parsed.units)
+        exog = inputs.Table(list(design.items()), index, parsed.units)
+
+        # The columns are on the table's rows already, and must not be aligned by label again.
+        for role, column in columns.items():
             if isinstance(column, inputs.Column):
                 columns[role] = replace(column, labelled=False)
         model = cls(endog, exog, **columns, **options)
@@ -257,7 +236,7 @@ class BreakpointGLM(TOHMModel):
         return model
 
     @classmethod
-    def from_results(cls, results: Any, x: Any, **options: Any) -> "BreakpointGLM":
+    def from_results(cls, results: object, x: object, **options: Any) -> "BreakpointGLM":
         """Take the null from a fitted statsmodels model.
 
         Parameters
@@ -277,28 +256,40 @@ class BreakpointGLM(TOHMModel):
         -------
         BreakpointGLM
         """
+        # This imports statsmodels, which is slow to load.
         from tohm.models.breakpoint.reading.adapter import FittedNull
 
-        null = FittedNull(results)
-        columns = {"x": x} | {
-            k: options.pop(k) for k in _COLUMN_OPTIONS if options.get(k) is not None
-        }
-        kept = {role: null.column(values, role) for role, values in columns.items()}
-        plain = null.arguments()
-        # The results' own null, along any x, and not yet asking for whole counts.
-        own = BreakpointGLM(**plain, x=np.arange(len(null.labels)), cov_type="HC0")
-        null.verify(own.problem.null)
+        fitted = FittedNull(results)
         options = {name: value for name, value in options.items() if value is not None}
-        errors = null.errors(own.family.has_scale, options.get("cov_type"))
-        if {"scale", "ar"} & set(options) and "scale" in errors:
-            del errors["scale"]
-        elif "scale" in options and null.quasi:
-            del errors["cov_type"]
-        model = BreakpointGLM(**(plain | errors | options | kept))
-        problem, parsed = model.problem, null.formula(x, _callers_names())
-        table = replace(problem.table, n_dropped=problem.table.n_dropped + len(null.dropped))
-        sources = problem.sources | column_sources(columns, null.frame)
-        model.problem = replace(problem, table=table, formula=parsed, sources=sources)
+        given = {"x": x}
+        for role in _COLUMN_OPTIONS:
+            if role in options:
+                given[role] = options.pop(role)
+        columns = {role: fitted.column(values, role) for role, values in given.items()}
+
+        # Refit the results' own null, to check that it was read rightly. Any x serves for that, and
+        # a robust covariance does not ask for whole counts.
+        null_arguments = fitted.arguments()
+        any_x = np.arange(len(fitted.labels))
+        refitted = BreakpointGLM(**null_arguments, x=any_x, cov_type="HC0")
+        fitted.verify(refitted.problem.null)
+
+        # The user's own account of the errors replaces what the results say of their variance.
+        inherited = fitted.errors(refitted.family.has_scale, options.get("cov_type"))
+        if "scale" in inherited and ("scale" in options or "ar" in options):
+            del inherited["scale"]
+        elif "scale" in options and fitted.quasi:
+            del inherited["cov_type"]
+
+        model = BreakpointGLM(**(null_arguments | inherited | options | columns))
+        problem = model.problem
+        n_dropped = problem.table.n_dropped + len(fitted.dropped)
+        model.problem = replace(
+            problem,
+            table=replace(problem.table, n_dropped=n_dropped),
+            formula=fitted.formula(x, _callers_names()),
+            sources=problem.sources | column_sources(given, fitted.frame),
+        )
         return model
 
     @property
@@ -308,44 +299,30 @@ class BreakpointGLM(TOHMModel):
     @property
     def exog_names(self) -> list[str]:
         problem = self.problem
-        breaks = [*with_shifts(list(problem.held)), Break(0, 0)]
-        return [*problem.table.names, *problem.names(breaks), *problem.null.extras]
+        tested = Break(theta=0, alpha=0)  # its place and power do not change its names
+        break_names = problem.term.coefficient_names([*with_shifts(problem.held), tested])
+        return [*problem.table.names, *break_names, *problem.null.error_params]
 
     def default_grid(self) -> Grid:
         return default_grid(self.problem)
 
-    def _bind(self, grid: Grid) -> BreakSearch:
-        problem = replace(self.problem, alternative=self.alternative)
-        kind = SerialSearch if problem.null.extras else _SEARCHES[problem.cov_type]
-        return kind(problem, grid)
+    def _current_problem(self) -> BreakProblem:
+        """The problem, with the `alternative` as it is now: a user may set that attribute."""
+        return replace(self.problem, alternative=self.alternative)
 
-    def _with(self, **changes: Any) -> Self:
-        other = copy.copy(self)
-        other.problem = replace(self.problem, **changes)
-        return other
+    def _bind(self, grid: Grid) -> BreakSearch:
+        return BreakSearch(self._current_problem(), grid)
 
     def _with_effects_in_null(self, refinement: Refinement) -> Self:
-        held = [replace(each, name=f"xi_{k}") for k, each in enumerate(refinement.state, 1)]
-        null = self.problem.base.extended(self.problem.own_design(with_shifts(held)))
-        return self._with(held=tuple(held), null=null)
+        # Even a single break is numbered, to leave the name xi to the next one.
+        held = tuple(replace(each, name=f"xi_{k}") for k, each in enumerate(refinement.state, 1))
+        null = self.problem.fit_with(with_shifts(held))
+        model = copy.copy(self)
+        model.problem = replace(self.problem, held=held, null=null)
+        return model
 
     def _v1_searches(self, grid: Grid, needed: bool) -> Iterator[BreakSearch]:
-        """Its limit drew a value for each row, and it wrote frequency weights out."""
-        null, model = self.problem.null, self
-        repeated = null.rows.nobs > len(null.rows.y)
-        if repeated and (self.family.has_scale or self.cov_type != "nonrobust"):
-            if self.problem.held or null.rows.nobs > (
-                limits.observations if needed else _FEW_REPEATS
-            ):
-                return
-            scale = None if null.estimates_scale else null.scale
-            whole = Regression(self.family, written_out(null.rows), scale, null.name)
-            model = self._with(base=whole, null=whole)
-        elif self.cov_type != "nonrobust" or null.extras:
-            return
-        search = model._bind(grid)
-        search.compact = False
-        yield search
+        return legacy.v1_searches(self._current_problem(), grid, needed)
 
 
 class BreakpointLogit(BreakpointGLM):
@@ -377,13 +354,68 @@ class BreakpointLogit(BreakpointGLM):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        x: Any,
-        trials: Any = None,
+        endog: object,
+        exog: object,
+        x: object,
+        trials: object = None,
         alternative: str = "two-sided",
         **options: Any,
     ) -> None:
         super().__init__(
             endog, exog, x, LOGISTIC, trials=trials, alternative=alternative, **options
         )
+
+
+def _read_shapes(shape: str | Sequence[str] | None, *, has_changes: bool) -> list[float]:
+    """The powers of the shapes that the user asked for, rising."""
+    if shape is None:
+        shape = "step" if has_changes else "kink"
+    is_single = isinstance(shape, str) or not np.iterable(shape)
+    names = [shape] if is_single else list(shape)
+    return sorted({_SHAPES[inputs.choice(name, "shape", tuple(_SHAPES))] for name in names})
+
+
+def _read_term(
+    table: Table, changes: str | Sequence[str] | None, side: str, alternative: str
+) -> BreakTerm:
+    """The term that a break adds to the regression of a table."""
+    if "xi" in table.names:
+        raise ValueError("the name 'xi' is taken by the break's coefficient; rename the column")
+    changed = () if changes is None else changed_columns(changes, table.names)
+    if len(changed) > 1 and alternative != "two-sided":
+        raise ValueError("a change in several terms has no sign, so it takes no alternative")
+    if changed and table.constraint is not None:
+        raise ValueError("changes cannot be used with a constrained fit")
+    side = inputs.choice(side, "side", ("right", "left"))
+    return BreakTerm(
+        direction=1 if side == "right" else -1,
+        changed=changed,
+        changed_names=tuple(table.names[k] for k in changed),
+        changed_values=table.exog[list(changed)],
+    )
+
+
+def _read_scale(scale: float | None, family: Family, table: Table) -> float | None:
+    """A known dispersion as a number. A Gaussian one is in the square of the response's unit."""
+    if scale is None:
+        return None
+    response_unit = table.units["endog"] if family.form.family == GAUSSIAN else None
+    # A unit that is only a label cannot be squared.
+    if response_unit is None or isinstance(response_unit, str):
+        return inputs.positive_number(scale, "scale", None)
+    return inputs.positive_number(scale, "scale", response_unit**2)
+
+
+def _rows_with_values(columns: Iterable[object], n_rows: int) -> np.ndarray:
+    """Flag the rows of a table in which none of some columns lacks its value."""
+    present = np.ones(n_rows, bool)
+    for column in columns:
+        if isinstance(column, inputs.Column) and len(column) == n_rows:
+            present &= column.series.notna().to_numpy()
+    return present
+
+
+def _callers_names() -> Mapping[str, object]:
+    """The variables of whoever called the calling function, for use in a formula."""
+    frame = sys._getframe(2)
+    return ChainMap(dict(frame.f_locals), frame.f_globals)

@@ -1,160 +1,225 @@
-"""A robust score field, with null replicates from random multipliers."""
+"""Errors of any variance that are independent between rows (HC0), or between clusters.
+
+The field is the score statistic of `sandwich.py`, whose terms are pooled within each independent
+*unit*: a cluster, or else a row. Its replicates come from the multiplier, or wild, bootstrap. With
+P_g the pooled term of unit g, and v_g a random sign, a replicate's score is
+
+    sum_g v_g P_g.
+
+The signs leave the estimate of the variance as it is, so nothing is refitted.
+"""
 
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from tohm.exceptions import ApproximationWarning
-from tohm.geometry.grid import Grid
 from tohm.inference.laws import Law, scaled
 from tohm.inference.limit import Limit, non_normality
-from tohm.inference.protocol import USE_MC, Note, Scan, Tilts, signs_of
-from tohm.models.breakpoint.errors.limit import ColumnLimit
-from tohm.models.breakpoint.errors.sandwich import pooled, spread_of_theta
-from tohm.models.breakpoint.problem import BreakProblem
-from tohm.models.breakpoint.search import BreakSearch
-from tohm.models.breakpoint.solvers.columns import Columns, field_of, inverse_roots
+from tohm.inference.protocol import Note, Scan
+from tohm.models.breakpoint.candidates import Candidates
+from tohm.models.breakpoint.errors import misfit
+from tohm.models.breakpoint.errors.sandwich import SandwichErrors, ScoreField
+from tohm.models.breakpoint.reading.rows import Rows, Table
+from tohm.models.breakpoint.solvers.columns import field_of, inverse_roots
 from tohm.models.breakpoint.solvers.nullfit import Regression
 from tohm.runtime.runner import Cost
 
-_FEW_CLUSTERS = 20
-_MAX_SKEWNESS = 0.12
-_LEAST_SHRINKAGE = 0.85
+#: A score's variance is rounding below this share of what it would be if no terms cancelled within
+#: a cluster. The least eigenvalue of a matrix has fewer good digits than a single variance.
+_ROUNDING_VARIANCE = 1e-16
+_ROUNDING_EIGENVALUE = 1e-12
+#: With more values than this in one point's columns a replicate is `Cost.heavy`, and else quick.
+_HEAVY_COLUMN_VALUES = 5e4
+#: Fewer independent units get a warning: their score cannot reach 4.5 sigma.
+_FEW_UNITS = 20
+#: The shrinkage varies slowly over the grid, so it is averaged over at most this many points.
+_SHRINKAGE_POINTS = 5
+#: One factor corrects for the shrinkage at every point. Below this it is large, and gets a warning.
+_NOTABLE_SHRINKAGE = 0.85
+#: The shrinkage is a divisor, so it is kept above this.
+_LEAST_SHRINKAGE = 0.05
 
 
-class ScoreSearch(BreakSearch):
-    """The score over its sandwich standard error, at the null fit.
+class _Units(NamedTuple):
+    """The independent units of some rows."""
 
-    The score saturates when a break is large, and may then peak far from it. So the break is
-    located by the deviance.
-    """
-
-    excess = 0.0
-    advice = USE_MC
-
-    @cached_property
-    def contributions(self) -> np.ndarray:
-        """Each row's score for its linear predictor."""
-        return self.null.root * self.null.residuals
-
-    def _signed_falls(self, columns: Columns, unit: float) -> np.ndarray:
-        found = self.null.deviance_drops(self.null.rows.y, columns)
-        return field_of(found.values / unit, found.effects)
-
-    @cached_property
-    def best_fit(self) -> tuple[Regression, int]:
-        """The fit with the break of least deviance, and its grid point."""
-        field = self._signed_falls(self.columns, 1)
-        point = int(np.max([sign * field for sign in signs_of(self.alternative)], axis=0).argmax())
-        return self.null.extended(self.problem.own_design([self.break_at(point)])), point
-
-    def profile(self, grid: Grid | None = None) -> np.ndarray:
-        fit, point = self.best_fit
-        unit = spread_of_theta(self.problem, fit, self.break_at(point))
-        other = self if grid is None else BreakSearch(self.problem, grid)
-        return other.grid.fill(self._signed_falls(other.columns, unit))
-
-    def tilts(self, c: float) -> Tilts:
-        raise ValueError(
-            "importance sampling of data needs a likelihood, which a robust cov_type does not "
-            "assume; add simulate='gaussian', or use method='ec' or 'mc'"
-        )
-
-    def notes(self) -> Iterator[Note]:
-        yield from super().notes()
-        repeats = self.null.rows.repeats
-        pearson = self.null.residuals / np.sqrt(repeats)
-        second, third = (np.average(pearson**k, weights=repeats) for k in (2, 3))
-        shares = (block * self.null.root for block in self.fisher.some(20).blocks())
-        cubes = np.concatenate([(each * each * each) @ repeats**-0.5 for each in shares])
-        if (skewness := np.abs(cubes * third).mean() / second**1.5) > _MAX_SKEWNESS:
-            text = (
-                f"The robust score is skewed ({skewness:.2g}), as with rare events, and random "
-                "signs cannot copy that: the p-value may be far too small. Use "
-                "cov_type='nonrobust' with a family that fits, or trim the grid further."
-            )
-            yield Note(text, ApproximationWarning)
+    #: The unit of each row.
+    of_row: np.ndarray
+    #: How many independent copies each stands for: a row's repeats, or 1 for a cluster.
+    copies: np.ndarray
 
 
-class RobustSearch(ScoreSearch):
-    """Rows, or clusters of them, are independent.
+class _ScoreMoments(NamedTuple):
+    """Sums over the units of each point's pooled terms."""
 
-    A data set is a multiplier for each cluster's score: 1 for the observed data, and a random
-    sign for a replicate, scaled up by what the fit took out of the residuals. Without clusters
-    each row is its own, and its multiplier is the mean over its repeats.
-    """
+    #: The scores' covariance matrix, by point.
+    covariance: np.ndarray
+    #: The sum of the fourth powers, by point and column.
+    fourth_powers: np.ndarray
+    #: The trace that the covariance would have if every observation were a unit.
+    unclustered_variance: np.ndarray
 
-    def __init__(self, problem: BreakProblem, grid: Grid) -> None:
-        super().__init__(problem, grid)
-        rows, width = self.null.rows, self.columns.width
-        self.groups = np.arange(len(rows.y)) if rows.groups is None else rows.groups
-        self.data = np.ones(self.groups.max() + 1)
-        self.copies = rows.repeats if rows.groups is None else self.data
-        if len(self.data) < width + 2:
+
+class RobustErrors(SandwichErrors):
+    """The `cov_type` is "cluster" if the rows have groups, and else "HC0"."""
+
+    def __init__(self, cov_type: str) -> None:
+        self.cov_type = cov_type
+
+    def pooled(self, rows: Rows, terms: np.ndarray) -> np.ndarray:
+        if rows.groups is None:
+            # A row's term is the sum of its repeats' equal terms, which are squared one by one.
+            return terms / np.sqrt(rows.repeats)
+        sums = [np.bincount(rows.groups, score) for score in terms.reshape(-1, terms.shape[-1])]
+        return np.reshape(sums, (*terms.shape[:-1], rows.groups.max() + 1))
+
+    def covariance(self, fit: Regression, basis: np.ndarray, df: int) -> np.ndarray:
+        covariance = super().covariance(fit, basis, df)
+        rows = fit.rows
+        if rows.groups is not None:
+            # This is the small-sample correction that statsmodels applies to clusters.
+            n_clusters = int(rows.groups.max()) + 1
+            covariance *= n_clusters / (n_clusters - 1) * (rows.nobs - 1) / df
+        return covariance
+
+    def field(self, candidates: Candidates) -> "MultiplierField":
+        units = _units_of(candidates.null.rows)
+        width = candidates.columns.width
+        if len(units.copies) < width + 2:
             raise ValueError(
-                f"too few clusters: groups has {len(self.data)}, and {width + 2} are the least"
+                f"too few clusters: groups has {len(units.copies)}, and {width + 2} are the least"
             )
-        variance, fourth, apart = map(
-            np.concatenate, zip(*map(self._moments, self.fisher.blocks()))
+        # A break whose terms cancel within every cluster has no variance, and cannot be tested.
+        moments = self._moments(candidates, units)
+        least_variance = np.linalg.eigvalsh(moments.covariance)[:, 0]
+        rounding = _ROUNDING_VARIANCE if width == 1 else _ROUNDING_EIGENVALUE
+        usable = least_variance > rounding * moments.unclustered_variance
+        return MultiplierField(
+            self,
+            candidates.restricted(usable),
+            units,
+            covariance=moments.covariance[usable],
+            fourth_powers=moments.fourth_powers[usable],
         )
-        usable = np.linalg.eigvalsh(variance)[:, 0] > (1e-16 if width == 1 else 1e-12) * apart
-        self.mask(usable)
-        self.whiten = inverse_roots(variance, usable)[usable]
-        squares = np.diagonal(variance[usable], axis1=1, axis2=2) ** 2
-        self.non_normality = non_normality(np.zeros(1), 2 * fourth[usable] / squares)
-        heavy = len(rows.y) * width > 5e4
-        self.cost = Cost(heavy, quick=not heavy)
+
+    def _moments(self, candidates: Candidates, units: _Units) -> _ScoreMoments:
+        rows = candidates.null.rows
+        row_scores = candidates.null.row_scores()
+        covariances = []
+        fourth_powers = []
+        unclustered = []
+        for block in candidates.fisher_columns.blocks():
+            terms = block * row_scores
+            pooled = self.pooled(rows, terms)
+            covariances.append(pooled @ pooled.swapaxes(1, 2))
+            fourth_powers.append((pooled * pooled) ** 2 @ (1 / units.copies))
+            unclustered.append((terms**2 / rows.repeats).sum(axis=(1, 2)))
+        return _ScoreMoments(
+            np.concatenate(covariances), np.concatenate(fourth_powers), np.concatenate(unclustered)
+        )
+
+    def misfits(self, table: Table, null: Regression, fit: Regression) -> list[Note | None]:
+        remedy = "cov_type='HAC'"
+        return [misfit.serial_correlation(fit, table.x_name, equal_variances=False, remedy=remedy)]
+
+    def summary_rows(self) -> list[tuple[str, str]]:
+        return [("Covariance", self.cov_type)]
+
+
+def _units_of(rows: Rows) -> _Units:
+    if rows.groups is None:
+        return _Units(of_row=np.arange(len(rows.y)), copies=rows.repeats)
+    return _Units(of_row=rows.groups, copies=np.ones(rows.groups.max() + 1))
+
+
+class MultiplierField(ScoreField):
+    """A data set is a multiplier for each unit's terms.
+
+    It is 1 for the observed data. For a replicate it is a random sign, or the mean of one for each
+    copy, scaled up by what the fit took out of the residuals.
+    """
+
+    errors: RobustErrors
+
+    def __init__(
+        self,
+        errors: RobustErrors,
+        candidates: Candidates,
+        units: _Units,
+        covariance: np.ndarray,
+        fourth_powers: np.ndarray,
+    ) -> None:
+        super().__init__(errors, candidates)
+        self.units = units
+        self.data = np.ones(len(units.copies))
+        #: The matrix that makes each point's scores independent, with variance 1.
+        self.whiteners = inverse_roots(covariance, np.ones(len(covariance), bool))
+
+        # A random sign has no skewness, and an excess kurtosis of -2.
+        variances = np.diagonal(covariance, axis1=1, axis2=2)
+        self.non_normality = non_normality(np.zeros(1), -2 * fourth_powers / variances**2)
+
+        heavy = len(self.row_scores) * self.columns.width > _HEAVY_COLUMN_VALUES
+        self.cost = Cost(heavy=heavy, quick=not heavy)
 
     @cached_property
-    def law(self) -> Law:  # type: ignore[override]
+    def law(self) -> Law:
         return scaled(self.columns.width, 1)
-
-    def _moments(self, block: np.ndarray) -> tuple[np.ndarray, ...]:
-        units = pooled(self.problem, terms := block * self.contributions)
-        apart = (terms**2 / self.null.rows.repeats).sum(axis=(1, 2))
-        return units @ units.swapaxes(1, 2), (units * units) ** 2 @ (1 / self.copies), apart
 
     @cached_property
     def shrinkage(self) -> float:
-        """The share of the score's variance that is left in residuals, once the null is fitted."""
-        fisher = self.fisher
-        some = fisher.select(np.arange(fisher.count)[:: -(-fisher.count // 5)])
-        weighted = (z * fisher.weights for block in some.blocks() for each in block for z in each)
-        lost = [(pooled(self.problem, fisher.basis * z) ** 2).sum() for z in weighted]
-        return max(1 - float(np.mean(lost)), 0.05)
+        """The share of a score's variance that its terms still show once the null is fitted.
+
+        Fitting takes from the residuals their part along each covariate. Under the model's own
+        variance, the share that a column loses so is the sum of squares of its pooled products
+        with the covariates, all being orthonormal.
+        """
+        columns = self.fisher_columns
+        stride = math.ceil(columns.count / _SHRINKAGE_POINTS)
+        sample = columns.select(np.arange(0, columns.count, stride))
+        lost_shares = []
+        for point in range(sample.count):
+            for column in sample.at(point):
+                products = columns.basis * (column * columns.weights)
+                lost_shares.append((self.errors.pooled(self.null.rows, products) ** 2).sum())
+        return max(1 - float(np.mean(lost_shares)), _LEAST_SHRINKAGE)
 
     def scores(self, multipliers: np.ndarray) -> np.ndarray:
-        """The standardised scores for some multipliers."""
-        raw = self.fisher.products(self.contributions * multipliers[..., self.groups])
-        return np.einsum("jkl,...lj->...kj", self.whiten, raw)
+        """The standardised scores for some multipliers. The last axes are column and point."""
+        raw = self.fisher_columns.products(self.row_scores * multipliers[..., self.units.of_row])
+        return np.einsum("jkl,...lj->...kj", self.whiteners, raw)
 
     def scan(self, data: np.ndarray) -> Scan:
         scores = self.scores(data)
         return Scan(field_of((scores**2).sum(axis=0), scores))
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        if self.copies.max() == 1:
-            signs = rng.choice([-1.0, 1.0], len(self.data))
+        copies = self.units.copies
+        if copies.max() == 1:
+            mean_signs = rng.choice([-1.0, 1.0], len(copies))
         else:
-            signs = 2 * rng.binomial(self.copies.astype(np.int64), 0.5) / self.copies - 1
-        return signs / math.sqrt(self.shrinkage)
+            n_positive = rng.binomial(copies.astype(np.int64), 0.5)
+            mean_signs = 2 * n_positive / copies - 1
+        return mean_signs / math.sqrt(self.shrinkage)
 
     def limit(self) -> Limit:
         return GaussianMultipliers(self)
 
     def notes(self) -> Iterator[Note]:
         yield from super().notes()
-        if (units := int(self.copies.sum())) < _FEW_CLUSTERS:
+        n_units = int(self.units.copies.sum())
+        if n_units < _FEW_UNITS:
             text = (
-                f"The robust score rests on only {units} independent units; with fewer than "
-                f"{_FEW_CLUSTERS} its p-value is rough, and it cannot exceed the square root of "
+                f"The robust score rests on only {n_units} independent units; with fewer than "
+                f"{_FEW_UNITS} its p-value is rough, and it cannot exceed the square root of "
                 "their number."
             )
             yield Note(text, ApproximationWarning)
-        if self.shrinkage < _LEAST_SHRINKAGE:
+        if self.shrinkage < _NOTABLE_SHRINKAGE:
             text = (
                 f"The covariates absorb {1 - self.shrinkage:.0%} of the residuals' variance, so "
                 "the robust p-value is rough. With fixed effects, cluster on them."
@@ -162,21 +227,23 @@ class RobustSearch(ScoreSearch):
             yield Note(text, ApproximationWarning)
 
 
-class GaussianMultipliers(ColumnLimit):
-    """The robust field with standard normal multipliers."""
+class GaussianMultipliers(Limit):
+    """The limit of a `MultiplierField`: the same replicates, with normals in place of signs."""
 
-    def __init__(self, search: RobustSearch) -> None:
-        self.search, self.non_normality, self.size = search, search.non_normality, len(search.data)
-        self.law, self.quick = scaled(search.columns.width, 1 / search.shrinkage), search.cost.quick
+    def __init__(self, source: MultiplierField) -> None:
+        self.source = source
+        self.size = len(source.data)
+        self.non_normality = source.non_normality
+        self.law = scaled(source.columns.width, 1 / source.shrinkage)
+        self.quick = source.cost.quick
 
     def scores(self, noise: np.ndarray) -> np.ndarray:
-        return self.search.scores(noise / np.sqrt(self.search.copies))
+        return self.source.scores(noise / np.sqrt(self.source.units.copies))
 
     def loading(self, point: int) -> np.ndarray:
-        search = self.search
-        return search.whiten[point] @ pooled(
-            search.problem, search.fisher.at(point) * search.contributions
-        )
+        source = self.source
+        terms = source.fisher_columns.at(point) * source.row_scores
+        return source.whiteners[point] @ source.errors.pooled(source.null.rows, terms)
 
-    def field(self, scores: np.ndarray, total: Any) -> np.ndarray:
-        return field_of((scores**2).sum(axis=-2) / self.search.shrinkage, scores)
+    def field(self, scores: np.ndarray, sum_of_squares: np.ndarray) -> np.ndarray:
+        return field_of((scores**2).sum(axis=-2) / self.source.shrinkage, scores)

@@ -1,80 +1,144 @@
-"""The covariance of a fit's coefficients: the model's own, or a robust one."""
+"""What the robust error models share: a sandwich covariance, and a field of scores.
+
+They trust the model's mean, and not its likelihood. The score of a column z is a sum over the rows,
+
+    U = sum_i z_i s_i,
+
+where s_i is row i's score for its linear predictor. Its variance is estimated from those terms.
+Each error model *pools* them in its own way, into sums whose squares add up to that estimate.
+
+With P the pooled terms of the covariates, a row for each, and H their observed information, the
+coefficients have the sandwich covariance
+
+    H^-1 P P' H^-1.
+
+With P those of a break's columns at the null fit, made orthogonal to the covariates, the field is
+the score statistic ``U' (P P')^-1 U``, or its signed root for one column.
+"""
 
 import math
+from abc import abstractmethod
+from collections.abc import Iterator
 
 import numpy as np
 
-from tohm.models.breakpoint.problem import Break, BreakProblem
+from tohm.exceptions import ApproximationWarning
+from tohm.inference.protocol import USE_MC, Note, Tilts
+from tohm.models.breakpoint.breaks import Break, BreakTerm
+from tohm.models.breakpoint.candidates import Candidates
+from tohm.models.breakpoint.errors.interface import BreakField, ErrorModel
+from tohm.models.breakpoint.reading.rows import Rows
 from tohm.models.breakpoint.solvers import solver
 from tohm.models.breakpoint.solvers.nullfit import Regression
 
-
-def pooled(problem: BreakProblem, terms: np.ndarray) -> np.ndarray:
-    """Pool the rows' terms of a score, on the last axis, so that the squares sum to its variance.
-
-    They are left apart for HC0, summed by cluster, or for HAC summed over a sliding window, which
-    gives the Bartlett kernel of Newey and West.
-    """
-    rows = problem.base.rows
-    if rows.groups is not None:
-        flat = [np.bincount(rows.groups, each) for each in terms.reshape(-1, terms.shape[-1])]
-        return np.reshape(flat, (*terms.shape[:-1], rows.groups.max() + 1))
-    if problem.cov_type != "HAC":
-        return terms / np.sqrt(rows.repeats)
-    assert problem.periods is not None and problem.maxlags is not None
-    window, n = problem.maxlags + 1, terms.shape[-1]
-    sums = np.empty((*terms.shape[:-1], n + window - 1))
-    np.cumsum(terms[..., problem.periods.order], axis=-1, out=sums[..., :n])
-    sums[..., n:] = sums[..., n - 1 : n]
-    sums[..., window:] -= sums[..., : n - 1].copy()
-    return sums / math.sqrt(window)
+#: The noise beside a step is measured in a window on each side, of this multiple of the root of the
+#: number of rows, plus a few. A longer window is more precise, but less local.
+_WINDOW_PER_ROOT_ROWS = 1.5
+_MIN_WINDOW = 5
+#: A score with more skewness gets a warning. At 3 sigma, it makes one tail about 1.6 times heavier.
+_MAX_SKEWNESS = 0.12
+#: The skewness varies slowly over the grid, so it is averaged over this many points.
+_SKEWNESS_POINTS = 20
+#: Stands in for zero in a divisor.
+_TINY = 1e-300
 
 
-def covariance(problem: BreakProblem, fit: Regression, more: np.ndarray) -> np.ndarray:
-    """That of the fit's coefficients, and of those of `more` columns whose estimates are 0."""
-    rows = fit.rows.extended(more) if len(more) else fit.rows
-    df = fit.df - len(more)
-    if fit.separated:
-        return np.full((len(rows.to_params),) * 2, np.nan)
-    if problem.cov_type == "nonrobust":
-        design = fit.standardised(rows.basis)
-        scale = fit.residuals @ fit.residuals / df if fit.estimates_scale else fit.scale
-        cov = scale * np.linalg.pinv(design @ design.T)
-    else:
-        curvature = rows.weights
-        if not fit.family.linear:
-            work = np.empty((solver.ROWS, len(rows.y)))
-            solver.evaluate(fit.family.form, fit.eta, rows.y, rows.weights, work)
-            curvature = work[solver.CURVATURE]
-        bread = np.linalg.pinv((rows.basis * curvature) @ rows.basis.T)
-        scores = pooled(problem, rows.basis * fit.root * fit.residuals)
-        cov = bread @ scores @ scores.T @ bread
-        if rows.groups is not None:
-            cov *= scores.shape[1] / (scores.shape[1] - 1) * (rows.nobs - 1) / df
-    return rows.to_params @ cov @ rows.to_params.T
+class SandwichErrors(ErrorModel):
+    """Errors of unknown variance. A subclass says which of them may be correlated, by `pooled`."""
+
+    robust = True
+
+    @abstractmethod
+    def pooled(self, rows: Rows, terms: np.ndarray) -> np.ndarray:
+        """Pool the rows' terms of a score, on the last axis, so the squares sum to its variance."""
+
+    def covariance(self, fit: Regression, basis: np.ndarray, df: int) -> np.ndarray:
+        bread = np.linalg.pinv((basis * _observed_information(fit)) @ basis.T)
+        pooled = self.pooled(fit.rows, basis * fit.root_information * fit.residuals)
+        return bread @ pooled @ pooled.T @ bread
+
+    def interval_df(self, fit: Regression, df: int) -> int | None:
+        return None
+
+    def location_unit(self, term: BreakTerm, fit: Regression, at: Break) -> float:
+        """The sandwich variance of the score for the break's place, over its model variance.
+
+        Moving a smooth break moves the fit along its derivative. Moving a step involves only the
+        rows beside it, and the noisier side counts.
+        """
+        moves = [_shift_direction(term, fit, at)] if at.is_smooth else _sides_of_step(fit, at)
+        ratio = _TINY
+        for move in moves:
+            if move.any():
+                sandwich_variance = (self.pooled(fit.rows, move * fit.residuals) ** 2).sum()
+                ratio = max(sandwich_variance / (move @ move), ratio)
+        # The residuals have lost a degree of freedom to each coefficient, and one to the place.
+        return ratio * fit.rows.nobs / max(fit.df - 1, 1)
 
 
-def spread_of_theta(problem: BreakProblem, fit: Regression, at: Break) -> float:
-    """What falls in deviance around a break's place are to be divided by.
-
-    Moving a smooth break moves the fit along its derivative, whose score has a sandwich and a
-    model variance. Moving a step involves only the rows beside it, and the noisier side counts.
-    """
-    if problem.cov_type == "nonrobust":
-        return fit.rows.nobs / fit.df if fit.extras else fit.dispersion
+def _observed_information(fit: Regression) -> np.ndarray:
+    """Each row's observed information about its linear predictor, at a scale of 1."""
     rows = fit.rows
-    if at.alpha == 0:
-        side, middle = (
-            int(1.5 * math.sqrt(len(rows.x))) + 5,
-            np.searchsorted(rows.x, rows.direction * at.theta),
+    if fit.family.linear:
+        return rows.weights
+    work = np.empty((solver.ROWS, len(rows.y)))
+    solver.evaluate(fit.family.form, fit.eta, rows.y, rows.weights, work)
+    return work[solver.CURVATURE]
+
+
+def _shift_direction(term: BreakTerm, fit: Regression, at: Break) -> np.ndarray:
+    """The standardised derivative of a smooth break by its place, less what a refit absorbs."""
+    derivative = fit.standardised(term.sorted_design([at.shift], fit.rows))[0]
+    design = fit.standardised(fit.rows.basis).T
+    return derivative - design @ np.linalg.lstsq(design, derivative)[0]
+
+
+def _sides_of_step(fit: Regression, at: Break) -> list[np.ndarray]:
+    """The standardised indicators of a window of rows before a step, and of one after it."""
+    rows = fit.rows
+    window = int(_WINDOW_PER_ROOT_ROWS * math.sqrt(len(rows.x))) + _MIN_WINDOW
+    first_after = np.searchsorted(rows.x, rows.direction * at.theta)
+    offsets = np.arange(len(rows.x)) - first_after
+    before = (-window <= offsets) & (offsets < 0)
+    after = (offsets >= 0) & (offsets < window)
+    return [fit.root_information * before, fit.root_information * after]
+
+
+class ScoreField(BreakField):
+    """The robust score statistic of each break. Its replicates give the terms random signs."""
+
+    advice = USE_MC
+
+    def __init__(self, errors: SandwichErrors, candidates: Candidates) -> None:
+        super().__init__(errors, candidates)
+        self.fisher_columns = candidates.fisher_columns
+        self.row_scores = self.null.row_scores()
+
+    def tilts(self, c: float) -> Tilts:
+        raise ValueError(
+            "importance sampling of data needs a likelihood, which a robust cov_type does not "
+            "assume; add simulate='gaussian', or use method='ec' or 'mc'"
         )
-        places = np.arange(len(rows.x)) - middle + 0.5
-        moves = [fit.root * (np.abs(places + k * side / 2) < side / 2) for k in (1, -1)]
-    else:
-        move = fit.standardised(problem.own_design([Break(at.theta, at.alpha - 1)]))[0]
-        design = fit.standardised(rows.basis).T
-        moves = [move - design @ np.linalg.lstsq(design, move)[0]]
-    variances = [
-        (pooled(problem, m * fit.residuals) ** 2).sum() / (m @ m) for m in moves if m.any()
-    ]
-    return max([*variances, 1e-300]) * rows.nobs / max(fit.df - 1, 1)
+
+    def notes(self) -> Iterator[Note]:
+        skewness = self._skewness()
+        if skewness > _MAX_SKEWNESS:
+            text = (
+                f"The robust score is skewed ({skewness:.2g}), as with rare events, and random "
+                "signs cannot copy that: the p-value may be far too small. Use "
+                "cov_type='nonrobust' with a family that fits, or trim the grid further."
+            )
+            yield Note(text, ApproximationWarning)
+
+    def _skewness(self) -> float:
+        """The mean size of the scores' skewness, if all observations have that of the residuals."""
+        repeats = self.null.rows.repeats
+        single_residuals = self.null.residuals / np.sqrt(repeats)
+        second_moment = np.average(single_residuals**2, weights=repeats)
+        third_moment = np.average(single_residuals**3, weights=repeats)
+        # A score's skewness is an observation's, times the sum of the cubes of its weights.
+        sums_of_cubes = []
+        for block in self.fisher_columns.some(_SKEWNESS_POINTS).blocks():
+            weights = block * self.null.root_information
+            sums_of_cubes.append((weights * weights * weights) @ repeats**-0.5)
+        return np.abs(np.concatenate(sums_of_cubes) * third_moment).mean() / second_moment**1.5

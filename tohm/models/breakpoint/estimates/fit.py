@@ -1,148 +1,263 @@
-"""The regression with its breaks in place: coefficients, predictions, residuals and a picture."""
+"""The regression with its breaks in place: coefficients, predictions, residuals and a picture.
 
-import contextlib
-from collections.abc import Callable, Sequence
+The estimated place of a smooth break is a parameter like the coefficients. The derivative of the
+linear predictor by it,
+
+    -xi alpha (x - theta)**(alpha - 1)    where x > theta,
+
+joins the design, as in nonlinear least squares, and errors follow by the delta method. A step has
+no such derivative. Its place has no standard error, but an interval of likely gaps.
+"""
+
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from tohm import inputs
-from tohm.models.breakpoint.errors.sandwich import covariance
+from tohm.models.breakpoint.breaks import Break
 from tohm.models.breakpoint.estimates.prediction import NewRows, along_x, new_rows
-from tohm.models.breakpoint.problem import Break, BreakProblem
+from tohm.models.breakpoint.problem import BreakProblem
 from tohm.models.breakpoint.solvers import solver
+from tohm.results.places import likely_ends
 from tohm.results.records import Curves, Estimates, Fitted
+
+#: The points of a plotted curve, besides those at its breaks: enough to look smooth.
+_CURVE_POINTS = 300
+#: The plotted band has 95% confidence.
+_BAND_ALPHA = 0.05
+#: A response that spans more than this factor is plotted on a log axis, if its link suits one.
+_LOG_AXIS_SPAN = 30
 
 
 class BreakFit:
-    """The fit with some `breaks`, of which `free` had their places estimated.
+    """The fit with some `breaks`, whose places were estimated if they are `free`.
 
-    The parameters are the coefficients of the covariates and of the breaks, and then the places of
-    the smooth ones among `free`.
+    `step_gaps` then has the likely gaps of each step, as in `Place.gaps`. The parameters in `cov`
+    are the coefficients of the covariates and of the breaks, and then the free, smooth places.
     """
 
     def __init__(
-        self, problem: BreakProblem, breaks: list[Break], free: Sequence[Break] = ()
+        self,
+        problem: BreakProblem,
+        breaks: Sequence[Break],
+        *,
+        free: bool = False,
+        step_gaps: Mapping[Break, np.ndarray] | None = None,
     ) -> None:
-        self.problem, self.table, self.family = problem, problem.table, problem.base.family
-        self.breaks, self.free = breaks, list(free)
-        self.fit = problem.base.extended(problem.own_design(breaks))
-        self.names = [*self.table.names, *problem.names(breaks)]
+        self.problem = problem
+        self.table = problem.table
+        self.family = problem.base.family
+        self.breaks = breaks
+        self.free = free
+        self.step_gaps = step_gaps or {}
+        self.free_smooth = [each for each in breaks if free and each.is_smooth]
+        self.free_steps = [each for each in breaks if free and not each.is_smooth]
+
+        self.fit = problem.fit_with(breaks)
+        self.names = [*self.table.names, *problem.term.coefficient_names(breaks)]
         self.coefficients = self.fit.params
-        self.smooth = [each for each in free if each.alpha > 0]
+        self.residual_df = self.fit.df - len(self.free_smooth)
+        self.cov = self._covariance()
+        self.interval_df = problem.errors.interval_df(self.fit, self.residual_df)
+
+    # The parameters
+
+    def _place_derivatives(self, x: np.ndarray) -> np.ndarray:
+        """The derivative of the linear predictor by each free, smooth place, a row for each."""
+        term = self.problem.term
+        derivatives = np.empty((len(self.free_smooth), len(x)))
+        for k, each in enumerate(self.free_smooth):
+            xi = self.coefficients[self.names.index(each.name)]
+            derivatives[k] = -term.direction * (xi * each.alpha) * term.hinge(each.shift, x)
+        return derivatives
+
+    def _covariance(self) -> np.ndarray:
+        """The parameters' covariance, or NaN if they are not determined."""
+        size = len(self.names) + len(self.free_smooth)
+        cov = np.full((size, size), np.nan)
+        if self.fit.separated:
+            return cov
+        # On an observed value a kink has a derivative from each side. The less certain one counts.
+        levels = self.fit.rows.levels if self.free_smooth else ()
+        on_a_value = any(each.theta in levels for each in self.free_smooth)
+        sides = [-np.inf, np.inf] if on_a_value else [-np.inf]
+        for side in sides:
+            try:
+                from_side = self._covariance_from(side)
+            except ValueError:
+                continue  # a derivative is collinear with the design, so its place is undetermined
+            if not cov[-1, -1] > from_side[-1, -1]:
+                cov = from_side
+        return cov
+
+    def _covariance_from(self, side: float) -> np.ndarray:
+        """The covariance, with the places' derivatives taken where x is a hair towards `side`."""
         rows = self.fit.rows
-        self.cov = np.full((len(self.names) + len(self.smooth),) * 2, np.nan)
-        # On an observed value a kink has two derivatives, and the less certain one counts.
-        on_value = any(each.theta in rows.levels for each in self.smooth)
-        for way in (-np.inf, np.inf)[: 1 + on_value]:
-            with contextlib.suppress(ValueError):  # a shift is collinear: no place is determined
-                x = np.nextafter(rows.direction * rows.x, way) if self.smooth else rows.x
-                cov = covariance(problem, self.fit, self._shifts(x))
-                self.cov = self.cov if self.cov[-1, -1] > cov[-1, -1] else cov
-        exact = self.family.linear and self.fit.estimates_scale and problem.cov_type == "nonrobust"
-        self.df = self.fit.df - len(self.smooth) if exact else None
-        #: For each step, the ends of the 1 - alpha interval of its place.
-        self.step_ends: dict[Break, Callable[[float], np.ndarray]] = {}
+        if self.free_smooth:
+            x = np.nextafter(rows.direction * rows.x, side)
+            rows = rows.extended(self._place_derivatives(x))
+        on_basis = self.problem.errors.covariance(self.fit, rows.basis, self.residual_df)
+        return rows.to_params @ on_basis @ rows.to_params.T
 
-    def _shifts(self, x: np.ndarray) -> np.ndarray:
-        """The derivative of the linear predictor by each smooth break's place."""
-        lower = [Break(each.theta, each.alpha - 1) for each in self.smooth]
-        sizes = [
-            self.coefficients[self.names.index(each.name)] * each.alpha for each in self.smooth
-        ]
-        shapes = self.problem.design(lower, x, np.empty(0))
-        return -self.fit.rows.direction * np.reshape(sizes, (-1, 1)) * shapes
+    def estimates(self, tested: Sequence[Break], llnull: float) -> Estimates:
+        """The parameters as statsmodels would give them with the breaks' columns added.
 
-    def estimates(self, tested: list[Break], llnull: float) -> Estimates:
-        """The parameters as statsmodels would give them with the breaks' columns added."""
-        places = {each.name.replace("xi", "theta"): each.theta for each in self.smooth}
-        places |= {each.name.replace("xi", "theta"): each.theta for each in self.free}
-        params = pd.Series(dict(zip(self.names, self.coefficients)) | places | self.fit.extras)
-        cov, known, extras = np.zeros((len(params),) * 2), len(self.cov), len(self.fit.extras)
-        steps = np.arange(known, len(params) - extras)
-        cov[:known, :known], cov[steps, steps] = self.cov, np.nan
-        cov[len(cov) - extras :, len(cov) - extras :] = self.fit.extras_cov
-        sizes = self.fit.rows.nobs, self.table.n_dropped, self.df
+        Those of `cov` come first, then the places of free steps, and then those of the errors.
+        """
+        fit = self.fit
+        coefficients = dict(zip(self.names, self.coefficients))
+        places = {each.place_name: each.theta for each in (*self.free_smooth, *self.free_steps)}
+        params = pd.Series(coefficients | places | fit.error_params)
+
+        first_step = len(self.cov)
+        first_error_param = len(params) - len(fit.error_params)
+        steps = np.arange(first_step, first_error_param)
+        cov = np.zeros((len(params), len(params)))
+        cov[:first_step, :first_step] = self.cov
+        cov[steps, steps] = np.nan
+        cov[first_error_param:, first_error_param:] = fit.error_params_cov
         return Estimates(
-            params, cov, tuple(self.problem.names(tested)), self.fit.loglike, llnull, *sizes
+            params=params,
+            cov=cov,
+            effects=tuple(self.problem.term.coefficient_names(tested)),
+            llf=fit.loglike,
+            llnull=llnull,
+            nobs=fit.rows.nobs,
+            n_dropped=self.table.n_dropped,
+            df_resid=self.interval_df,
         )
 
-    def _design(self, new: NewRows, breaks: list[Break]) -> np.ndarray:
-        return np.vstack([new.exog, self.problem.design(breaks, new.x, new.exog)])
+    # Predictions
+
+    def _design(self, new: NewRows, breaks: Sequence[Break]) -> np.ndarray:
+        return np.vstack([new.exog, self.problem.term.design(breaks, new.x, new.exog)])
 
     def _mean(self, new: NewRows) -> np.ndarray:
-        return self.family.mean(self.coefficients @ self._design(new, self.breaks) + new.offset)[0]
+        eta = self.coefficients @ self._design(new, self.breaks) + new.offset
+        mean, _ = self.family.mean(eta)
+        return mean
 
-    def predict(self, data: Any, **columns: Any) -> Any:
+    def predict(self, data: object, **columns: object) -> np.ndarray | pd.Series:
         """The mean at new rows, or at the model's own."""
         new = new_rows(self.problem, data, **columns)
         return new.labelled(self._mean(new))
 
-    def _band(self, new: NewRows, alpha: float) -> pd.DataFrame:
-        """The delta method, joined with the bands of each step at either end of its interval."""
-        level = 1 - alpha / 2
-        factor = special.ndtri(level) if self.df is None else special.stdtrit(self.df, level)
-        moved = [
-            [Break(end, 0) if each == step else each for each in self.breaks]
-            for step, ends in self.step_ends.items()
-            for end in np.nextafter(ends(alpha), np.inf * np.array([1, -1]))
-        ]
-        designs = [self._design(new, breaks) for breaks in (self.breaks, *moved)]
-        eta = np.array([self.coefficients @ design + new.offset for design in designs])
-        slopes = [np.vstack([design, self._shifts(new.x)]) for design in designs]
-        error = np.sqrt(np.maximum([(self.cov @ each * each).sum(axis=0) for each in slopes], 0))
-
-        def ends(error: np.ndarray) -> np.ndarray:
-            sides = (eta - factor * error).min(axis=0), (eta + factor * error).max(axis=0)
-            return np.sort([self.family.mean(side)[0] for side in sides], axis=0)
-
-        mean, slope = self.family.mean(eta[0])
-        table = pd.DataFrame({"mean": mean, "mean_se": np.abs(slope) * error[0]}, new.index)
-        table["mean_ci_lower"], table["mean_ci_upper"] = ends(error)
-        if self.family.linear:
-            noise = np.mean(self.fit.rows.weights * (self.fit.rows.y - self.fit.mean) ** 2)
-            noise *= len(self.fit.mean) / (self.fit.df - len(self.smooth))
-            noise = noise if self.fit.estimates_scale else self.fit.scale
-            table["obs_ci_lower"], table["obs_ci_upper"] = ends(np.sqrt(error**2 + noise))
-        return table
-
-    def band(self, data: Any, alpha: float, **columns: Any) -> pd.DataFrame:
+    def band(self, data: object, alpha: float, **columns: object) -> pd.DataFrame:
         """The mean with its errors, at new rows or at the model's own."""
         return self._band(new_rows(self.problem, data, **columns), alpha)
 
-    def _residuals(self, kind: str) -> Any:
-        table, own = self.table, new_rows(self.problem, None)
-        residual = table.y - (mean := self._mean(own))
+    def _with_a_step_moved(self, alpha: float) -> list[list[Break]]:
+        """The breaks, with each free step in turn just inside either end of its interval."""
+        variants = []
+        for step, gaps in self.step_gaps.items():
+            for end in np.nextafter(likely_ends(gaps, alpha), [np.inf, -np.inf]):
+                variants.append([Break(end, 0) if each == step else each for each in self.breaks])
+        return variants
+
+    def _band(self, new: NewRows, alpha: float) -> pd.DataFrame:
+        """The delta method's band, joined with those for each step at the ends of its interval."""
+        # Each of these has a row for the fit itself, and then one for each variant of it.
+        etas = []
+        variances = []
+        place_derivatives = self._place_derivatives(new.x)
+        for breaks in (self.breaks, *self._with_a_step_moved(alpha)):
+            design = self._design(new, breaks)
+            gradient = np.vstack([design, place_derivatives])
+            etas.append(self.coefficients @ design + new.offset)
+            variances.append((self.cov @ gradient * gradient).sum(axis=0))
+        eta = np.array(etas)
+        eta_error = np.sqrt(np.maximum(variances, 0))
+
+        mean, slope = self.family.mean(eta[0])
+        table = pd.DataFrame({"mean": mean, "mean_se": np.abs(slope) * eta_error[0]}, new.index)
+        table["mean_ci_lower"], table["mean_ci_upper"] = self._envelope(eta, eta_error, alpha)
+        if self.family.linear:
+            total_error = np.sqrt(eta_error**2 + self._noise_variance())
+            table["obs_ci_lower"], table["obs_ci_upper"] = self._envelope(eta, total_error, alpha)
+        return table
+
+    def _envelope(self, eta: np.ndarray, error: np.ndarray, alpha: float) -> np.ndarray:
+        """The lower and upper means that hold the intervals of several linear predictors."""
+        level = 1 - alpha / 2
+        if self.interval_df is None:
+            quantile = special.ndtri(level)
+        else:
+            quantile = special.stdtrit(self.interval_df, level)
+        at_lowest, _ = self.family.mean((eta - quantile * error).min(axis=0))
+        at_highest, _ = self.family.mean((eta + quantile * error).max(axis=0))
+        return np.sort([at_lowest, at_highest], axis=0)  # the link may be a falling one
+
+    def _noise_variance(self) -> float:
+        """The variance of a linear model's observation of weight 1 about its mean."""
+        fit = self.fit
+        if not fit.estimates_scale:
+            return fit.scale
+        # These are not the fit's `residuals`, which under AR errors are only the innovations.
+        sum_of_squares = (fit.rows.weights * (fit.rows.y - fit.mean) ** 2).sum()
+        return sum_of_squares / self.residual_df
+
+    # Residuals and the picture
+
+    def _residuals(self, kind: str) -> np.ndarray | pd.Series:
+        """The "response", "pearson" or "deviance" residuals, in the user's order."""
+        table = self.table
+        observed_rows = new_rows(self.problem, None)
+        mean = self._mean(observed_rows)
+        residuals = table.y - mean
         if kind == "pearson":
-            residual = residual * np.sqrt(table.weights / self.family.variance(mean))
+            residuals = residuals * np.sqrt(table.weights / self.family.variance(mean))
         elif kind == "deviance":
-            deviance = table.weights * self.family.unit_deviance(table.y, mean)
-            residual = np.sign(residual) * np.sqrt(deviance)
-        return own.labelled(residual)
+            deviances = table.weights * self.family.unit_deviance(table.y, mean)
+            residuals = np.sign(residuals) * np.sqrt(deviances)
+        return observed_rows.labelled(residuals)
 
     def _picture(self) -> Curves:
-        table, used = self.table, np.sort(self.fit.rows.order)
-        x, y, label = table.x[used], table.y[used], table.y_name
-        marker = np.unique([each.theta for each in self.breaks])
-        around = [np.nextafter(marker, -np.inf), np.nextafter(marker, np.inf)]
-        new, held = along_x(table, np.union1d(np.linspace(x.min(), x.max(), 300), around))
-        null = self.family.mean(self.problem.base.params @ new.exog + new.offset)[0]
+        """The data along x, with the curves of the fit and of the fit without any break."""
+        table = self.table
+        used_rows = np.sort(self.fit.rows.order)
+        x = table.x[used_rows]
+        y = table.y[used_rows]
+
+        # A point just on each side of a break keeps its corner, or its jump, sharp.
+        places = np.unique([each.theta for each in self.breaks])
+        beside_places = [np.nextafter(places, -np.inf), np.nextafter(places, np.inf)]
+        line = np.union1d(np.linspace(x.min(), x.max(), _CURVE_POINTS), beside_places)
+        new, holds_covariates = along_x(table, line)
+        null_mean, _ = self.family.mean(self.problem.base.params @ new.exog + new.offset)
         band = None
         if self.free:
-            low, high = self._band(new, 0.05)[["mean_ci_lower", "mean_ci_upper"]].to_numpy().T
-            band = low, high
+            intervals = self._band(new, _BAND_ALPHA)
+            band = (intervals["mean_ci_lower"].to_numpy(), intervals["mean_ci_upper"].to_numpy())
+
+        y_label = table.y_name
         if self.family.form.family == solver.BINOMIAL:
-            label = f"proportion of {label}"
-        labels, line = (table.x_name, label + " (curves at mean covariates)" * held), new.x
-        if table.zone is not None:
-            x, line, marker = (inputs.from_days(days, table.zone) for days in (x, line, marker))
-        log = self.family.link_name in ("log", "logit") and y.min() > 0 and y.max() > 30 * y.min()
-        return Curves(x, y, line, null, self._mean(new), labels, None, log, marker, band)
+            y_label = f"proportion of {y_label}"
+        if holds_covariates:
+            y_label += " (curves at mean covariates)"
+        spans_widely = y.min() > 0 and y.max() > _LOG_AXIS_SPAN * y.min()
+
+        def as_plotted(values: np.ndarray) -> np.ndarray | pd.DatetimeIndex:
+            return values if table.zone is None else inputs.from_days(values, table.zone)
+
+        return Curves(
+            data_x=as_plotted(x),
+            data_y=y,
+            x=as_plotted(new.x),
+            null=null_mean,
+            fit=self._mean(new),
+            labels=(table.x_name, y_label),
+            log=self.family.link_name in ("log", "logit") and spans_widely,
+            marker=as_plotted(places),
+            band=band,
+        )
 
     def fitted(self) -> Fitted:
         """What the results can ask of this fit."""
-        residuals = {k: partial(self._residuals, k) for k in ("response", "pearson", "deviance")}
-        return Fitted(self.predict, residuals, self._picture, band=self.band)
+        kinds = ("response", "pearson", "deviance")
+        residuals = {kind: partial(self._residuals, kind) for kind in kinds}
+        return Fitted(
+            predict=self.predict, residuals=residuals, picture=self._picture, band=self.band
+        )

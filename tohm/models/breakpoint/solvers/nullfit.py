@@ -1,9 +1,22 @@
-"""A regression with independent errors, and the likelihood ratio of each break against it."""
+"""A regression with independent errors, and the likelihood ratio of each break against it.
 
-import copy
+The mean of row i is ``mu_i = g^-1(eta_i)``, for the link g and the linear predictor eta, which is
+an offset plus a combination of the covariates. The fit minimises the *deviance* D: the scale times
+twice the fall in log-likelihood from a model that fits every row exactly.
+
+Adding a break lowers the deviance from D0 to D1. With n observations, the LRT is then
+
+    (D0 - D1) / scale           for a known scale,
+    -n log(D1 / D0)             for a Gaussian response whose scale is estimated,
+
+and for a Gamma response, twice the rise in the log-likelihood maximised over the scale.
+
+`response.py` says what a data set is.
+"""
+
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,275 +25,364 @@ from tohm.models.breakpoint.reading.rows import Rows
 from tohm.models.breakpoint.solvers import solver, streaming
 from tohm.models.breakpoint.solvers.columns import Columns, field_of
 from tohm.models.breakpoint.solvers.families import Family
+from tohm.models.breakpoint.solvers.response import Response
+from tohm.numerics.linear import orthonormal
 
-_EXACT = 1e-13  # a smaller share of the null's deviance is rounding
+#: A break that leaves a smaller share of the null's deviance has left only rounding.
+_EXACT_FIT_SHARE = 1e-13
+#: A drop under this share of the deviance would lose half its digits in a difference of
+#: log-likelihoods, and is small enough to leave the scale as it is.
+_TINY_DROP_SHARE = 1e-8
+#: A separated fit with less deviance than this predicts every row, not only some.
+_COMPLETE_SEPARATION_DEVIANCE = 1e-6
+#: Least squares that remove more than this multiple of what they leave have cost the residuals
+#: two digits, which a second pass restores.
+_SECOND_PASS_RATIO = 1e4
+#: A separated row has no information. It keeps this share of the largest, as it may be a divisor.
+_LEAST_INFORMATION_SHARE = 1e-12
+#: The first guesses of the means lie this far from the responses towards their average. The later
+#: ones are cruder, but more likely to lie in the link's range.
+_START_SHRINKAGES = (0.5, 0.9, 1.0)
+#: The solver's tolerance is in units of the dispersion at its start. If the dispersion falls below
+#: this share of that, the tolerance was too loose, and the solver runs again, up to so many times.
+_RERUN_SHARE = 0.01
+_MAX_SOLVER_RUNS = 5
+#: A fit that stalls at a deviance under this many dispersions had nothing left to gain.
+_NEGLIGIBLE_DEVIANCE = 1e-12
+#: Added to a divisor that may be zero.
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
 class DevianceDrops:
-    """How far each point's columns lower a `deviance`, and the direction of their `effects`."""
+    """What adding the break of each grid point does to the fit of one data set."""
 
+    #: How far it lowers the deviance.
     values: np.ndarray
+    #: The direction of its coefficients, by column and point.
     effects: np.ndarray
+    #: The deviance without a break.
     deviance: float
+    #: The number of points whose fit did not converge, and of those whose drop is a limit.
     stalled: int = 0
     separated: int = 0
 
 
-class Regression:
-    """The fit to some rows. `scale` is a known dispersion, or None.
+class _GlmFit(NamedTuple):
+    """The solver's work array at the end of a fit, with the deviance and the solver's status."""
 
-    A data set is a response for each row. Where rows repeat and the scale is estimated, that is the
-    mean of the repeats, and one more value at the end is their deviance about those means.
+    work: np.ndarray
+    deviance: float
+    status: int
+
+
+class Regression:
+    """The fit of a response to the covariates of `rows`, from the linear predictor `start`.
+
+    `fit_regression` makes the first fit of a response, and `extended` those with more covariates.
     """
 
-    #: Parameters besides the coefficients, and their covariance.
-    extras: dict[str, float] = {}
-    extras_cov = np.empty((0, 0))
+    #: The parameters of the errors' correlation, by name, and their covariance. Here none.
+    error_params: dict[str, float] = {}
+    error_params_cov = np.empty((0, 0))
 
-    def __init__(self, family: Family, rows: Rows, scale: float | None, name: str) -> None:
-        self.family, self.rows, self.name = family, rows, name
-        self.estimates_scale, self.scale = family.has_scale and scale is None, scale or 1.0
-        self.scatters = self.estimates_scale and rows.nobs > len(rows.y)
-        if family.form.family == solver.BINOMIAL and scale and rows.weights.min() < scale:
-            raise ValueError(
-                f"scale={scale:g} is more than the {rows.weights.min():g} trials of some rows, and "
-                "no proportion varies so much; use cov_type='HC0'"
-            )
-        self.each = rows.weights if rows.nobs == len(rows.y) else rows.weights / rows.repeats
-        self.alike = bool((self.each == self.each[0]).all())
-        self.unweighted = self.alike and self.each[0] == 1 and rows.nobs == len(rows.y)
-        gaussian = family.form.family == solver.GAUSSIAN
-        #: A smaller deviance is rounding.
-        self.floor = (
-            1e-27 * (rows.weights * rows.y) @ rows.y if gaussian else 1e-14 * rows.weights.sum()
-        )
-        self.eta = rows.offset if family.linear else self._start()
-        self._fit()
-        if self.separated and self.deviance < 1e-6:
-            raise ValueError(
-                f"there is complete separation: the covariates alone predict {name!r} perfectly"
-            )
+    def __init__(self, response: Response, rows: Rows, start: np.ndarray) -> None:
+        self.response = response
+        self.rows = rows
+        self.family = response.family
+        self.name = response.name
+        self.estimates_scale = response.estimates_scale
+        #: The residual degrees of freedom.
+        self.df = rows.nobs - len(rows.basis)
 
-    def _fit(self) -> None:
-        self.df = self.rows.nobs - len(self.rows.basis)
         if self.family.linear:
-            basis, residual = self.rows.basis, self.rows.y - self.eta
-            for _ in range(2):  # a second pass restores the digits that the first lost
-                along = basis @ self._weighted(residual)
-                residual -= along @ basis
-                self.deviance, status = float(self._weighted(residual) @ residual), solver.CONVERGED
-                if along @ along < 1e4 * self.deviance:
-                    break
-            self.eta = self.rows.y - residual
-            self._require_noise(self.deviance)
+            self.eta, self.deviance = self._fit_least_squares(start)
+            self.separated = False
         else:
-            work, self.deviance, status = self._climb(self.rows.y)
-            self.eta = work[solver.ETA].copy()
-        self.separated = status == solver.SEPARATED and not self.family.has_scale
+            glm = self._fit_glm(rows.y, start)
+            self.eta = glm.work[solver.ETA].copy()
+            self.deviance = glm.deviance
+            self.separated = glm.status == solver.SEPARATED and not self.family.has_scale
+        #: The fitted means, and their derivatives by the linear predictor.
         self.mean, self.slope = self.family.mean(self.eta)
-        if self.estimates_scale:
-            self.scale = self.scale_at(self.deviance * self.rows.nobs / self.df)
+        #: The dispersion of replicates. An estimate allows for the coefficients that were fitted.
+        self.scale = response.scale_at(self.deviance * rows.nobs / self.df)
 
-    def extended(self, columns: np.ndarray) -> Self:
+    def extended(self, columns: np.ndarray) -> "Regression":
         """The fit with more covariates, a row for each."""
         if not len(columns):
             return self
-        more = copy.copy(self)
-        for name in ("root", "residuals"):
-            more.__dict__.pop(name, None)
-        more.rows = self.rows.extended(columns)
-        more._fit()
-        more.separated |= self.separated
-        return more
+        larger = self._refitted(self.rows.extended(columns))
+        # Rows that were separated stay so, though a solver that starts at their limit cannot tell.
+        larger.separated |= self.separated
+        return larger
 
-    @cached_property
-    def distinct_weights(self) -> tuple[np.ndarray, np.ndarray]:
-        """The weights of single observations, and how many have each."""
-        if self.alike or self.family.form.family == solver.GAUSSIAN:  # there only the count matters
-            return self.each[:1], np.array([float(self.rows.nobs)])
-        weights, which = np.unique(self.each, return_inverse=True)
-        return weights, np.bincount(which, self.rows.repeats)
+    def _refitted(self, rows: Rows) -> "Regression":
+        """A fit of this kind to more covariates, which starts from this one."""
+        return Regression(self.response, rows, start=self.eta)
 
-    @cached_property
-    def root(self) -> np.ndarray:
-        """The root of each row's information about its linear predictor, at a scale of 1."""
-        if self.family.linear:
-            return np.sqrt(self.rows.weights)
-        information = self.rows.weights * self.slope**2 / self.family.variance(self.mean)
-        return np.sqrt(np.maximum(information, 1e-12 * information.max()))
+    # Fitting
 
-    def standardised(self, columns: np.ndarray) -> np.ndarray:
-        """Covariates in the form in which the errors are independent and alike."""
-        return columns if self.unweighted and self.family.linear else columns * self.root
-
-    @cached_property
-    def residuals(self) -> np.ndarray:
-        """Pearson's residuals, in the form and with the sign that go with `standardised`."""
-        rows = self.rows
-        if self.family.linear:
-            return (rows.y - self.mean) * self.root
-        size = np.sqrt(rows.weights / self.family.variance(self.mean))
-        return (rows.y - self.mean) * np.copysign(size, self.slope)
-
-    @property
-    def params(self) -> np.ndarray:
-        """The coefficients of the user's columns."""
-        return self.rows.anchor + self.rows.to_params @ self.project(self.eta - self.rows.offset)
-
-    @property
-    def dispersion(self) -> float:
-        """What a fall in deviance is divided by: the known scale, or Pearson's estimate."""
-        return self.residuals @ self.residuals / self.df if self.estimates_scale else self.scale
-
-    @property
-    def loglike(self) -> float:
-        """The log-likelihood, at the most likely scale."""
-        rows, scale = self.rows, self.scale_at(self.deviance)
-        if self.family.linear and self.alike:
-            spread = np.log(2 * np.pi * scale / self.each[0])
-            return float(-(rows.nobs * spread + self.deviance / scale) / 2)
-        binary = self.family.form.family == solver.BINOMIAL and self.unweighted and scale == 1
-        if binary and ((rows.trials == 1) & ((rows.y == 0) | (rows.y == 1))).all():
-            return -self.deviance / 2
-        return float(
-            self.family.loglike(rows.y, self.mean, self.each, rows.trials, scale) @ rows.repeats
-        )
-
-    def scale_at(self, deviance: float) -> float:
-        """The dispersion: known, or the most likely one at this deviance."""
-        if not self.estimates_scale:
-            return self.scale
-        return float(self.family.profile(np.array([deviance]), self.distinct_weights)[0][0])
-
-    def project(self, values: np.ndarray) -> np.ndarray:
-        """The weighted least-squares coefficients of `values` on the basis."""
-        return np.einsum("kn,n->k", self.rows.basis, self._weighted(values))
-
-    def _weighted(self, values: np.ndarray) -> np.ndarray:
-        return values if self.unweighted else self.rows.weights * values
-
-    def _residual(self, y: np.ndarray) -> np.ndarray:
-        residual = y - self.eta
-        residual -= np.einsum("k,kn->n", self.project(residual), self.rows.basis)
-        return residual
-
-    def _start(self) -> np.ndarray:
-        rows, work = self.rows, np.empty((solver.ROWS, len(self.rows.y)))
-        average = np.average(rows.y, weights=rows.weights)
-        for share in (0.5, 0.9, 1.0):
-            guess = self.family.link(rows.y + share * (average - rows.y))
-            if np.isfinite(guess).all():
-                eta = rows.offset + self.project(guess - rows.offset) @ rows.basis
-                if np.isfinite(solver.evaluate(self.family.form, eta, rows.y, rows.weights, work)):
-                    return eta
-        raise ValueError(
-            f"the {self.family.link_name} link gives no valid mean for {self.name!r} with these "
-            "covariates; add an intercept, or use another link"
-        )
-
-    def _unit(self, deviance: float) -> float:
-        return deviance / self.df + 1e-300 if self.estimates_scale else self.scale
-
-    def _require_noise(self, deviance: float) -> None:
-        if self.estimates_scale and deviance <= self.floor:
-            raise ValueError(
-                f"the covariates fit {self.name!r} exactly: without noise there is nothing to test"
-            )
-
-    def _climb(self, y: np.ndarray, scatter: float = 0.0) -> tuple[np.ndarray, float, int]:
-        """Fit a response, from the observed fit: the solver's work array, deviance and status."""
-        rows, form = self.rows, self.family.form
-        work, moved = np.empty((solver.ROWS, len(y))), np.empty(len(rows.basis))
-        work[solver.ETA] = self.eta
-        deviance, status = solver.evaluate(form, self.eta, y, rows.weights, work), solver.CONVERGED
-        unit = self._unit(deviance + scatter)
-        # The solver stops one step short; that step is taken here, so the scans start from the top.
-        for _ in range(5 if len(moved) else 0):
-            start, design = work[solver.ETA].copy(), rows.basis.copy()
-            status = solver.climb(form, design, y, rows.weights, work, deviance, unit, moved)[1]
-            work[solver.ETA] = start + np.einsum("k,kn->n", moved, rows.basis)
-            deviance = solver.evaluate(form, work[solver.ETA], y, rows.weights, work)
-            if self._unit(deviance + scatter) > 0.01 * unit:
+    def _fit_least_squares(self, start: np.ndarray) -> tuple[np.ndarray, float]:
+        """The linear predictor and the deviance of the observed response."""
+        basis = self.rows.basis
+        residuals = self.rows.y - start
+        for _ in range(2):
+            coefficients = basis @ self.response.weighted(residuals)
+            residuals -= coefficients @ basis
+            deviance = float(self.response.weighted(residuals) @ residuals)
+            if coefficients @ coefficients < _SECOND_PASS_RATIO * deviance:
                 break
-            unit = self._unit(deviance + scatter)
-        self._require_noise(deviance + scatter)
-        if (status == solver.STALLED and deviance > 1e-12 * unit) or not np.isfinite(deviance):
+        self.response.require_noise(deviance)
+        return self.rows.y - residuals, deviance
+
+    def _fit_glm(self, y: np.ndarray, start: np.ndarray, scatter: float = 0.0) -> _GlmFit:
+        """Fit any response by Newton's method, from the linear predictor `start`."""
+        basis = self.rows.basis
+        weights = self.rows.weights
+        form = self.family.form
+        work = np.empty((solver.ROWS, len(y)))
+        work[solver.ETA] = start
+        deviance = solver.evaluate(form, start, y, weights, work)
+        unit = self._tolerance_unit(deviance + scatter)
+        status = solver.CONVERGED
+
+        moved = np.empty(len(basis))
+        n_runs = _MAX_SOLVER_RUNS if len(basis) else 0  # an offset alone leaves nothing to fit
+        for _ in range(n_runs):
+            before = work[solver.ETA].copy()
+            design = basis.copy()  # the solver may overwrite it
+            _, status = solver.climb(form, design, y, weights, work, deviance, unit, moved)
+            # The solver leaves `work` one step short. Take that step, so scans start from the top.
+            work[solver.ETA] = before + np.einsum("k,kn->n", moved, basis)
+            deviance = solver.evaluate(form, work[solver.ETA], y, weights, work)
+            new_unit = self._tolerance_unit(deviance + scatter)
+            if new_unit > _RERUN_SHARE * unit:
+                break
+            unit = new_unit
+
+        self.response.require_noise(deviance + scatter)
+        stalled = status == solver.STALLED and deviance > _NEGLIGIBLE_DEVIANCE * unit
+        if stalled or not np.isfinite(deviance):
             raise ValueError(
                 f"the fit of {self.name!r} did not converge; the {self.family.link_name} link may "
                 "push a mean to the edge of its range"
             )
-        return work, deviance, status
+        return _GlmFit(work, deviance, status)
 
-    def split(self, data: np.ndarray) -> tuple[np.ndarray, float]:
-        """The responses in a data set, and the deviance of their repeats."""
-        count = len(self.rows.y)
-        return data[:count], float(data[count]) if len(data) > count else 0.0
+    def _tolerance_unit(self, deviance: float) -> float:
+        """A rough dispersion at some deviance, in which the solver measures its gains."""
+        if self.estimates_scale:
+            return deviance / self.df + _TINY
+        return self.response.known_scale
 
-    def draw(
-        self, rng: np.random.Generator, mean: np.ndarray | None = None, scale: float = 0
-    ) -> np.ndarray:
-        """Simulate a data set: from this fit, or else with another mean and scale."""
-        rows, scale = self.rows, scale or self.scale
-        plain = self.family.linear and self.alike and rows.nobs == len(rows.y)
-        weights = self.each[:1] if plain else rows.weights
-        y = self.family.draw(self.mean if mean is None else mean, weights, scale, rng)
-        if not self.scatters:
-            return y
-        return np.append(y, self.family.draw_scatter(self.each, rows.repeats, scale, rng))
+    def least_squares_residuals(self, y: np.ndarray) -> np.ndarray:
+        """What weighted least squares on the covariates leave of any response."""
+        residuals = y - self.eta
+        coefficients = _on_basis(self.rows, self.response.weighted(residuals))
+        residuals -= np.einsum("k,kn->n", coefficients, self.rows.basis)
+        return residuals
+
+    # The fit to the observed data
+
+    @property
+    def params(self) -> np.ndarray:
+        """The coefficients of the user's columns."""
+        rows = self.rows
+        coefficients = _on_basis(rows, self.response.weighted(self.eta - rows.offset))
+        return rows.anchor + rows.to_params @ coefficients
+
+    @property
+    def loglike(self) -> float:
+        """The log-likelihood, at the most likely scale."""
+        return self.response.loglike(self.mean, self.deviance)
+
+    @cached_property
+    def root_information(self) -> np.ndarray:
+        """The root of each row's information about its linear predictor, at a scale of 1."""
+        if self.family.linear:
+            return np.sqrt(self.rows.weights)
+        information = self.rows.weights * self.slope**2 / self.family.variance(self.mean)
+        return np.sqrt(np.maximum(information, _LEAST_INFORMATION_SHARE * information.max()))
+
+    def standardised(self, columns: np.ndarray) -> np.ndarray:
+        """Covariates in the form in which the errors are independent and of equal variance."""
+        if self.family.linear and self.response.unweighted:
+            return columns
+        return columns * self.root_information
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """Pearson's residuals, in the order and with the sign that go with `standardised`."""
+        raw = self.rows.y - self.mean
+        if self.family.linear:
+            return raw * self.root_information
+        root_precision = np.sqrt(self.rows.weights / self.family.variance(self.mean))
+        return raw * np.copysign(root_precision, self.slope)
+
+    def table_row(self, residual: int) -> int:
+        """The position in the user's table of the row that has one of the `residuals`."""
+        return int(self.rows.order[residual])
+
+    def row_scores(self) -> np.ndarray:
+        """Each sorted row's score for its linear predictor, at a scale of 1."""
+        return self.root_information * self.residuals
+
+    @property
+    def dispersion(self) -> float:
+        """The known scale, or else Pearson's estimate of it."""
+        if not self.estimates_scale:
+            return self.scale
+        return self.residuals @ self.residuals / self.df
+
+    @property
+    def deviance_unit(self) -> float:
+        """What a small drop in `deviance` is divided by, to give its LRT."""
+        return self.dispersion
+
+    def fisher_columns(self, columns: Columns) -> Columns:
+        """Some break columns, made orthonormal to the covariates under this fit's information.
+
+        Their products with `row_scores` are the breaks' efficient scores.
+        """
+        if self.family.linear:
+            return columns  # the information is the weights
+        information = self.root_information**2
+        basis, _ = orthonormal(self.rows.basis, information)
+        return columns.under(basis, information)
+
+    # Other data sets, and breaks
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """Simulate a data set from this fit."""
+        return self.response.draw(self.mean, self.scale, rng)
+
+    @property
+    def drops_in_closed_form(self) -> bool:
+        """Whether `deviance_drops` takes one pass over the rows, however many points there are."""
+        return self.family.linear
 
     def deviance_drops(self, data: np.ndarray, columns: Columns) -> DevianceDrops:
         """Refit to a data set, without and with the columns of each point."""
-        (y, scatter), rows = self.split(data), self.rows
+        y, scatter = self.response.split(data)
         if self.family.linear:
-            weighted = self._weighted(residual := self._residual(y))
-            effects = columns.products(weighted)
-            return DevianceDrops(
-                (effects**2).sum(axis=0), effects, np.einsum("n,n", weighted, residual) + scatter
-            )
-        work, deviance, own = self._climb(y, scatter)
-        hinges, unit, form = columns.hinges, self._unit(deviance + scatter), self.family.form
-        multipliers = np.ones((1, len(y))) if columns.multipliers is None else columns.multipliers
+            return self._least_squares_drops(y, scatter, columns)
+        return self._glm_drops(y, scatter, columns)
 
-        def breaks(points: np.ndarray) -> solver.Breaks:
-            own = hinges.first[points], hinges.theta[points], hinges.alpha[points]
-            return solver.Breaks(rows.x, *own, multipliers)
+    def _least_squares_drops(
+        self, y: np.ndarray, scatter: float, columns: Columns
+    ) -> DevianceDrops:
+        """The columns are orthonormal, so each takes the square of its coefficient away."""
+        residuals = self.least_squares_residuals(y)
+        weighted = self.response.weighted(residuals)
+        effects = columns.products(weighted)
+        deviance = np.einsum("n,n", weighted, residuals) + scatter
+        return DevianceDrops((effects**2).sum(axis=0), effects, deviance)
 
-        left, status = np.arange(columns.count), np.full(columns.count, solver.CONVERGED)
-        deviances, effects = np.empty(columns.count), np.empty((columns.width, columns.count))
-        if len(y) >= streaming.LEAST_ROWS and own == solver.CONVERGED:
-            arrays = rows.basis, y, rows.weights, work[solver.ETA]
-            deviances, effects = streaming.scan(form, breaks(left), arrays, unit)
-            left = left[np.isnan(deviances)]
-        if len(left):
-            deviances[left], effects[:, left], status[left] = solver.scan(
-                form, rows.basis, breaks(left), y, rows.weights, work, deviance, unit
+    def _glm_drops(self, y: np.ndarray, scatter: float, columns: Columns) -> DevianceDrops:
+        rows = self.rows
+        form = self.family.form
+        null = self._fit_glm(y, self.eta, scatter)
+        unit = self._tolerance_unit(null.deviance + scatter)
+
+        deviances = np.empty(columns.count)
+        effects = np.empty((columns.width, columns.count))
+        status = np.full(columns.count, solver.CONVERGED)
+        unsolved = np.arange(columns.count)
+        # For many rows the streaming solver is faster, but it leaves any hard point unsolved.
+        if len(y) >= streaming.LEAST_ROWS and null.status == solver.CONVERGED:
+            breaks = _solver_breaks(rows, columns, unsolved)
+            arrays = (rows.basis, y, rows.weights, null.work[solver.ETA])
+            deviances, effects = streaming.scan(form, breaks, arrays, unit)
+            unsolved = unsolved[np.isnan(deviances)]
+        if len(unsolved):
+            breaks = _solver_breaks(rows, columns, unsolved)
+            deviances[unsolved], effects[:, unsolved], status[unsolved] = solver.scan(
+                form, rows.basis, breaks, y, rows.weights, null.work, null.deviance, unit
             )
-        counts = np.bincount(status, minlength=3)
-        separated = len(status) if own == solver.SEPARATED else int(counts[solver.SEPARATED])
-        faults = int(counts[solver.STALLED]), 0 if self.family.has_scale else separated
+
+        if self.family.has_scale:
+            n_separated = 0  # only counts and proportions can be separated
+        elif null.status == solver.SEPARATED:
+            n_separated = columns.count
+        else:
+            n_separated = int(np.count_nonzero(status == solver.SEPARATED))
         return DevianceDrops(
-            np.maximum(deviance - deviances, 0), effects, deviance + scatter, *faults
+            values=np.maximum(null.deviance - deviances, 0),
+            effects=effects,
+            deviance=null.deviance + scatter,
+            stalled=int(np.count_nonzero(status == solver.STALLED)),
+            separated=n_separated,
         )
 
     def scan(self, data: np.ndarray, columns: Columns) -> Scan:
         """The likelihood ratio of each point's columns, as a field."""
-        found = self.deviance_drops(data, columns)
-        fall, deviance = found.values, found.deviance
+        drops = self.deviance_drops(data, columns)
+        lrt = self._likelihood_ratios(drops.values, drops.deviance)
+        return Scan(field_of(lrt, drops.effects), drops.stalled, drops.separated)
+
+    def _likelihood_ratios(self, drops: np.ndarray, deviance: float) -> np.ndarray:
+        """The LRTs of some drops from the null's `deviance`."""
         if not self.estimates_scale:
-            lrt = fall / self.scale
-        elif fall.max() >= (1 - _EXACT) * deviance:
+            return drops / self.scale
+        if drops.max() >= (1 - _EXACT_FIT_SHARE) * deviance:
             raise ValueError(
                 f"a break on the grid fits {self.name!r} exactly: the data are noise-free, so the "
                 "statistic is infinite and there is nothing to test"
             )
-        elif self.family.form.family == solver.GAUSSIAN:
-            lrt = -self.rows.nobs * np.log1p(-fall / deviance)
-        else:
-            deviances = np.append(deviance - fall, deviance)
-            scales, profile = self.family.profile(deviances, self.distinct_weights)
-            # A fall that is a tiny share of the deviance would lose its digits in the difference.
-            lrt = np.where(
-                fall < 1e-8 * deviance, fall / scales[-1], 2 * (profile[:-1] - profile[-1])
-            )
-        return Scan(field_of(lrt, found.effects), found.stalled, found.separated)
+        if self.family.form.family == solver.GAUSSIAN:
+            return -self.rows.nobs * np.log1p(-drops / deviance)
+        deviances = np.append(deviance - drops, deviance)  # the null's comes last
+        scales, loglikes = self.family.profile(deviances, self.response.distinct_weights)
+        is_tiny = drops < _TINY_DROP_SHARE * deviance
+        return np.where(is_tiny, drops / scales[-1], 2 * (loglikes[:-1] - loglikes[-1]))
+
+
+def fit_regression(family: Family, rows: Rows, scale: float | None, name: str) -> Regression:
+    """Fit the response `name` with independent errors. `scale` is a known dispersion, or None."""
+    response = Response(family, rows, scale, name)
+    start = rows.offset if family.linear else _valid_start(response)
+    fit = Regression(response, rows, start)
+    if fit.separated and fit.deviance < _COMPLETE_SEPARATION_DEVIANCE:
+        raise ValueError(
+            f"there is complete separation: the covariates alone predict {name!r} perfectly"
+        )
+    return fit
+
+
+def _valid_start(response: Response) -> np.ndarray:
+    """A linear predictor that the covariates can give, and whose means the family allows."""
+    rows = response.rows
+    family = response.family
+    average = np.average(rows.y, weights=rows.weights)
+    work = np.empty((solver.ROWS, len(rows.y)))
+    for shrinkage in _START_SHRINKAGES:
+        guess = family.link(rows.y + shrinkage * (average - rows.y))
+        if not np.isfinite(guess).all():
+            continue
+        coefficients = _on_basis(rows, response.weighted(guess - rows.offset))
+        eta = rows.offset + coefficients @ rows.basis
+        if np.isfinite(solver.evaluate(family.form, eta, rows.y, rows.weights, work)):
+            return eta
+    raise ValueError(
+        f"the {family.link_name} link gives no valid mean for {response.name!r} with these "
+        "covariates; add an intercept, or use another link"
+    )
+
+
+def _on_basis(rows: Rows, weighted: np.ndarray) -> np.ndarray:
+    """The least-squares coefficients on the rows' basis of some values, given times the weights."""
+    return np.einsum("kn,n->k", rows.basis, weighted)
+
+
+def _solver_breaks(rows: Rows, columns: Columns, points: np.ndarray) -> solver.Breaks:
+    """The breaks of some points, as the compiled loops take them."""
+    hinges = columns.hinges
+    multipliers = columns.multipliers
+    return solver.Breaks(
+        x=rows.x,
+        first=hinges.first[points],
+        theta=hinges.theta[points],
+        alpha=hinges.alpha[points],
+        multipliers=np.ones((1, len(rows.x))) if multipliers is None else multipliers,
+    )

@@ -1,0 +1,199 @@
+"""Find the best place for one break, off the grid, beside whatever a fit already holds.
+
+The best place lowers the deviance most. A smooth break is sought on ever finer grids, as its
+deviance has a corner at each observed value of x and may have several minima. A step fits alike
+anywhere in a *gap* between two neighbouring values, so it is sought among the gaps.
+
+A place's *fall* is twice the log-likelihood that is lost by moving there from the best place: the
+rise in deviance, over a `unit` that the error model supplies.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tohm.inference.protocol import signs_of
+from tohm.models.breakpoint.breaks import Break
+from tohm.models.breakpoint.problem import BreakProblem
+from tohm.models.breakpoint.solvers.nullfit import Regression
+
+#: The places of a first look over the whole range. More find narrower minima, at a fit for each.
+_COARSE_POINTS = 200
+#: A zoom tries so many places on each side of the best, and the next spans one of their intervals.
+_ZOOM_SIDE_POINTS = 8
+#: Zooming ends at this share of its first width, which takes seven zooms. The other rounds are for
+#: moving sideways.
+_FINAL_WIDTH_SHARE = 1e-6
+_MAX_ZOOMS = 60
+#: A place within this many final widths of an observed value is that value.
+_SNAP_WIDTHS = 20
+#: A smooth break's falls are tabulated to so many standard errors on each side, in thirds of one.
+_PROFILE_ERRORS = 6
+_PROFILE_POINTS = 37
+#: The rows times the gaps, up to which every gap gets an iterative fit of its own.
+_MAX_WORK_FOR_EVERY_GAP = 4e6
+#: If the gap at an end of the range has a smaller fall, the step may lie beyond. A step's 95%
+#: interval reaches to a fall of about 7.4.
+_OPEN_END_FALL = 8
+#: Gaps with a larger fall are not kept. No interval of a usual level reaches them.
+_MAX_KEPT_FALL = 60.0
+#: When not every gap is fitted, those with the highest scores are, so many of them. Then, around at
+#: most so many of the best fitted gaps, whose fall is under this, so many more are fitted, until
+#: their neighbours all have been. Larger values cost fits, and lower the risk of missing a gap.
+_TOP_SCORES = 50
+_MAX_LIKELY_GAPS = 20
+_LIKELY_FALL = 15
+_GAPS_AROUND_LIKELY = 9
+
+
+class BreakLocator:
+    """Seeks one break from `low` to `high`, or beyond if the best place is at one of those ends."""
+
+    def __init__(self, problem: BreakProblem, low: float, high: float) -> None:
+        self.problem = problem
+        self.low = low
+        self.high = high
+        self.levels = problem.base.rows.levels
+
+    def _drops(self, fit: Regression, theta: np.ndarray, alpha: float) -> np.ndarray:
+        """The drop in deviance from a break at each place.
+
+        It is 0 where the alternative forbids the break's sign, and -inf where there can be none.
+        """
+        columns = self.problem.term.columns(fit.rows, theta, np.full(len(theta), alpha))
+        drops = np.full(len(theta), -np.inf)
+        if columns.usable.any():
+            usable = fit.deviance_drops(fit.rows.y, columns.select(columns.usable))
+            signs = np.where(usable.effects[0] < 0, -1, 1)
+            is_allowed = np.isin(signs, signs_of(self.problem.alternative))
+            drops[columns.usable] = usable.values * is_allowed
+        return drops
+
+    def _within_data(self, theta: np.ndarray) -> np.ndarray:
+        return np.clip(theta, self.levels[0], self.levels[-1])
+
+    # Smooth breaks
+
+    def best_smooth_break(self, fit: Regression, start: Break, *, whole_range: bool) -> Break:
+        """The best place for a break of a positive power: near `start`, or in the `whole_range`."""
+        span = self.high - self.low or np.ptp(self.levels)
+        theta = start.theta
+        width = span / _COARSE_POINTS
+        if whole_range:
+            theta, spacing = self._coarse_search(fit, start)
+            width = spacing or width
+        return replace(start, theta=self._zoom(fit, theta, start.alpha, width))
+
+    def _coarse_search(self, fit: Regression, start: Break) -> tuple[float, float]:
+        """The best of `start` and some quantiles of x, and how far off its neighbours are."""
+        ranks = np.arange(len(self.levels))
+        low_rank, high_rank = np.interp([self.low, self.high], self.levels, ranks)
+        quantiles = np.interp(np.linspace(low_rank, high_rank, _COARSE_POINTS), ranks, self.levels)
+        places = np.union1d(quantiles, [start.theta])
+        best = int(self._drops(fit, places, start.alpha).argmax())
+        neighbours = places[max(best - 1, 0) : best + 2]
+        return places[best], np.abs(neighbours - places[best]).max()
+
+    def _zoom(self, fit: Regression, theta: float, alpha: float, width: float) -> float:
+        """Close in on the best place, from those within `width` of `theta`."""
+        final_width = _FINAL_WIDTH_SHARE * width
+        offsets = np.linspace(-1, 1, 2 * _ZOOM_SIDE_POINTS + 1)
+        centre = _ZOOM_SIDE_POINTS
+        for _ in range(_MAX_ZOOMS):
+            places = self._within_data(theta + width * offsets)
+            drops = self._drops(fit, places, alpha)
+            best = int(drops.argmax()) if drops.max() > drops[centre] else centre
+            theta = places[best]
+            # At an end of the window the minimum may lie further on, so only move the window.
+            if 0 < best < len(places) - 1:
+                width /= _ZOOM_SIDE_POINTS
+            if width < final_width:
+                break
+        # A kink often sits exactly on an observed value, where the deviance has a corner.
+        nearest = self.levels[np.abs(self.levels - theta).argmin()]
+        return float(nearest if abs(nearest - theta) < _SNAP_WIDTHS * final_width else theta)
+
+    def falls_around(self, fit: Regression, best: Break, error: float, unit: float) -> np.ndarray:
+        """A row for each of some places near a smooth break: the place, and its fall.
+
+        `error` is the standard error of the break's place.
+        """
+        offsets = np.linspace(-_PROFILE_ERRORS, _PROFILE_ERRORS, _PROFILE_POINTS)
+        places = np.unique(self._within_data(best.theta + error * offsets))
+        drops = np.maximum(self._drops(fit, places, best.alpha), 0)
+        return np.column_stack([places, (drops.max() - drops) / unit])
+
+    # Steps
+
+    def best_step(self, fit: Regression, start: Break, unit: float) -> Break:
+        """The step in the middle of the best gap."""
+        gaps = self.likely_gaps(fit, start, unit)
+        _, _, falls = gaps.T
+        left, right, _ = gaps[falls.argmin()]
+        return replace(start, theta=float((left + right) / 2))
+
+    def likely_gaps(self, fit: Regression, start: Break, unit: float) -> np.ndarray:
+        """A row for each likely gap: its two ends, and its fall.
+
+        Gap k lies between the levels k and k + 1. That of `start` is always among those tried.
+        """
+        middles = self.levels[:-1] + np.diff(self.levels) / 2
+        last_gap = len(middles) - 1
+        current = self._gap_of(start.theta)
+        if fit.drops_in_closed_form or len(middles) * len(fit.rows.y) <= _MAX_WORK_FOR_EVERY_GAP:
+            drops = self._drops(fit, middles, alpha=0)
+        else:
+            drops = self._screened_drops(fit, middles, current, unit)
+
+        # Keep to the range, unless the step may well lie past one of its ends.
+        first = min(self._gap_of(self.low), current)
+        last = max(self._gap_of(self.high), current)
+        open_end_drop = np.nanmax(drops[first : last + 1]) - _OPEN_END_FALL * unit
+        if drops[first] >= open_end_drop:
+            first = 0
+        if drops[last] >= open_end_drop:
+            last = last_gap
+
+        fitted = first + np.flatnonzero(~np.isnan(drops[first : last + 1]))
+        falls = (drops[fitted].max() - drops[fitted]) / unit
+        # A gap that was not fitted goes with each of its fitted neighbours.
+        left_ends = self.levels[np.append(fitted[0], fitted[:-1] + 1)]
+        right_ends = self.levels[np.append(fitted[1:], fitted[-1] + 1)]
+        return np.column_stack([left_ends, right_ends, falls])[falls < _MAX_KEPT_FALL]
+
+    def _gap_of(self, theta: float) -> int:
+        """The gap that holds a place, or the nearest one."""
+        gap = int(np.searchsorted(self.levels, theta)) - 1
+        return min(max(gap, 0), len(self.levels) - 2)
+
+    def _screened_drops(
+        self, fit: Regression, middles: np.ndarray, current: int, unit: float
+    ) -> np.ndarray:
+        """The drops of the gaps that may matter, and NaN for the others.
+
+        The score of every gap takes one pass over the rows. Fit the gaps with the highest, the
+        `current` one and an even spread, and then close in on those that turn out to be likely.
+        """
+        columns = self.problem.term.columns(fit.rows, middles, np.zeros(len(middles)))
+        scores = fit.fisher_columns(columns).products(fit.row_scores())
+        highest = np.argsort(-(scores**2).sum(axis=0))[:_TOP_SCORES]
+        spread = np.linspace(0, len(middles) - 1, _COARSE_POINTS).astype(int)
+
+        drops = np.full(len(middles), np.nan)
+        to_fit = np.unique(np.concatenate([[current], spread, highest]))
+        while len(to_fit):
+            drops[to_fit] = self._drops(fit, middles[to_fit], alpha=0)
+            wanted = _around_likely_gaps(drops, unit)
+            to_fit = np.unique(wanted[np.isnan(drops[wanted])])
+        return drops
+
+
+def _around_likely_gaps(drops: np.ndarray, unit: float) -> np.ndarray:
+    """Some gaps between the two fitted neighbours of each likely one. NaN marks the unfitted."""
+    fitted = np.flatnonzero(~np.isnan(drops))
+    fitted_drops = drops[fitted]
+    best = np.argsort(-fitted_drops)[:_MAX_LIKELY_GAPS]
+    likely = best[fitted_drops[best] >= fitted_drops.max() - _LIKELY_FALL * unit]
+    before = fitted[np.maximum(likely - 1, 0)]
+    after = fitted[np.minimum(likely + 1, len(fitted) - 1)]
+    return np.linspace(before, after, _GAPS_AROUND_LIKELY).round().astype(int).ravel()
