@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import tohm
 from tests import plain
-from tests.studies.maps_and_spectra import falling, with_sources
+from tests.studies.maps_and_spectra import falling, flat_disc, holding, with_sources
 
 pytestmark = pytest.mark.filterwarnings("ignore::tohm.TOHMWarning")
 DISC, BOX = tohm.Disc((0, 0), 2), tohm.Box((-2, 2), (-1, 1))
@@ -216,6 +216,16 @@ def test_no_fit_runs_away_beside_a_held_source_at_the_edge(rng):
     assert second.statistic == pytest.approx(2 * (second.llf - second.llnull), abs=0.01)
     assert second.pvalues[["eta_1", "x_1"]].isna().all() and second.pvalues["poly[1,0]"] > 0
     assert second.null_maxima.max() < 20
+
+
+def test_replicates_converge_beside_faint_held_sources():
+    rng = np.random.default_rng(3)
+    model = tohm.DarkMatterMixture(flat_disc(rng, 400), DISC, (0.1, 0.2), profile=tohm.King(2))
+    held, _ = holding(model, 3)
+    search = held._search({"x": [0.0], "y": [0.0], "width": [0.1, 0.2]})
+    # A scan raises an error if the fit of its null stalls.
+    scans = [search.scan(search.draw(rng)) for _ in range(14)]
+    assert all(np.isfinite(scan.values).all() for scan in scans)
 
 
 def misfits(model):

@@ -142,24 +142,11 @@ def gathering_space(points: SortedPoints) -> Gathered:
 
 
 @kernel
-def _chords_to_arcs(squares: np.ndarray, count: int, diameter: float, longest: float) -> None:
-    """Turn squared chords of a sphere into squared arcs. Only those up to `longest` matter."""
-    if longest < _SERIES_CHORD * diameter:
-        # This is the series of (arcsin(t) / t)**2 in s = t**2. Unlike arcsin, it vectorises.
-        for i in range(count):
-            s = squares[i] / diameter**2
-            squares[i] *= 1 + s * (1 / 3 + s * (8 / 45 + s * (4 / 35 + s * 128 / 1575)))
-    else:
-        for i in range(count):
-            sine = min(math.sqrt(squares[i]) / diameter, 1.0)
-            squares[i] = (diameter * math.asin(sine)) ** 2
-
-
-@kernel
 def gather(points: SortedPoints, sources: Sources, number: int, out: Gathered) -> int:
     """Put one source's term at each point near it in ``out.terms``, and return how many they are.
 
-    The terms are first squared distances. This is the innermost loop of every scan.
+    This is the innermost loop of every scan. Its three stages stay in one function, because calls
+    would add to the fixed cost of a source, which is most of a scan of few events.
     """
     terms, weights, slices = out
     x = sources.xyz[0, number]
@@ -196,8 +183,18 @@ def gather(points: SortedPoints, sources: Sources, number: int, out: Gathered) -
         slices[row - first_row, 1] = end
         count += end - first
 
+    # On a sphere those are squared chords, which become squared arcs.
     if sources.sphere < np.inf:
-        _chords_to_arcs(terms, count, 2 * sources.sphere, radius)
+        diameter = 2 * sources.sphere
+        if radius < _SERIES_CHORD * diameter:
+            # This is the series of (arcsin(t) / t)**2 in s = t**2. Unlike arcsin, it vectorises.
+            for i in range(count):
+                s = terms[i] / diameter**2
+                terms[i] *= 1 + s * (1 / 3 + s * (8 / 45 + s * (4 / 35 + s * 128 / 1575)))
+        else:
+            for i in range(count):
+                sine = min(math.sqrt(terms[i]) / diameter, 1.0)
+                terms[i] = (diameter * math.asin(sine)) ** 2
 
     # Replace each squared distance by its term.
     height = sources.height[number]

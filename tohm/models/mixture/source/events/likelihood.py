@@ -70,9 +70,16 @@ class EventLikelihood:
         return value, gradient, hessian
 
     def maximize(self) -> OptimizeResult:
-        """Climb from the start."""
+        """Climb from the start, and once more from the end if that stalled."""
+        best = self._climb_from(self.joint.starting_point())
+        if best.stalled:
+            # The error of the gradient in a faint source's place can shrink the trust radius to
+            # nothing before the other parameters have settled. A new climb has a new radius.
+            best = self._climb_from(best.x)
+        return best
+
+    def _climb_from(self, start: np.ndarray) -> OptimizeResult:
         low, high = self.joint.bounds()
-        start = self.joint.starting_point()
         return maximize_one(
             self.evaluate,
             start,

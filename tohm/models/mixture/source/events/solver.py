@@ -87,12 +87,12 @@ def _maximize_each(
     events: SortedPoints, sources: Sources, gathered: Gathered, out: BestOdds
 ) -> None:
     n = len(events.order)
-    for candidate in range(len(sources.width)):
+    lrt, odds = out
+    for candidate in range(len(lrt)):
         count = gather(events, sources, candidate, gathered)
         ratios = gathered.terms[:count]
-        odds = best_odds(ratios, n)
-        out.odds[candidate] = odds
-        out.lrt[candidate] = max(2 * _log_ratio(ratios, odds, n), 0.0)
+        odds[candidate] = best_odds(ratios, n)
+        lrt[candidate] = max(2 * _log_ratio(ratios, odds[candidate], n), 0.0)
 
 
 @kernel
