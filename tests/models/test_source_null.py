@@ -218,6 +218,7 @@ def test_no_fit_runs_away_beside_a_held_source_at_the_edge(rng):
     assert second.null_maxima.max() < 20
 
 
+@pytest.mark.slow
 def test_replicates_converge_beside_faint_held_sources():
     rng = np.random.default_rng(3)
     model = tohm.DarkMatterMixture(flat_disc(rng, 400), DISC, (0.1, 0.2), profile=tohm.King(2))
