@@ -37,7 +37,8 @@ class Line(tohm.TOHMModel):
     bounds = {"eta": (0, 1), "rate": (1e-6, None)}
 
     def loglike(self, params, theta, data):
-        rate, centre = params["rate"], theta["location"]
+        rate = params["rate"]
+        centre = theta["location"]
         continuum = rate * np.exp(-rate * data) / -np.expm1(-100 * rate)
         inside = special.ndtr((100 - centre) / 4) - special.ndtr(-centre / 4)
         line = np.exp(-0.5 * ((data - centre) / 4) ** 2) / (4 * np.sqrt(2 * np.pi) * inside)

@@ -6,7 +6,7 @@ from scipy import stats
 
 import tohm
 from tohm.models.mixture.nonnested.ratios import ratio_test
-from tohm.models.mixture.nonnested.reading import read
+from tohm.models.mixture.nonnested.reading import read_sample
 from tohm.runtime.runner import Resources
 
 pytestmark = pytest.mark.filterwarnings("ignore::tohm.TOHMWarning")
@@ -39,12 +39,14 @@ def test_the_table_ranks_scipys_fits_by_aic(three):
     assert table["aic"].tolist() == pytest.approx([4, 4, 2] - 2 * np.array(expected), abs=1e-4)
     assert table.loc["exponential", "params"] == pytest.approx({"scale": Y.mean()})
     assert table["rejected_by"].tolist() == [[], ["lognormal"], ["weibull", "lognormal"]]
-    assert three.selected == "lognormal" and "Selected:  lognormal" in str(three.summary())
+    assert three.selected == "lognormal"
+    assert "Selected:  lognormal" in str(three.summary())
 
 
 def test_only_non_nested_pairs_get_the_mixture_test(three):
     tests = three.tests
-    assert set(tests.index) - set(three.results) == {("exponential", "weibull")} and len(tests) == 5
+    assert set(tests.index) - set(three.results) == {("exponential", "weibull")}
+    assert len(tests) == 5
     for pair, res in three.results.items():
         assert tests.loc[pair, "pvalue"] == res.pvalue
         alone = tohm.NonNestedMixture(Y, *pair).scan(GRIDS[pair[1]])
@@ -57,7 +59,8 @@ def test_only_non_nested_pairs_get_the_mixture_test(three):
 
 def test_the_verdict_follows_the_level(three):
     strict = dataclasses.replace(three, alpha=1e-3)
-    assert strict.selected is None and "none: weibull, lognormal stand" in str(strict.summary())
+    assert strict.selected is None
+    assert "none: weibull, lognormal stand" in str(strict.summary())
     assert strict.table["cox_rejected_by"].tolist() == [[], [], []]
 
 
@@ -66,7 +69,8 @@ def test_a_list_of_two_gives_the_tests_of_a_pair():
         tohm.compare(Y, *families, grids=TWO, n_sim=5, rng=0)
         for families in (["weibull", "lognormal"], [["weibull", "lognormal"]])
     )
-    assert pair.tests.equals(listed.tests) and list(pair.results) == ["weibull", "lognormal"]
+    assert pair.tests.equals(listed.tests)
+    assert list(pair.results) == ["weibull", "lognormal"]
     assert f"{pair.tests['cox_pvalue'].iloc[1]:#.3g}" in str(pair.summary())
     bare = tohm.Comparison(pair.results, 0.05).table
     assert bare["aic"].tolist() == pytest.approx(pair.table["aic"].tolist())
@@ -77,7 +81,7 @@ def test_coxs_p_value_equals_a_direct_bootstrap(rng):
         return -np.log(y.std(axis=-1)) + np.log(np.log(y).std(axis=-1)) + np.log(y).mean(axis=-1)
 
     y = rng.gamma(6, 1, 25)
-    sample = read(y, [], None, "raise")
+    sample = read_sample(y, [], None, "raise")
     fits = sample.fit("normal"), sample.fit("lognormal")
     tests = [ratio_test(*pair, None, 300, Resources(0)) for pair in (fits, fits[::-1])]
     logs = rng.normal(np.log(y).mean(), np.log(y).std(), (20_000, 25))
@@ -85,13 +89,14 @@ def test_coxs_p_value_equals_a_direct_bootstrap(rng):
     possible = normal[(normal > 0).all(axis=1)]  # the others have no log-normal likelihood
     expected = [np.sum(ratio(possible) <= ratio(y)), np.sum(ratio(np.exp(logs)) >= ratio(y))]
     for test, p in zip(tests, np.array(expected) / 20_000):
-        assert abs(test.simulated - p) < 3 * np.sqrt(p * (1 - p) / 300) + 1 / 300
+        assert abs(test.simulated_pvalue - p) < 3 * np.sqrt(p * (1 - p) / 300) + 1 / 300
 
 
 def test_a_null_on_the_boundary_is_not_given_the_chi_square_law():
     y = stats.lomax(8).ppf((np.arange(200) + 0.5) / 200)
     (row,) = tohm.compare(y, ["exponential", stats.lomax], n_sim=50, rng=0).tests.itertuples()
-    assert row.test == "simulated" and row.statistic > 0.01
+    assert row.test == "simulated"
+    assert row.statistic > 0.01
     # In the limit the ratio is 0 half the time; at this size somewhat more often.
     half = stats.chi2.sf(row.statistic, 1) / 2
     assert half / 2 - 2 * row.pvalue_se < row.pvalue < half + 2 * row.pvalue_se
@@ -106,7 +111,8 @@ def test_a_fixed_member_of_a_family_has_its_degrees_of_freedom():
     z = np.log(Y)
     (row,) = tohm.compare(z, [stats.norm(1, 0.5), "normal"], n_sim=2, rng=0).tests.itertuples()
     ratio = 2 * (llf(stats.norm, z) - stats.norm(1, 0.5).logpdf(z).sum())
-    assert row.test == "chi2(2)" and row.pvalue == pytest.approx(np.exp(-ratio / 2))
+    assert row.test == "chi2(2)"
+    assert row.pvalue == pytest.approx(np.exp(-ratio / 2), rel=1e-6, abs=0)
 
 
 def test_a_pareto_in_the_list_truncates_every_family():

@@ -24,7 +24,8 @@ def test_a_mixture_equals_the_built_in_model(rng):
     built_in = tohm.BumpHunt(events, "exponential", 4, (0, 100)).fit(grid, n_sim=10, rng=0)
     np.testing.assert_allclose(own.field, built_in.field, atol=1e-5)
     np.testing.assert_allclose([own.params, own.bse], [built_in.params, built_in.bse], rtol=1e-3)
-    assert own.law == tohm.ChiBarSquare() and own.n_failed == 0
+    assert own.law == tohm.ChiBarSquare()
+    assert own.n_failed == 0
     limits = [res.model.fit(grid, simulate="gaussian", n_sim=400, rng=0) for res in (own, built_in)]
     assert limits[0].lkc[1] == pytest.approx(limits[1].lkc[1], rel=0.1)
 
@@ -40,7 +41,8 @@ def test_a_mixture_equals_the_built_in_model(rng):
 )
 def test_the_law_follows_the_hypothesis(attributes, law, expected):
     res = variant(**attributes)(NOISE).fit(n_sim=10, rng=0)
-    assert res.law == law and res.field == pytest.approx(expected, abs=1e-5)
+    assert res.law == law
+    assert res.field == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1, 1e8])
@@ -96,7 +98,8 @@ def test_points_where_the_fit_fails_are_left_out():
 
     with pytest.warns(tohm.OptimizerWarning, match="3 grid points"):
         res = variant(loglike=loglike)(NOISE).fit(n_sim=20, rng=0)
-    assert res.grid.size == 18 and res.n_failed == 0
+    assert res.grid.size == 18
+    assert res.n_failed == 0
 
 
 @pytest.mark.parametrize(
@@ -153,7 +156,8 @@ def test_the_score_and_the_tilts_allow_for_a_nuisance():
             return params["level"] + rng.normal(size=100)
 
     tail = Shelf(NOISE).null_tail(36, {"edge": [20]}, rng=0)
-    assert tail.pvalue == pytest.approx(stats.chi2.sf(36, 1), rel=0.3) and tail.n_sim < 2000
+    assert tail.pvalue == pytest.approx(stats.chi2.sf(36, 1), rel=0.3, abs=0)
+    assert tail.n_sim < 2000
     grid = {"edge": np.arange(10, 91, 2)}
     res = Shelf(NOISE).fit(grid, simulate="gaussian", n_sim=2000, thresholds=[1], rng=0)
     exact = tohm.BreakpointGLM(NOISE, None, Wave.t, scale=1, shape="step").fit(
@@ -166,7 +170,8 @@ def test_the_score_and_the_tilts_allow_for_a_nuisance():
 class Two(tohm.TOHMModel):
     """A second normal component. The null is a stationary point of its likelihood."""
 
-    start, null = {"w": 0.1, "mu": 0.0, "s": 1.0}, {"w": 0.0}
+    start = {"w": 0.1, "mu": 0.0, "s": 1.0}
+    null = {"w": 0.0}
     bounds = {"w": (0, 0.5), "s": (1e-3, None)}
 
     def loglike(self, p, theta, y):
@@ -180,7 +185,8 @@ class Two(tohm.TOHMModel):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_likelihood_that_one_start_cannot_climb(seed):
     y = np.random.default_rng(seed).normal(np.repeat([-1.0, 1.0], 50), 0.3)
-    model, places = Two(y), np.linspace(-2, 2, 9)
+    model = Two(y)
+    places = np.linspace(-2, 2, 9)
 
     def best(m):
         def loss(p):
@@ -194,7 +200,8 @@ def test_a_likelihood_that_one_start_cannot_climb(seed):
         expected = [2 * (best(m) + 50 + 100 * np.log(y.std())) for m in places]
     res = model.fit({"m": places}, n_sim=4, rng=0)
     np.testing.assert_allclose(res.field, expected, atol=1e-3)
-    assert res.statistic > 80 and res.statistic == pytest.approx(2 * (res.llf - res.llnull))
+    assert res.statistic > 80
+    assert res.statistic == pytest.approx(2 * (res.llf - res.llnull))
 
 
 class Needle(Wave):
@@ -207,7 +214,8 @@ class Needle(Wave):
 
 
 def test_a_search_that_stays_at_the_null_warns_and_takes_starts(rng):
-    y, grid = np.sin(0.3 * Wave.t) + rng.normal(size=100), {"frequency": [0.29, 0.3, 0.31]}
+    y = np.sin(0.3 * Wave.t) + rng.normal(size=100)
+    grid = {"frequency": [0.29, 0.3, 0.31]}
     with pytest.warns(tohm.OptimizerWarning, match="No fit left the null"):
         Needle(y).fit(grid, n_sim=4, rng=0)
     model = Needle(y)
@@ -222,13 +230,16 @@ def test_a_null_with_several_modes(rng):
     t = np.arange(100.0)
 
     class Beat(tohm.TOHMModel):
-        start, null, bounds = {"a": 0.0, "rate": 1.0}, {"a": 0.0}, {"rate": (0.1, 3)}
+        start = {"a": 0.0, "rate": 1.0}
+        null = {"a": 0.0}
+        bounds = {"rate": (0.1, 3)}
 
         def loglike(self, p, theta, y):
             bump = p["a"] * np.exp(-0.5 * ((t - theta["m"]) / 4) ** 2)
             return -0.5 * (y - 2 * np.sin(p["rate"] * t / 5) - bump) ** 2
 
-    y, grid = 2 * np.sin(2.2 * t / 5) + rng.normal(size=100), {"m": np.linspace(10, 90, 9)}
+    y = 2 * np.sin(2.2 * t / 5) + rng.normal(size=100)
+    grid = {"m": np.linspace(10, 90, 9)}
     told = Beat(y)
     told.start = {"a": 0.0, "rate": 2.2}
     np.testing.assert_allclose(Beat(y).scan(grid), told.scan(grid), atol=1e-4)

@@ -26,7 +26,8 @@ def test_the_maize_data(maize):
     model = tohm.NonNestedMixture(maize, "gamma", "lognormal", support=(0, 1000))
     with pytest.warns(tohm.MarginalLawWarning):
         res = model.fit(plain.MAIZE_GRID, rng=0)
-    assert res.statistic == pytest.approx(11.677, abs=1e-3) and 0.01 < res.pvalue < 0.04
+    assert res.statistic == pytest.approx(11.677, abs=1e-3)
+    assert 0.01 < res.pvalue < 0.04
     assert res.theta_hat.tolist() == pytest.approx([5.0408, 0.4939], abs=1e-4)
     assert (res.params["eta"], res.llnull) == pytest.approx((0.8045, -559.21632), abs=1e-4)
     assert res.field[22, 2] == pytest.approx(8.704, abs=1e-3)  # one start gives 8.009
@@ -45,7 +46,8 @@ def test_the_reverse_test_and_wider_bounds(maize):
 
 def test_compare_selects_the_log_normal_for_maize(maize):
     both = tohm.compare(maize, "gamma", "lognormal", n_sim=100, rng=0)
-    assert both.selected == "lognormal" and "Selected:  lognormal" in str(both.summary())
+    assert both.selected == "lognormal"
+    assert "Selected:  lognormal" in str(both.summary())
     assert both.results["gamma"].pvalue < 0.05 < both.results["lognormal"].pvalue
     assert tohm.Comparison(both.results, 1e-6).selected is None
     assert "both are rejected" in str(tohm.Comparison(both.results, 0.999).summary())
@@ -79,10 +81,11 @@ def test_each_family_equals_a_global_search_with_scipy(null, alt, support):
             total = np.log((1 - x[0]) * density(null, x[1:]) + x[0] * signal).sum()
         return -total if np.isfinite(total) else 1e9
 
-    fitted = model.null_component.natural(model.null_component.fitted)
+    fitted = model.null_component.params
     bounds = [(0, 1), *model.bounds.values()]
     found = [optimize.minimize(loss, x, bounds=bounds).fun for x in ([0.5, *fitted], res.params)]
-    assert res.llf == pytest.approx(-loss(res.params.to_numpy())) and res.llf > -min(found) - 1e-5
+    assert res.llf == pytest.approx(-loss(res.params.to_numpy()))
+    assert res.llf > -min(found) - 1e-5
     refit = optimize.minimize(
         lambda x: loss([0, *x]), 1.05 * fitted, method="Nelder-Mead", tol=1e-8
     )
@@ -100,7 +103,7 @@ def test_defaults_follow_the_scale_of_the_data(factor):
 def test_replicates_follow_the_truncated_null(support, rng):
     y = Y[(support[0] < Y) & ((support[1] or np.inf) > Y)]
     model = tohm.NonNestedMixture(y, "lognormal", "weibull", support, sim_size=3000)
-    frozen = SCIPY["lognormal"](*model.null_component.natural(model.null_component.fitted))
+    frozen = SCIPY["lognormal"](*model.null_component.params)
     low, high = frozen.sf(model.support)
     draws = model._search(None).draw(rng)
     assert len(draws) == 3000
@@ -128,7 +131,8 @@ def test_nested_families_are_refused(pair):
 
 def test_overlapping_families_are_noted(rng):
     res = tohm.NonNestedMixture(rng.exponential(size=80), "gamma", "weibull").fit(n_sim=20, rng=0)
-    assert res.pvalue > 0.05 and any("overlap" in note for note in res.notes)
+    assert res.pvalue > 0.05
+    assert any("overlap" in note for note in res.notes)
 
 
 def test_missing_values_and_predictions():
@@ -209,7 +213,8 @@ def test_a_frozen_family_is_scipys(frozen, rng):
 def test_a_comparison_without_notes_has_a_summary():
     y = np.random.default_rng([3, 50, 0]).weibull(2, 50)
     both = tohm.compare(y, "weibull", "lognormal", n_sim=20, rng=3)
-    assert "Notes" not in str(both.summary()) and "weibull against" in str(both.summary())
+    assert "Notes" not in str(both.summary())
+    assert "weibull against" in str(both.summary())
 
 
 @pytest.mark.parametrize(
@@ -229,10 +234,13 @@ def test_a_replicate_too_large_for_memory_is_refused():
 
 def test_data_that_a_shrunken_null_explains_get_no_huge_importance_weight(rng):
     model = tohm.NonNestedMixture(rng.gamma(2.75, 83, 90), "gamma", "lognormal")
-    search, levels = model._search(None), (np.arange(90) + 0.5) / 90
+    search = model._search(None)
+    levels = (np.arange(90) + 0.5) / 90
     # A narrow gamma inside a wide log-normal. Tilts towards either alone give it a weight of 85.
-    cluster, bulk = stats.gamma(50, scale=7), stats.lognorm(0.7, scale=150)
+    cluster = stats.gamma(50, scale=7)
+    bulk = stats.lognorm(0.7, scale=150)
     y = np.append(cluster.ppf(levels[1::3]), bulk.ppf((np.arange(60) + 0.5) / 60))
     c = search.scan(y).values.max()
     weight = 1 / np.exp(search.tilts(c).log_ratios(y)).mean()
-    assert 14 < c < 25 and weight < 1
+    assert 14 < c < 25
+    assert weight < 1

@@ -25,7 +25,7 @@ def model_of(scheme, **options):
 
 
 def null_of(model):
-    return SCIPY["lognormal"](*model.null_component.natural(model.null_component.fitted))
+    return SCIPY["lognormal"](*model.null_component.params)
 
 
 def test_the_generator_fans(shared):
@@ -51,7 +51,8 @@ def test_the_generator_fans(shared):
     ],
 )
 def test_each_family_equals_a_global_search_with_scipy(null, alt, support):
-    times, running = np.minimum(LIFE, LIMITS["random"]), LIMITS["random"] < LIFE
+    times = np.minimum(LIFE, LIMITS["random"])
+    running = LIMITS["random"] < LIFE
     model = tohm.NonNestedMixture(censored(LIFE, LIMITS["random"]), null, alt, support)
     res = model.fit(n_sim=2, rng=0)
 
@@ -70,10 +71,11 @@ def test_each_family_equals_a_global_search_with_scipy(null, alt, support):
             total = np.log((1 - x[0]) * likelihood(null, x[1:]) + x[0] * signal).sum()
         return -total if np.isfinite(total) else 1e9
 
-    fitted = model.null_component.natural(model.null_component.fitted)
+    fitted = model.null_component.params
     bounds = [(0, 1), *model.bounds.values()]
     found = [optimize.minimize(loss, x, bounds=bounds).fun for x in ([0.5, *fitted], res.params)]
-    assert res.llf == pytest.approx(-loss(res.params.to_numpy())) and res.llf > -min(found) - 1e-5
+    assert res.llf == pytest.approx(-loss(res.params.to_numpy()))
+    assert res.llf > -min(found) - 1e-5
     refit = optimize.minimize(
         lambda x: loss([0, *x]), 1.05 * fitted, method="Nelder-Mead", tol=1e-5
     )
@@ -86,7 +88,7 @@ def test_a_fit_far_beyond_heavily_censored_data_is_found(factor, rng):
     y = rng.weibull(4, 3000)
     shape, _, scale = stats.weibull_min.fit(censored(y, 0.3), floc=0)
     null = tohm.NonNestedMixture(censored(factor * y, factor * 0.3), "weibull", "lognormal")
-    found = null.null_component.natural(null.null_component.fitted)
+    found = null.null_component.params
     assert found == pytest.approx([shape, factor * scale], rel=1e-3)
 
 
@@ -97,19 +99,24 @@ def test_censored_data_without_a_censored_value_are_plain_data():
 
 
 def test_type_one_replicates_stop_at_the_same_time(rng):
-    search = (model := model_of("type I", sim_size=4000))._search(GRID)
+    model = model_of("type I", sim_size=4000)
+    search = model._search(GRID)
     times, running = search.sample(search.draw(rng))[0].T
-    null, failures = null_of(model), times[running == 0]
+    null = null_of(model)
+    failures = times[running == 0]
     assert set(times[running == 1]) == {3.7}
     assert stats.binomtest(len(failures), 4000, null.cdf(3.7)).pvalue > 0.01
     assert stats.kstest(null.cdf(failures) / null.cdf(3.7), "uniform").pvalue > 0.01
 
 
 def test_type_two_replicates_stop_at_the_same_failure(rng):
-    search, stops = (model := model_of("type II"))._search(GRID), []
+    model = model_of("type II")
+    search = model._search(GRID)
+    stops = []
     for _ in range(300):
         times, running = search.sample(search.draw(rng))[0].T
-        assert running.sum() == 30 and set(times[running == 1]) == {times[running == 0].max()}
+        assert running.sum() == 30
+        assert set(times[running == 1]) == {times[running == 0].max()}
         stops.append(times.max())
     assert stats.kstest(null_of(model).cdf(stops), stats.beta(30, 31).cdf).pvalue > 0.01
 
@@ -155,7 +162,8 @@ def test_every_method_runs_and_is_stored(scheme, tmp_path):
         {"method": "importance", "n_sim": 10, "checkpoint": tmp_path / "run"},
     ):
         res = model.fit(GRID, rng=0, **options)
-        assert 0.05 < res.pvalue <= 1 and res.nobs == 60
+        assert 0.05 < res.pvalue <= 1
+        assert res.nobs == 60
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(res)).model.scan(GRID), res.field)
     res.save(tmp_path / "fit")
     words = " ".join(str(tohm.load(tmp_path / "fit").summary()).split())

@@ -30,7 +30,8 @@ RES = tohm.global_pvalue(SCAN, NULLS, LAW, value="lrt", separate="chr")
 def test_three_chromosomes_against_direct_simulation(rng):
     direct = np.quantile((scores(100_000, rng) ** 2).max(axis=1), 0.95)
     many = tohm.global_pvalue(SCAN, scores(20_000, rng) ** 2, LAW, value="lrt", separate="chr")
-    assert many.lkc[0] == 3 and len(many.lkc) == 2
+    assert many.lkc[0] == 3
+    assert len(many.lkc) == 2
     assert many.critical_value(0.05) == pytest.approx(direct, abs=0.1)
     # Rice's formula: each unit of length adds 1 / (4 sqrt(2)) to L1.
     length = sum(np.ptp(at) for at in PLACES.values())
@@ -68,15 +69,18 @@ def test_every_form_of_the_null_fields_gives_one_result():
         ]
     ]
     for res in others:
-        assert res.pvalue == first.pvalue and res.theta_hat.equals(first.theta_hat)
+        assert res.pvalue == first.pvalue
+        assert res.theta_hat.equals(first.theta_hat)
 
 
 def test_a_separate_axis_adds_up_the_pieces_ecs(rng):
-    field, nulls = rng.normal(size=(6, 3, 5)), rng.normal(size=(30, 6, 3, 5))
+    field = rng.normal(size=(6, 3, 5))
+    nulls = rng.normal(size=(30, 6, 3, 5))
     counts = [
         sum(tohm.euler_characteristic(null[:, k], [0.5, 1.5]) for k in range(3)) for null in nulls
     ]
-    law, axes = tohm.Gaussian(), {"u": np.arange(6), "band": ["g", "r", "i"], "v": np.arange(5)}
+    law = tohm.Gaussian()
+    axes = {"u": np.arange(6), "band": ["g", "r", "i"], "v": np.arange(5)}
     bare = tohm.global_pvalue(
         field.max(), law=law, thresholds=[0.5, 1.5], ec_counts=counts, ndim=2, euler=3
     )
@@ -107,14 +111,20 @@ def test_faulty_pieces_are_named(field, nulls, options, message):
 
 @pytest.mark.parametrize("scale, shift", [(1, 0), (1e-12, 0), (1e9, 0), (1, -50)])
 def test_without_a_law_the_maxima_are_counted(scale, shift, tmp_path):
-    field, nulls = SCAN["lrt"].to_numpy() / 3 * scale + shift, NULLS * scale + shift
+    field = SCAN["lrt"].to_numpy() / 3 * scale + shift
+    nulls = NULLS * scale + shift
     tohm.global_pvalue(field, nulls).save(tmp_path / "scan.tohm")
-    res, maxima = tohm.load(tmp_path / "scan.tohm"), np.sort(nulls.max(axis=1))
+    res = tohm.load(tmp_path / "scan.tohm")
+    maxima = np.sort(nulls.max(axis=1))
     assert res.pvalue == pytest.approx((np.sum(maxima >= field.max()) + 1) / 401)
-    assert res.critical_value(0.05) == pytest.approx(maxima[-20], rel=1e-2)
-    assert res.law is None and np.isnan(res.pvalue_local) and res.pvalue_method == "mc"
+    assert res.critical_value(0.05) == pytest.approx(maxima[-20], rel=1e-2, abs=0)
+    assert res.law is None
+    assert np.isnan(res.pvalue_local)
+    assert res.pvalue_method == "mc"
     assert res.peaks()["pvalue"][0] == pytest.approx(res.pvalue)
-    assert "nan" not in str(res.summary()).lower() and res.plot_pvalue() and res.plot_field()
+    assert "nan" not in str(res.summary()).lower()
+    assert res.plot_pvalue()
+    assert res.plot_field()
     for needs_law in (res.plot_ec, res.assess, res.sensitivity, res.theta_conf_int):
         with pytest.raises(ValueError, match="needs the field's law"):
             needs_law()

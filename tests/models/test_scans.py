@@ -9,7 +9,8 @@ import tohm
 from tests.fields import box_curvatures, smooth_fields
 
 pytestmark = pytest.mark.filterwarnings("ignore::tohm.TOHMWarning")
-LAW, AXES = tohm.Gaussian(), {"u": np.linspace(0, 1, 30), "v": np.geomspace(1, 9, 20)}
+LAW = tohm.Gaussian()
+AXES = {"u": np.linspace(0, 1, 30), "v": np.geomspace(1, 9, 20)}
 NULLS = np.array(list(smooth_fields(100, (30, 20), 3, np.random.default_rng(0))))
 FIELD = 5 * np.outer(np.hanning(30), np.hanning(20))
 FIELD[:5, :5] = np.nan
@@ -33,9 +34,11 @@ def test_every_form_of_input_gives_one_result():
         tohm.global_pvalue(long(FIELD, 0), stacked, LAW, None, [1, 2], value="z", replicate="toy"),
         tohm.global_pvalue(FIELD, law=LAW, grid=AXES, thresholds=[2, 1], ec_counts=counts),
     ]:
-        assert res.pvalue == pytest.approx(WHOLE.pvalue) and res.theta_hat.equals(WHOLE.theta_hat)
+        assert res.pvalue == pytest.approx(WHOLE.pvalue, rel=1e-6, abs=0)
+        assert res.theta_hat.equals(WHOLE.theta_hat)
     bare = tohm.global_pvalue(WHOLE.statistic, law=LAW, thresholds=[2, 1], ec_counts=counts, ndim=2)
-    assert bare.pvalue == pytest.approx(WHOLE.pvalue) and "Global" in str(bare.summary())
+    assert bare.pvalue == pytest.approx(WHOLE.pvalue, rel=1e-6, abs=0)
+    assert "Global" in str(bare.summary())
     assert bare.pvalue_at(0.0) == 1
 
 
@@ -49,8 +52,10 @@ def test_other_laws_give_the_curvatures_of_their_gaussian_parts(name, rng):
         "chi2": (8 * noise, tohm.ChiSquare(8)),
     }[name]
     res = tohm.global_pvalue(fields[0], fields[1:], law)
-    exact, error = box_curvatures((40, 40), 5)[2], np.sqrt(res.lkc_cov[2, 2])
-    assert abs(res.lkc[2] - exact) < 3 * error + 0.08 * exact and error < 0.15 * exact
+    exact = box_curvatures((40, 40), 5)[2]
+    error = np.sqrt(res.lkc_cov[2, 2])
+    assert abs(res.lkc[2] - exact) < 3 * error + 0.08 * exact
+    assert error < 0.15 * exact
 
 
 def test_null_fields_are_not_kept(rng):
@@ -103,7 +108,8 @@ def test_bad_input_is_named(arguments, options, message):
 def test_a_series_is_indexed_by_its_coordinates():
     observed, *nulls = (long(f, 1).set_index(["u", "v"])["z"] for f in (FIELD, *NULLS))
     res = tohm.global_pvalue(observed, nulls, LAW, thresholds=[1, 2])
-    assert res.pvalue == pytest.approx(WHOLE.pvalue) and res.theta_hat.equals(WHOLE.theta_hat)
+    assert res.pvalue == pytest.approx(WHOLE.pvalue, rel=1e-6, abs=0)
+    assert res.theta_hat.equals(WHOLE.theta_hat)
 
 
 def test_coordinates_may_span_many_decades_and_differ_by_rounding():
@@ -119,7 +125,8 @@ def test_null_fields_that_refute_the_law_give_only_a_limit(factor, rng):
     nulls[0, 5] = 22 * factor
     with pytest.warns(tohm.TailMismatchWarning, match="nothing is extrapolated"):
         res = tohm.global_pvalue(nulls[0], nulls[1:], tohm.ChiSquare(2))
-    assert res.pvalue == pytest.approx(1 / 201) and "p < 0.00498" in str(res.summary())
+    assert res.pvalue == pytest.approx(1 / 201)
+    assert "p < 0.00498" in str(res.summary())
     assert res.pvalue > 1 - np.prod(1 - np.exp(-11 * factor / scales))
     with pytest.raises(ValueError, match="refute the law"):
         res.critical_value(1e-6)
@@ -128,19 +135,23 @@ def test_null_fields_that_refute_the_law_give_only_a_limit(factor, rng):
 def test_ec_counts_that_refute_the_curve_give_only_a_limit():
     counts = [tohm.euler_characteristic(2 * null, [0.5, 1, 1.5, 4]) for null in NULLS]
     res = tohm.global_pvalue(8.0, law=LAW, thresholds=[0.5, 1, 1.5, 4], ec_counts=counts, ndim=2)
-    assert res.pvalue > 0.1 and "p < " in str(res.summary())
+    assert res.pvalue > 0.1
+    assert "p < " in str(res.summary())
 
 
 def test_the_identity_permutation_is_left_out(rng):
     def t(data):
         return stats.ttest_1samp(data, 0).statistic
 
-    data, law = 4.5 * ndimage.gaussian_filter1d(rng.normal(size=(20, 101)), 6), tohm.StudentT(19)
+    data = 4.5 * ndimage.gaussian_filter1d(rng.normal(size=(20, 101)), 6)
+    law = tohm.StudentT(19)
     data[:, 40:60] += 3
     flips = [t(data * rng.choice([-1, 1], (20, 1))) for _ in range(199)]
     without, res = (tohm.global_pvalue(t(data), f, law) for f in (flips, [t(data), *flips]))
-    assert res.pvalue == without.pvalue < 1e-7 and "identity permutation" in res.notes[0]
-    every, options = [*flips, t(data), -t(data)], {"alternative": "two-sided"}
+    assert res.pvalue == without.pvalue < 1e-7
+    assert "identity permutation" in res.notes[0]
+    every = [*flips, t(data), -t(data)]
+    options = {"alternative": "two-sided"}
     assert tohm.global_pvalue(t(data), every, law, **options).pvalue < 1e-7
     assert tohm.global_pvalue(t(data), every, law, method="mc", **options).pvalue == pytest.approx(
         2 / 201

@@ -1,45 +1,50 @@
-"""Global p-values for scans made elsewhere."""
+"""Global p-values for scans made elsewhere.
 
-from collections.abc import Iterable, Iterator
-from functools import partial
-from typing import Any
+The user supplies the observed field, and either null fields or their Euler characteristics. From
+there on the work is that of any fit, and `inference/analysis.py` does it.
+"""
+
+from collections.abc import Iterable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tohm import inputs
-from tohm.exceptions import OptimizerWarning
-from tohm.geometry.grid import Grid, GridLike, as_grid
+from tohm.geometry.grid import GridLike, as_grid
 from tohm.inference.analysis import analyse
 from tohm.inference.curvatures import checked_thresholds
 from tohm.inference.diagnostics import of_round_off
 from tohm.inference.laws import Law, NoLaw, checked_law
-from tohm.inference.null import NullSimulation, Reducer, checked_values
-from tohm.inference.protocol import USE_MC, FieldSpec, Note, Observed, Scan
+from tohm.inference.null import Reducer
+from tohm.inference.protocol import USE_MC, FieldSpec, Note, Observed
 from tohm.results.records import Description, Outcome
 from tohm.results.results import TOHMResults, raise_warnings
-from tohm.runtime.checkpoint import Tally
-from tohm.runtime.runner import check_failures
-from tohm.scans.fields import Layout
-from tohm.scans.pieces import Separated
+from tohm.scans import nulls
+from tohm.scans.fields import Layout, SingleLattice
+from tohm.scans.pieces import SeparatePieces
 
-_WORDS = Description(
-    "the field is drawn like the null fields", "there is an effect somewhere on the grid", "field"
+_DESCRIPTION = Description(
+    null="the field is drawn like the null fields",
+    alternative="there is an effect somewhere on the grid",
+    statistic="field",
 )
+#: A region with holes has a negative Euler characteristic, so this minimum is only a formality.
+_LEAST_EULER = -(2**62)
 
 
 def global_pvalue(
-    field: Any,
-    null_fields: Any = None,
+    field: object,
+    null_fields: Iterable[object] | None = None,
     law: Law | None = None,
     grid: GridLike | None = None,
-    thresholds: Any = None,
+    thresholds: ArrayLike | None = None,
     *,
     method: str | None = None,
     alternative: str = "greater",
     value: str | None = None,
     replicate: str | None = None,
     separate: str | int | None = None,
-    ec_counts: Any = None,
+    ec_counts: ArrayLike | None = None,
     ndim: int | None = None,
     euler: int = 1,
 ) -> TOHMResults:
@@ -88,6 +93,10 @@ def global_pvalue(
     TOHMResults
         Results without a model, and so without coefficients.
 
+    References
+    ----------
+    Algeri and van Dyk, equations (8) and (15) to (17).
+
     Examples
     --------
     >>> from scipy.ndimage import gaussian_filter1d
@@ -99,107 +108,72 @@ def global_pvalue(
     >>> bool(res.pvalue_local < res.pvalue < res.pvalue_bonferroni)
     True
     """
-    method = inputs.choice(method or ("mc" if law is None else "ec"), "method", ("ec", "mc"))
+    default_method = "mc" if law is None else "ec"
+    method = inputs.choice(method or default_method, "method", ("ec", "mc"))
     if law is None and (method == "ec" or thresholds is not None or ec_counts is not None):
         raise ValueError("method='ec', thresholds and ec_counts need the field's law")
     law = checked_law(NoLaw() if law is None else law, alternative)
     if (null_fields is None) == (ec_counts is None):
         raise ValueError("give either null_fields or ec_counts")
-    if ec_counts is not None and inputs.as_table(field) is None and not inputs.ndim(field):
-        observed, layout = Observed(float(inputs.finite(field, "the statistic")[0])), None
+
+    notes: list[Note] = []
+    only_maximum = ec_counts is not None and _is_number(field)
+    if only_maximum:
+        observed = Observed(statistic=float(inputs.finite(field, "the statistic")[0]))
         if separate is not None:
             raise ValueError("separate needs the field; with its maximum, give ndim and euler")
-        if grid is not None:
-            spec = FieldSpec.on(as_grid(grid), law, alternative)
-        else:
-            dimension = inputs.whole_number(ndim, "without a field or a grid, ndim", 1)
-            spec = FieldSpec(
-                law, alternative, dimension, inputs.whole_number(euler, "euler", -(2**62)), np.inf
+        spec = _spec_without_field(law, alternative, grid, ndim, euler)
+    else:
+        layout = _read_field(field, grid, value, separate)
+        in_mask = layout.observed[layout.grid.mask]
+        if law.known:
+            notes += of_round_off(in_mask, layout.grid, law)
+        spec = FieldSpec.on(layout.grid.restrict(~np.isnan(in_mask)), law, alternative)
+        observed = Observed.of(spec, layout.observed)
+    levels = checked_thresholds(thresholds, spec)
+
+    if null_fields is not None:
+        screen = nulls.NullFieldScreen(layout, method, two_sided=spec.sides == 2)
+        fields = screen.values_of(layout.read_each(null_fields, replicate))
+        null = nulls.from_fields(fields, Reducer(spec, levels))
+        notes += screen.notes
+        advice = USE_MC
+    else:
+        assert ec_counts is not None
+        if method == "mc":
+            raise ValueError(
+                "method='mc' needs the null fields; EC counts do not give their maxima"
             )
-        notes = []
-    else:
-        given_as = (field, grid, value)
-        layout = Layout(*given_as) if separate is None else Separated(*given_as, separate)
-        values, given = layout.observed, layout.grid
-        notes = list(of_round_off(values[given.mask], given, law)) if law.known else []
-        spec = FieldSpec.on(given.restrict(~np.isnan(values[given.mask])), law, alternative)
-        observed = Observed.of(spec, values)
-    cuts = checked_thresholds(thresholds, spec)
-    if layout is not None and ec_counts is None:
-        fields = layout.each(null_fields, replicate)
-        null = _reduce(_screened(fields, values, given, spec, method, notes), Reducer(spec, cuts))
-    elif method == "mc":
-        raise ValueError("method='mc' needs the null fields; EC counts do not give their maxima")
-    else:
-        null = _from_counts(ec_counts, thresholds)
-    advice = USE_MC * (ec_counts is None)
-    analysis = analyse(spec, observed, null, method, cuts, notes, advice=advice)
+        null = nulls.from_counts(ec_counts, thresholds)
+        advice = ""  # there is no other method to turn to
+
+    analysis = analyse(spec, observed, null, method, levels, notes=notes, advice=advice)
     raise_warnings(analysis.notes)
-    return TOHMResults(Outcome(analysis, _WORDS))
+    return TOHMResults(Outcome(analysis, _DESCRIPTION))
 
 
-def _screened(
-    fields: Iterable[np.ndarray],
-    observed: np.ndarray,
-    grid: Grid,
-    spec: FieldSpec,
-    method: str,
-    notes: list[Note],
-) -> Iterator[np.ndarray]:
-    """The null fields' values in the search, without the identity permutation. Adds to `notes`.
-
-    The observed field is counted once in any simulated rate, so its first copy is left out. A
-    second, or its mirror image, is a draw like any other for ``method="mc"``, but says nothing
-    of the null's ECs.
-    """
-    searched, holes = ~np.isnan(observed), np.isnan(observed) & grid.mask
-    own, filled, count = observed[searched], np.zeros(np.count_nonzero(holes), int), 0
-    copies = [(1, "the observed field")]
-    if method != "mc":
-        copies += [copies[0], (-1, "the observed field with its sign flipped")][: spec.sides]
-    near = (1e-3 if len(own) > 5 else 1e-6) * np.abs(own).max()  # it may have been rounded
-    for count, field in enumerate(fields, 1):
-        values = field[searched]
-        filled += np.isfinite(field[holes])
-        if same := [copy for copy in copies if np.abs(values - copy[0] * own).max() < near]:
-            copies.remove(same[0])
-            text = f"Null field {count - 1} is {same[0][1]}, as the identity permutation gives it. "
-            notes.append(Note(text + "It is left out of the replicates."))
-        else:
-            yield values
-    if (lone := filled > count / 2).any():
-        flags = np.zeros(grid.size, bool)
-        flags[np.flatnonzero(holes[grid.mask])[lone]] = True
-        text = (
-            f"The observed field is missing at {grid.where(flags)}, where the null fields are not. "
-            "A peak may lie there. If you mean to leave those points out, mask them in the Grid."
-        )
-        notes.append(Note(text, OptimizerWarning))
+def _is_number(field: object) -> bool:
+    return inputs.as_table(field) is None and inputs.ndim(field) == 0
 
 
-def _reduce(fields: Iterable[np.ndarray], reducer: Reducer) -> NullSimulation:
-    tally = Tally()
-    for values in fields:
-        tally.add(reducer(partial(checked_values, Scan(values)), 1))
-    if tally.count < 2:
-        raise ValueError(f"at least 2 null fields are needed, and 100 are usual; got {tally.count}")
-    arrays = tally.arrays()
-    check_failures(tally.failures, tally.count, arrays["errors"])
-    return NullSimulation(reducer.thresholds, arrays, "supplied")
+def _read_field(
+    field: object, grid: GridLike | None, value: str | None, separate: str | int | None
+) -> Layout:
+    if separate is None:
+        return SingleLattice(field, grid, value)
+    return SeparatePieces(field, grid, value, separate)
 
 
-def _from_counts(ec_counts: Any, thresholds: Any) -> NullSimulation:
-    if thresholds is None:
-        raise ValueError("ec_counts needs the thresholds at which they were counted")
-    cuts, counts = inputs.finite(thresholds, "thresholds"), inputs.array(ec_counts, "ec_counts")
-    if counts.ndim == 1 and len(cuts) == 1:
-        counts = counts[:, None]
-    if counts.ndim != 2 or counts.shape[1] != len(cuts) or len(counts) < 2:
-        raise ValueError(
-            f"ec_counts must have a row for each of at least 2 replicates and {len(cuts)} columns, "
-            f"one for each threshold; its shape is {counts.shape}"
-        )
-    if not np.isfinite(counts).all():
-        raise ValueError("ec_counts holds NaN or infinite values")
-    order = np.argsort(cuts)
-    return NullSimulation(cuts[order], {"ec": counts[:, order]}, "supplied as EC counts")
+def _spec_without_field(
+    law: Law, alternative: str, grid: GridLike | None, ndim: int | None, euler: int
+) -> FieldSpec:
+    """Describe a search of which only the maximum is known: by its grid, or else by its shape."""
+    if grid is not None:
+        return FieldSpec.on(as_grid(grid), law, alternative)
+    return FieldSpec(
+        law=law,
+        alternative=alternative,
+        ndim=inputs.whole_number(ndim, "without a field or a grid, ndim", 1),
+        euler=inputs.whole_number(euler, "euler", _LEAST_EULER),
+        size=np.inf,  # the number of points is unknown, so there is no Bonferroni bound
+    )

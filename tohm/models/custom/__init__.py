@@ -1,1 +1,6 @@
-"""Users' own likelihoods, statistics and scans."""
+"""Users' own likelihoods and statistics: what a subclass of `TOHMModel` runs on.
+
+problem.py records what the subclass defines. A `local_statistic` needs only statistic.py. A
+`loglike` is read by likelihood.py and hypothesis.py, maximised by solver.py from the starts of
+starts.py and modes.py, and compared with its null in nullfit.py. search.py puts that on a grid.
+"""

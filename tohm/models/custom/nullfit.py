@@ -1,142 +1,155 @@
-"""A user's null model fitted to the data, and the likelihood ratio against it."""
+"""A user's null model fitted to the data, and the likelihood ratio against it.
 
-from collections.abc import Iterator, Sized
-from typing import Any
+With l the log-likelihood, the statistic at the grid point theta is
+
+    LRT(theta) = 2 (max of l over all parameters, at theta - max of l over the nuisance parameters),
+
+or its signed root, as in Algeri and van Dyk, equation (10). The second maximum has the tested
+parameters at their null values, where theta has no effect.
+"""
+
+from collections.abc import Sequence, Sized
+from typing import NamedTuple
 
 import numpy as np
 
-from tohm.exceptions import OptimizerWarning
-from tohm.inference.laws import ChiBarSquare, ChiSquare, F, Gaussian, Law, checked_law
-from tohm.inference.protocol import Note, Scan, signs_of
-from tohm.models.custom.problem import CustomProblem
-from tohm.models.custom.solver import Likelihood
-from tohm.models.custom.starts import Modes
-from tohm.models.search import sides_of
+from tohm.inference.protocol import Scan
+from tohm.models.custom.hypothesis import Hypothesis
+from tohm.models.custom.likelihood import Likelihood
+from tohm.models.custom.modes import HIGHER_MODE, highest_modes
+from tohm.models.custom.problem import CustomProblem, Theta
+from tohm.models.custom.solver import Solver, simplex
+from tohm.models.custom.starts import FarStarts
 from tohm.numerics.newton import Maxima
+
+#: Under the null, the log-likelihoods at two grid points may differ by this much rounding.
+_ROUNDING_SHARE = 1e-10
+_ROUNDING = 1e-7
+
+
+class Fits(NamedTuple):
+    """The fits to one data set: the `alternative` at each point, and the null's log-likelihood."""
+
+    alternative: Maxima
+    llnull: float
+
+
+class _NullMaximum(NamedTuple):
+    x: np.ndarray
+    value: float
 
 
 class NullFit:
-    """The fitted null, and the statistic at any points. `thetas` are those of the grid."""
+    """The null fitted to the observed data, from which every later fit starts.
 
-    def __init__(self, problem: CustomProblem, thetas: list[dict[str, float]]) -> None:
-        self.problem, self.thetas, self.data = problem, thetas, problem.data
-        f = self.likelihood = Likelihood(problem)
-        self.law = self._law()
-        self.alternative = sides_of(problem.alternative, self.law)
-        one_sided = problem.alternative != "two-sided" and not self.law.symmetric
-        if one_sided and self.effect_signs("alternative") != signs_of(problem.alternative):
-            raise ValueError(
-                f"alternative={problem.alternative!r} needs the signed root: set law = Gaussian(), "
-                "or bound the tested parameter at its null value"
-            )
+    Attributes
+    ----------
+    thetas : list of dict
+        The points of the grid.
+    null_theta : dict
+        The point at which the null is evaluated. Any at which `loglike` is finite will do.
+    params : ndarray
+        The fitted null: all the parameters, with the tested ones at their null values.
+    """
+
+    def __init__(self, problem: CustomProblem, thetas: list[Theta]) -> None:
+        self.problem = problem
+        self.thetas = thetas
+        self.data = problem.data
+        likelihood = Likelihood(problem)
+        self.likelihood = likelihood
+        self.hypothesis = Hypothesis(likelihood)
+
         with np.errstate(all="ignore"):
-            usable = (t for t in self.thetas if np.isfinite(f(f.under_null, t, self.data)))
-            if (anchor := next(usable, None)) is None:
-                raise ValueError(
-                    f"loglike is NaN or infinite at {f.named(f.under_null)}; check the starting "
-                    "values, and the data for NaN or values outside the support"
-                )
-            self.anchor, self.null = anchor, f.under_null
-            if not f.tested.all():
-                self.null = f.simplex(self.null, anchor, self.data, ~f.tested)[0]
-            f.calibrate(np.where(f.tested, f.start, self.null), thetas[len(thetas) // 2], self.data)
-            terms = f.terms(self.null, anchor, self.data)
-            self.nobs = (
-                terms.size if terms.ndim or not isinstance(self.data, Sized) else len(self.data)
+            self.null_theta = self._first_finite_theta()
+            # The user's start may be far off, and the steps are best calibrated near the fit.
+            rough = likelihood.under_null
+            if likelihood.nuisance.any():
+                rough = simplex(
+                    likelihood, rough, self.null_theta, self.data, free=likelihood.nuisance
+                ).x
+            middle_theta = thetas[len(thetas) // 2]
+            self.solver = Solver(
+                likelihood, likelihood.alternative_start(rough), middle_theta, self.data
             )
-            self.modes = Modes(f, self.nobs)
-            self.null, self.llnull = self._fit_null(self.data)
-            other = f(self.null, self.thetas[-1], self.data)
-        if np.isfinite(other) and not np.isclose(other, self.llnull, rtol=1e-10, atol=1e-7):
+            self.nobs = self._count_observations(rough)
+            self.far_starts = FarStarts(self.solver, self.nobs)
+            self.params, llnull = self._fit_null(self.data, start=rough)
+            self._require_no_effect_of_theta(llnull)
+
+    def _first_finite_theta(self) -> Theta:
+        likelihood = self.likelihood
+        for theta in self.thetas:
+            if np.isfinite(likelihood(likelihood.under_null, theta, self.data)):
+                return theta
+        raise ValueError(
+            f"loglike is NaN or infinite at {likelihood.named(likelihood.under_null)}; check the "
+            "starting values, and the data for NaN or values outside the support"
+        )
+
+    def _count_observations(self, x: np.ndarray) -> int:
+        """The number of terms of `loglike`; or, if it returns their total, the data's length."""
+        terms = self.likelihood.terms(x, self.null_theta, self.data)
+        if terms.ndim == 0 and isinstance(self.data, Sized):
+            return len(self.data)
+        return terms.size
+
+    def _require_no_effect_of_theta(self, llnull: float) -> None:
+        elsewhere = self.likelihood(self.params, self.thetas[-1], self.data)
+        same = np.isclose(elsewhere, llnull, rtol=_ROUNDING_SHARE, atol=_ROUNDING)
+        if np.isfinite(elsewhere) and not same:
             raise ValueError(
-                f"loglike depends on theta even under the null {dict(problem.null)}; theta must "
-                "have no effect there"
+                f"loglike depends on theta even under the null {dict(self.problem.null)}; theta "
+                "must have no effect there"
             )
 
-    def _law(self) -> Law:
-        f = self.likelihood
-        if self.problem.law is not None:
-            return checked_law(self.problem.law)
-        on_bound = ((f.under_null == f.low) | (f.under_null == f.high))[f.tested]
-        if not on_bound.any():
-            if len(on_bound) == 1 and self.problem.alternative != "two-sided":
-                return Gaussian()
-            return ChiSquare(len(on_bound))
-        if len(on_bound) > 1:
-            raise ValueError(
-                "several parameters are tested, some on a bound, so the law depends on the "
-                "problem; set law = ChiBarSquare(weights, dfs)"
-            )
-        return ChiBarSquare()
-
-    def _fit_null(self, data: Any) -> tuple[np.ndarray, float]:
-        f = self.likelihood
-        if f.tested.all():
-            return self.null, f(self.null, self.anchor, data)
-        best = self.modes.climb(self.null, [self.anchor], data, ~f.tested)
+    def _fit_null(self, data: object, start: np.ndarray) -> _NullMaximum:
+        likelihood = self.likelihood
+        if not likelihood.nuisance.any():
+            return _NullMaximum(start, likelihood(start, self.null_theta, data))
+        best = highest_modes(
+            self.solver, self.far_starts, start, [self.null_theta], data, free=likelihood.nuisance
+        )
         if best.stalled[0]:
             raise ValueError("the fit of the null did not converge; check start and bounds")
-        return best.x[0], float(best.value[0])
+        return _NullMaximum(best.x[0], float(best.value[0]))
 
-    def fit(self, data: Any, thetas: list[dict[str, float]]) -> tuple[Maxima, float]:
-        """The best fit at each point, and the log-likelihood of the null."""
-        f = self.likelihood
-        null, llnull = self._fit_null(data)
-        best = self.modes.climb(np.where(f.tested, f.start, null), thetas, data, f.tested | True)
-        if not f.tested.all():  # the alternative may have led to a higher mode of the null
-            start = np.where(f.tested, f.under_null, best.x[best.value.argmax()])
-            other = f.climb(start, [self.anchor], data, ~f.tested, persist=False).value[0]
-            llnull = float(other) if other > llnull + 1e-3 else llnull
-        return best, llnull
-
-    def doubts(self, best: Maxima, llnull: float, point: int) -> Iterator[Note]:
-        """Climb from every far start at some points, and report what the search had missed."""
-        f, count = self.likelihood, len(self.thetas)
-        far = self.modes.far(np.where(f.tested, f.start, self.null), f.tested | True)
-        points = sorted({point, count // 4, count // 2, 3 * count // 4})
-        thetas = [self.thetas[j] for j in points for _ in far]
-        found = f.climb(np.tile(far, (len(points), 1)), thetas, self.data, f.tested | True, False)
-        top, reached = int(found.value.argmax()), max(best.value[point], llnull)
-        if found.value[top] > reached + 0.05:
-            start = {name: float(f"{value:.4g}") for name, value in f.named(found.x[top]).items()}
-            text = (
-                f"The likelihood has a higher mode than the search found: the LRT is at least "
-                f"{2 * (found.value[top] - llnull):.4g}, not {2 * (reached - llnull):.4g}. Add "
-                f"{start} to starts, or bound the parameters if that fit is degenerate."
+    def fit(self, data: object, thetas: Sequence[Theta]) -> Fits:
+        """Refit the null to a data set, and fit the alternative at some points."""
+        likelihood = self.likelihood
+        null = self._fit_null(data, start=self.params)
+        start = likelihood.alternative_start(null.x)
+        alternative = highest_modes(
+            self.solver, self.far_starts, start, thetas, data, free=likelihood.every
+        )
+        llnull = null.value
+        if likelihood.nuisance.any():
+            # The alternative may have led the nuisance parameters to a higher mode of the null.
+            start = likelihood.to_null(alternative.x[alternative.value.argmax()])
+            again = self.solver.climb(
+                start, [self.null_theta], data, free=likelihood.nuisance, use_simplex=False
             )
-            yield Note(text, OptimizerWarning)
-        elif reached < llnull + 1e-9 and not isinstance(self.law, ChiBarSquare):
-            text = (
-                "No fit left the null, at any grid point, so it may be a stationary point that "
-                "traps the search. Give starts far from it."
-            )
-            yield Note(text, OptimizerWarning)
+            if again.value[0] > llnull + HIGHER_MODE:
+                llnull = float(again.value[0])
+        return Fits(alternative, llnull)
 
-    def field(self, data: Any, thetas: list[dict[str, float]]) -> Scan:
-        """The statistic at some points."""
-        f = self.likelihood
-        signed = isinstance(self.law, Gaussian) and f.tested.sum() == 1
-        if not signed and (self.law.symmetric or isinstance(self.law, F)):
-            raise ValueError(
-                f"this likelihood ratio is not a {self.law} field; define local_statistic"
-            )
-        best, llnull = self.fit(data, thetas)
-        found = np.isfinite(best.value) & np.isfinite(llnull)
-        values = np.where(found, 2 * np.maximum(np.where(found, best.value, 0) - llnull, 0), np.nan)
-        if signed:
-            values = np.sign(best.x - f.under_null)[:, f.tested][:, 0] * np.sqrt(values)
-        return Scan(values, stalled=int((best.stalled & found).sum()))
+    def field(self, data: object, thetas: Sequence[Theta]) -> Scan:
+        """The statistic of a data set at some points. It is NaN where a fit gave nothing."""
+        self.hypothesis.require_likelihood_ratio()
+        alternative, llnull = self.fit(data, thetas)
+        fitted = np.isfinite(alternative.value) & np.isfinite(llnull)
+        values = np.full(len(thetas), np.nan)
+        values[fitted] = 2 * np.maximum(alternative.value[fitted] - llnull, 0)
+        if self.hypothesis.signed:
+            k = self.likelihood.tested.argmax()
+            effect = alternative.x[:, k] - self.likelihood.under_null[k]
+            values = np.sign(effect) * np.sqrt(values)
+        return Scan(values, stalled=int((alternative.stalled & fitted).sum()))
 
-    def draw(self, rng: np.random.Generator) -> Any:
-        """Simulate a data set."""
-        return self.problem.simulate(self.likelihood.named(self.null), rng)
+    def draw(self, rng: np.random.Generator) -> object:
+        """Simulate a data set from the fitted null."""
+        return self.problem.simulate(self.likelihood.named(self.params), rng)
 
-    def effect_signs(self, what: str) -> tuple[int, ...]:
-        """The directions in which the one tested parameter can leave the null."""
-        f = self.likelihood
-        if f.tested.sum() != 1:
-            raise ValueError(f"{what} needs a model with one tested parameter; use method='mc'")
-        if self.law.symmetric:
-            return signs_of(self.alternative)
-        room = ((1, f.high > f.under_null), (-1, f.low < f.under_null))
-        return tuple(sign for sign, free in room if free[f.tested][0])
+    def draw_alternative(self, x: np.ndarray, theta: Theta, rng: np.random.Generator) -> object:
+        """Simulate a data set with the parameters `x`, and the effect at `theta`."""
+        return self.problem.simulate_alternative(self.likelihood.named(x), theta, rng)

@@ -1,14 +1,14 @@
 """The search of a user's own log-likelihood."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from tohm.geometry.grid import Grid
+from tohm.inference.limit import StoredLimit
 from tohm.inference.protocol import USE_MC, Scan
-from tohm.models.custom.limit import LikelihoodLimit
-from tohm.models.custom.nullfit import NullFit
+from tohm.models.custom.checks import optimizer_notes
+from tohm.models.custom.limit import likelihood_limit
+from tohm.models.custom.nullfit import Fits, NullFit
 from tohm.models.custom.problem import CustomProblem
 from tohm.models.custom.tilts import LikelihoodTilts
 from tohm.models.search import ModelSearch, points_of
@@ -18,38 +18,61 @@ from tohm.runtime.runner import Cost
 
 
 class LikelihoodSearch(ModelSearch):
-    """Data sets are whatever the user's functions take."""
+    """A subclass of TOHMModel that defines `loglike`, on a grid.
+
+    A data set is whatever the user's functions take.
+    """
 
     cost = Cost(exclusive=True)
     advice = USE_MC
 
     def __init__(self, problem: CustomProblem, grid: Grid) -> None:
-        self.problem, self.grid, self.data = problem, grid, problem.data
-        null = self.null = NullFit(problem, points_of(grid))
-        self.law, self.alternative, self.discrete = null.law, null.alternative, (*problem.discrete,)
+        self.problem = problem
+        self.grid = grid
+        self.data = problem.data
+        self.null = NullFit(problem, points_of(grid))
+        self.law = self.null.hypothesis.law
+        self.alternative = self.null.hypothesis.alternative
+        self.discrete = tuple(problem.discrete)
 
-    def scan(self, data: Any) -> Scan:
+    def scan(self, data: object) -> Scan:
         return self.null.field(data, self.null.thetas)
 
-    def draw(self, rng: np.random.Generator) -> Any:
+    def draw(self, rng: np.random.Generator) -> object:
         return self.null.draw(rng)
 
     def tilts(self, c: float) -> LikelihoodTilts:
         return LikelihoodTilts(self.null, c)
 
-    def limit(self) -> LikelihoodLimit:
-        return LikelihoodLimit(self.null)
+    def limit(self) -> StoredLimit:
+        return likelihood_limit(self.null)
 
     def fit_at(self, point: int) -> Findings:
-        problem, null, f = self.problem, self.null, self.null.likelihood
-        best, llnull = null.fit(self.data, null.thetas)
-        x, llf = best.x[point], max(float(best.value[point]), llnull)
-        cov = covariance(best.hessian[point], (x > f.low) & (x < f.high))
-        params, tested = pd.Series(x, f.names), tuple(problem.null)
-        estimates = Estimates(params, cov, tested, llf, llnull, null.nobs)
-        words = Description(
-            ", ".join(f"{name} = {value:g}" for name, value in problem.null.items()),
-            f"not so, for some {', '.join(self.grid.names)} on the grid",
-            "signed root" if self.law.symmetric else "LRT",
+        # The whole grid is fitted again, as the mode at this point may have come from another.
+        fits = self.null.fit(self.data, self.null.thetas)
+        return Findings(
+            description=self._description(),
+            estimates=self._estimates(fits, point),
+            fitted=Fitted(),
+            notes=list(optimizer_notes(self.null, fits, point)),
         )
-        return Findings(words, estimates, Fitted(), list(null.doubts(best, llnull, point)))
+
+    def _description(self) -> Description:
+        return Description(
+            null=", ".join(f"{name} = {value:g}" for name, value in self.problem.null.items()),
+            alternative=f"not so, for some {', '.join(self.grid.names)} on the grid",
+            statistic="signed root" if self.law.symmetric else "LRT",
+        )
+
+    def _estimates(self, fits: Fits, point: int) -> Estimates:
+        likelihood = self.null.likelihood
+        x = fits.alternative.x[point]
+        inside_bounds = (x > likelihood.low) & (x < likelihood.high)
+        return Estimates(
+            params=pd.Series(x, likelihood.names),
+            cov=covariance(fits.alternative.hessian[point], inside_bounds),
+            effects=tuple(self.problem.null),
+            llf=max(float(fits.alternative.value[point]), fits.llnull),
+            llnull=fits.llnull,
+            nobs=self.null.nobs,
+        )

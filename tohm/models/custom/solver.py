@@ -1,155 +1,220 @@
-"""A user's log-likelihood, maximised with derivatives by finite differences."""
+"""Maximise a user's log-likelihood by Newton's method, with derivatives by finite differences.
 
+Nothing is known of the parameters' units, so each one's step is measured in its standard error with
+the others held, 1 / sqrt(|H[k, k]|), where H is the Hessian. A step of r such errors has the second
+difference r**2. So after a step h has given the second difference d, the next step is
+
+    h r / sqrt(|d|).
+
+Where Newton's method stalls, as it does at a kink, the Nelder-Mead simplex takes over.
+"""
+
+import functools
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from tohm import inputs
-from tohm.models.custom.problem import CustomProblem
-from tohm.numerics.differences import stencil
+from tohm.models.custom.likelihood import Likelihood
+from tohm.models.custom.problem import Theta
+from tohm.numerics.differences import derivatives, stencil
 from tohm.numerics.newton import Maxima, maximize
 
+#: Until the curvature is known, a step is this share of the starting value, or this itself at 0.
+_FIRST_STEP_SHARE = 1e-4
+#: The second difference r**2 to aim for: a step of 0.01 standard errors, if the rounding allows.
+_LEAST_SECOND_DIFFERENCE = 1e-4
+#: It is at least this many times the rounding of the log-likelihood, which leaves it three digits.
+_ROUNDINGS_PER_DIFFERENCE = 1e3
+#: With more rounding, those three digits would need a step of over one standard error.
+_MAX_ROUNDING = 1e-3
+#: The least and the largest factor by which a step changes at once. A second difference may be all
+#: rounding, or infinite, and then says only which way to go.
+_LEAST_STEP_FACTOR = 0.03
+_MAX_STEP_FACTOR = 30
+#: The rounds of calibration. At that factor, they can mend a step that is wrong by 1e20.
+_CALIBRATION_ROUNDS = 14
+#: A parameter whose second difference stays under this, far below the aim, has no effect.
+_FLAT_SECOND_DIFFERENCE = 1e-9
+#: A step is at most this share of the range between the bounds, so that the stencil fits inside.
+_MAX_STEP_SHARE = 1 / 4
+#: The stencil's centre stays this many steps inside a bound, so that no point is on it.
+_BOUND_CLEARANCE = 1.001
+#: Newton's first step moves no parameter by more standard errors: enough for a typical effect.
+_FIRST_TRUST_RADIUS = 5
+#: The simplex ends when its values agree this well, about as closely as Newton's method converges,
+#: or after this many evaluations for each parameter.
+_SIMPLEX_TOLERANCE = 1e-9
+_SIMPLEX_EVALUATIONS = 500
 
-class Likelihood:
-    """A user's log-likelihood over a vector of parameters, and its maximisation."""
+# A user's likelihood can be so quick that building the stencil anew would be a share of the time.
+_stencil = functools.cache(stencil)
 
-    def __init__(self, problem: CustomProblem) -> None:
-        self.problem, self.names = problem, list(problem.start)
-        if not problem.null or not self.names:
-            raise ValueError(
-                f"{problem.name} must set start = {{parameter: starting value}} and "
-                "null = {tested parameter: its value under the null}"
-            )
-        if unknown := sorted({*problem.null, *problem.bounds} - set(self.names)):
-            raise ValueError(f"null and bounds name {unknown}, which start does not have")
-        self.start = inputs.finite(list(problem.start.values()), "start")
-        self.tested = np.array([name in problem.null for name in self.names])
-        self.under_null = inputs.finite(
-            [problem.null.get(k, v) for k, v in problem.start.items()], "null"
-        )
-        self.starts = [self._start(given) for given in problem.starts]
-        ends = [
-            inputs.interval(problem.bounds.get(k, (None, None)), f"bounds of {k!r}")
-            for k in self.names
-        ]
-        self.low, self.high = np.array(ends).T
-        for x in (self.start, self.under_null, *self.starts):
-            if len(out := np.flatnonzero((x < self.low) | (x > self.high))):
-                raise ValueError(
-                    f"the start or null value of {self.names[out[0]]!r} is out of bounds"
-                )
-        #: The finite-difference step, in standard errors.
-        self.step = 0.01
-        self.steps = 1e-4 * np.where(self.start == 0, 1.0, np.abs(self.start))
 
-    def _start(self, given: Any) -> np.ndarray:
-        """One of `starts`, with NaN for the parameters that it leaves to the fit of the null."""
-        if not isinstance(given, Mapping) or not set(given) <= set(self.names):
-            raise ValueError(f"starts must be a list of dicts over {self.names}, and has {given!r}")
-        values = dict(zip(given, inputs.finite(list(given.values()), "starts")))
-        return np.array([values.get(name, np.nan) for name in self.names])
+class Derivatives(NamedTuple):
+    """The log-likelihood at a point, its derivatives, and the steps that suit its curvature."""
 
-    def named(self, x: np.ndarray) -> dict[str, float]:
-        """Parameters as the user's functions take them."""
-        return dict(zip(self.names, x))
+    value: float
+    gradient: np.ndarray
+    hessian: np.ndarray
+    next_steps: np.ndarray
 
-    def terms(self, x: np.ndarray, theta: dict[str, float], data: Any) -> np.ndarray:
-        """Whatever the user's function returns."""
-        found = self.problem.loglike(self.named(x), theta, data)
-        if type(found) is np.ndarray or isinstance(found, float):
-            return np.asarray(found, dtype=float)
-        if (
-            isinstance(mask := getattr(found, "mask", None), np.ndarray)
-            and mask.ndim
-            and mask.any()
-        ):
-            raise ValueError(
-                "loglike returned masked terms, which may be missing data or impossible ones. "
-                "Leave the missing data out, in simulate too"
-            )
-        return inputs.array(found, "loglike")
 
-    def __call__(self, x: np.ndarray, theta: dict[str, float], data: Any) -> float:
-        value = float(self.terms(x, theta, data).sum())
-        return value if math.isfinite(value) else -math.inf
+class SimplexResult(NamedTuple):
+    """Where the simplex ended. `x` has all the parameters, free or not."""
 
-    def calibrate(self, x: np.ndarray, theta: dict[str, float], data: Any) -> None:
-        """Scale the finite-difference steps to the curvature at `x`."""
-        free, steps = np.ones(len(x), bool), self.steps.copy()
-        rounding = np.finfo(float).eps * np.nansum(np.abs(self.terms(x, theta, data)))
-        if 1e-3 < rounding < np.inf:
-            raise ValueError(
-                f"loglike is so large that its rounding, {rounding:.0e}, hides likelihood ratios; "
-                "subtract its constant part, as a deviance does"
-            )
-        self.step = math.sqrt(np.clip(1e3 * rounding, 1e-4, 1))
+    x: np.ndarray
+    value: float
+    stalled: bool
+
+
+class Solver:
+    """Maximises a `likelihood`, with steps calibrated at one point `x`, `theta` and data set.
+
+    Attributes
+    ----------
+    relative_step : float
+        The step r, in standard errors.
+    steps : ndarray
+        Each parameter's step, in its own units.
+    flat : ndarray of bool
+        The parameters that had no effect there. They keep the step of their starting value.
+    """
+
+    def __init__(self, likelihood: Likelihood, x: np.ndarray, theta: Theta, data: object) -> None:
+        self.likelihood = likelihood
+        self.relative_step = _relative_step(likelihood.terms(x, theta, data))
+
+        start = likelihood.start
+        first_steps = _FIRST_STEP_SHARE * np.where(start == 0, 1.0, np.abs(start))
+        steps = first_steps
         with np.errstate(all="ignore"):
-            for _ in range(14):
-                curvature = np.diag(self.derivatives(x, theta, data, free, steps)[2])
-            # A parameter that has no effect here keeps the step that its starting value suggests.
-            self.flat = ~(np.abs(curvature) * steps**2 > 1e-9)
-            self.steps = np.where(self.flat, self.steps, steps)
+            for _ in range(_CALIBRATION_ROUNDS):
+                local = self.derivatives(x, theta, data, likelihood.every, steps)
+                steps = local.next_steps
+            second_differences = np.abs(np.diag(local.hessian)) * steps**2
+            self.flat = ~(second_differences > _FLAT_SECOND_DIFFERENCE)  # NaN is flat too
+        self.steps = np.where(self.flat, first_steps, steps)
+
+    @property
+    def std_errors(self) -> np.ndarray:
+        """Each parameter's standard error with the others held, where the steps were calibrated."""
+        return self.steps / self.relative_step
 
     def derivatives(
-        self, x: np.ndarray, theta: dict[str, float], data: Any, free: np.ndarray, steps: np.ndarray
-    ) -> tuple[float, np.ndarray, np.ndarray]:
-        """Value, gradient and Hessian from points inside the bounds. Adapts `steps` in place."""
-        size = len(steps)
-        h = np.minimum(steps, (self.high - self.low)[free] / 4)
-        centre = np.clip(x[free], self.low[free] + 1.001 * h, self.high[free] - 1.001 * h)
-        points = np.tile(x, (len(offsets := stencil(size)), 1))
-        points[:, free] = centre + offsets * h
-        f = np.array([self(point, theta, data) for point in points])
-        value = f[0] if (centre == x[free]).all() else self(x, theta, data)
-        up, down = f[1 : 1 + size], f[1 + size : 1 + 2 * size]
-        hessian, corners = np.diag(up + down - 2 * f[0]), iter(f[1 + 2 * size :])
-        for k in range(size):
-            for m in range(k):
-                hessian[k, m] = hessian[m, k] = next(corners) - up[k] - up[m] + f[0]
-        factor = np.nan_to_num(self.step / np.sqrt(np.abs(np.diag(hessian))), nan=0.0)
-        steps[:] = h * np.clip(factor, 0.03, 30)
-        hessian /= np.outer(h, h)
-        return value, (up - down) / (2 * h) + hessian @ (x[free] - centre), hessian
+        self, x: np.ndarray, theta: Theta, data: object, free: np.ndarray, steps: np.ndarray
+    ) -> Derivatives:
+        """The derivatives at `x` in the `free` parameters, from points inside the bounds only."""
+        likelihood = self.likelihood
+        low = likelihood.low[free]
+        high = likelihood.high[free]
+        steps = np.minimum(steps, _MAX_STEP_SHARE * (high - low))
+        clearance = _BOUND_CLEARANCE * steps
+        centre = np.clip(x[free], low + clearance, high - clearance)
+
+        offsets = _stencil(len(steps))
+        points = np.tile(x, (len(offsets), 1))
+        points[:, free] = centre + offsets * steps
+        values = np.array([likelihood(point, theta, data) for point in points])
+        # Each parameter has its own step, so the differences are taken per step and then scaled.
+        first_differences, second_differences = derivatives(values, len(steps), step=1.0)
+        hessian = second_differences / np.outer(steps, steps)
+
+        # Near a bound the stencil is not centred on x, and the gradient is carried over to it.
+        gradient = first_differences / steps + hessian @ (x[free] - centre)
+        centred = (centre == x[free]).all()
+        value = values[0] if centred else likelihood(x, theta, data)
+
+        factors = self.relative_step / np.sqrt(np.abs(np.diag(second_differences)))
+        factors = np.clip(np.nan_to_num(factors, nan=0.0), _LEAST_STEP_FACTOR, _MAX_STEP_FACTOR)
+        return Derivatives(value, gradient, hessian, next_steps=steps * factors)
 
     def climb(
-        self, start: np.ndarray, thetas: list, data: Any, free: np.ndarray, persist: bool = True
+        self,
+        start: np.ndarray,
+        thetas: Sequence[Theta],
+        data: object,
+        free: np.ndarray,
+        *,
+        use_simplex: bool,
     ) -> Maxima:
-        """Maximise over the `free` parameters at each theta. To `persist` is to try the simplex."""
+        """Maximise over the `free` parameters at each theta, from one start or a row for each.
+
+        The result's `x` has all the parameters, and its Hessian only the free ones. With
+        `use_simplex`, the simplex goes on wherever Newton's method stalled.
+        """
+        likelihood = self.likelihood
         x = np.broadcast_to(start, (len(thetas), len(free))).copy()
-        steps = np.tile(self.steps[free], (len(thetas), 1))
+        steps = np.tile(self.steps[free], (len(thetas), 1))  # each problem adapts its own
 
-        def evaluate(problems: np.ndarray, trial: np.ndarray) -> Any:
-            x[np.ix_(problems, free)] = trial
-            found = [self.derivatives(x[b], thetas[b], data, free, steps[b]) for b in problems]
-            return tuple(map(np.array, zip(*found)))
+        def evaluate(
+            problems: np.ndarray, trials: np.ndarray
+        ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            x[np.ix_(problems, free)] = trials
+            values = []
+            gradients = []
+            hessians = []
+            for k in problems:
+                local = self.derivatives(x[k], thetas[k], data, free, steps[k])
+                steps[k] = local.next_steps
+                values.append(local.value)
+                gradients.append(local.gradient)
+                hessians.append(local.hessian)
+            return np.array(values), np.array(gradients), np.array(hessians)
 
         with np.errstate(all="ignore"):
-            unit = 5 * self.steps[free] / self.step
-            best = maximize(evaluate, x[:, free].copy(), self.low[free], self.high[free], unit)
-            x[:, free] = best.x
-            for b in np.flatnonzero(best.stalled & np.isfinite(best.value) & persist):
-                x[b], best.value[b], best.stalled[b] = self.simplex(x[b], thetas[b], data, free)
-        return Maxima(x, best.value, best.hessian, best.stalled)
-
-    def simplex(
-        self, start: np.ndarray, theta: dict[str, float], data: Any, free: np.ndarray
-    ) -> tuple[np.ndarray, float, bool]:
-        """Nelder-Mead, for a rough start or a likelihood that is not smooth."""
-        from scipy import optimize
-
-        x = start.copy()
-
-        def loss(values: np.ndarray) -> float:
-            x[free] = values
-            return -self(x, theta, data)
-
-        bounds = optimize.Bounds(self.low[free], self.high[free])
-        options = {"xatol": np.inf, "fatol": 1e-9, "maxfev": 500 * len(start)}
-        with np.errstate(all="ignore"):
-            best = optimize.minimize(
-                loss, x[free], method="Nelder-Mead", bounds=bounds, options=options
+            newton = maximize(
+                evaluate,
+                start=x[:, free].copy(),
+                low=likelihood.low[free],
+                high=likelihood.high[free],
+                unit=_FIRST_TRUST_RADIUS * self.steps[free] / self.relative_step,
             )
-        x[free] = best.x
-        return x, -best.fun, not best.success
+        x[:, free] = newton.x
+        maxima = Maxima(x, newton.value, newton.hessian, newton.stalled)
+
+        if use_simplex:
+            for k in np.flatnonzero(maxima.stalled & np.isfinite(maxima.value)):
+                result = simplex(likelihood, maxima.x[k], thetas[k], data, free)
+                maxima.x[k] = result.x
+                maxima.value[k] = result.value
+                maxima.stalled[k] = result.stalled
+        return maxima
+
+
+def _relative_step(terms: np.ndarray) -> float:
+    """The step, in standard errors, that the rounding of a sum of such `terms` allows."""
+    rounding = np.finfo(float).eps * np.nansum(np.abs(terms))
+    if _MAX_ROUNDING < rounding < np.inf:
+        raise ValueError(
+            f"loglike is so large that its rounding, {rounding:.0e}, hides likelihood ratios; "
+            "subtract its constant part, as a deviance does"
+        )
+    return math.sqrt(np.clip(_ROUNDINGS_PER_DIFFERENCE * rounding, _LEAST_SECOND_DIFFERENCE, 1))
+
+
+def simplex(
+    likelihood: Likelihood, start: np.ndarray, theta: Theta, data: object, free: np.ndarray
+) -> SimplexResult:
+    """Nelder-Mead over the `free` parameters, for a rough start or a likelihood with kinks."""
+    from scipy import optimize
+
+    x = start.copy()
+
+    def loss(free_values: np.ndarray) -> float:
+        x[free] = free_values
+        return -likelihood(x, theta, data)
+
+    options = {
+        "xatol": np.inf,  # the parameters' units are unknown, so the values alone decide
+        "fatol": _SIMPLEX_TOLERANCE,
+        "maxfev": _SIMPLEX_EVALUATIONS * len(start),
+    }
+    bounds = optimize.Bounds(likelihood.low[free], likelihood.high[free])
+    with np.errstate(all="ignore"):
+        result = optimize.minimize(
+            loss, x[free], method="Nelder-Mead", bounds=bounds, options=options
+        )
+    x[free] = result.x
+    return SimplexResult(x, value=-result.fun, stalled=not result.success)

@@ -1,6 +1,6 @@
 """The search of a user's own statistic, which needs no likelihood."""
 
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -16,26 +16,31 @@ from tohm.runtime.runner import Cost
 
 
 class StatisticSearch(ModelSearch):
-    """A subclass of TOHMModel that overrides `local_statistic`, on a grid."""
+    """A subclass of TOHMModel that overrides `local_statistic`, on a grid. Nothing is fitted."""
 
     cost = Cost(exclusive=True)
     advice = USE_MC
 
     def __init__(self, problem: CustomProblem, grid: Grid) -> None:
-        self.problem, self.grid, self.data = problem, grid, problem.data
-        self.thetas, self.discrete = points_of(grid), tuple(problem.discrete)
+        self.problem = problem
+        self.grid = grid
+        self.data = problem.data
+        self.thetas = points_of(grid)
+        self.discrete = tuple(problem.discrete)
         self.law = checked_law(problem.law)
         self.alternative = sides_of(problem.alternative, self.law)
+        # For a field with no sign, the default "two-sided" is read as "greater". "less" is refused.
         if problem.alternative == "less":
             checked_law(self.law, "less")
 
-    def scan(self, data: Any) -> Scan:
-        found = [self.problem.local_statistic(theta, data) for theta in self.thetas]
-        values = inputs.numeric(found, "local_statistic")
-        doubts = of_round_off(values, self.grid, self.law) if data is self.data else ()
-        return Scan(values, notes=tuple(doubts))
+    def scan(self, data: object) -> Scan:
+        returned = [self.problem.local_statistic(theta, data) for theta in self.thetas]
+        values = inputs.numeric(returned, "local_statistic")
+        if data is not self.data:  # a replicate's notes would never be shown
+            return Scan(values)
+        return Scan(values, notes=tuple(of_round_off(values, self.grid, self.law)))
 
-    def draw(self, rng: np.random.Generator) -> Any:
+    def draw(self, rng: np.random.Generator) -> object:
         return self.problem.simulate({**self.problem.start, **self.problem.null}, rng)
 
     def tilts(self, c: float) -> NoReturn:
@@ -45,6 +50,9 @@ class StatisticSearch(ModelSearch):
         raise ValueError("simulate='gaussian' needs loglike, not local_statistic")
 
     def fit_at(self, point: int) -> Findings:
-        axes = ", ".join(self.grid.names)
-        null, effect = "the data are as simulated", f"there is an effect at some {axes} on the grid"
-        return Findings(Description(null, effect, "statistic"), None, Fitted())
+        description = Description(
+            null="the data are as simulated",
+            alternative=f"there is an effect at some {', '.join(self.grid.names)} on the grid",
+            statistic="statistic",
+        )
+        return Findings(description=description, estimates=None, fitted=Fitted())

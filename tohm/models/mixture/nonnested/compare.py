@@ -2,8 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -12,99 +11,36 @@ from tohm.exceptions import ApproximationWarning
 from tohm.geometry.grid import GridLike
 from tohm.inference.engine import MC_REPLICATES
 from tohm.inference.protocol import Note
-from tohm.models.mixture.nonnested.comparison import Comparison, Evidence, FamilyFit
-from tohm.models.mixture.nonnested.families import family_name
+from tohm.models.mixture.nonnested.comparison import Comparison
+from tohm.models.mixture.nonnested.evidence import Evidence, FamilyFit, MixtureResults, Pair
+from tohm.models.mixture.nonnested.families.lookup import (
+    FamilyLike,
+    family_name,
+    name_with_arguments,
+)
 from tohm.models.mixture.nonnested.model import NonNestedMixture
-from tohm.models.mixture.nonnested.ratios import Ratio, ratio_test
-from tohm.models.mixture.nonnested.reading import Sample, read, require_convergence
+from tohm.models.mixture.nonnested.nesting import place_in
+from tohm.models.mixture.nonnested.ratios import RatioTest, ratio_test
+from tohm.models.mixture.nonnested.reading import Sample, read_sample, require_convergence
 from tohm.models.mixture.nonnested.ties import whole_number_notes
 from tohm.models.mixture.nonnested.truncated import Truncated
 from tohm.results.results import raise_warnings
 from tohm.runtime.runner import Resources, checked_n_sim
 from tohm.runtime.streams import Seed
 
+#: The default number of replicates of Cox's test. It gives a p-value of 0.05 an error of 0.015.
 _COX_REPLICATES = 200
 
 
-def _with_arguments(family: Any) -> str:
-    """A family's name, with the values at which it is frozen."""
-    fixed = [*map(str, getattr(family, "args", ()))]
-    fixed += [f"{name}={value}" for name, value in getattr(family, "kwds", {}).items()]
-    return family_name(family) + f"({', '.join(fixed)})" * bool(fixed)
-
-
-def _families(first: Any, second: Any) -> dict[str, Any]:
-    """The families, by the names under which they are reported."""
-    if not isinstance(first, list | tuple):
-        if second is None or isinstance(second, list | tuple):
-            raise ValueError("give two families as first and second, or a list of them as first")
-        names = [family_name(first), family_name(second)]
-        if names[0] == names[1]:
-            names = [f"{names[0]} (first)", f"{names[1]} (second)"]
-        return dict(zip(names, (first, second)))
-    if second is not None:
-        raise ValueError(
-            f"a list of families cannot go with second={second!r}: put every family in the list, "
-            "and give a support as support=(low, high)"
-        )
-    if len(first) < 2:
-        raise ValueError(f"a comparison needs at least two families, and the list has {len(first)}")
-    plain = [family_name(family) for family in first]
-    names = [_with_arguments(f) if plain.count(name) > 1 else name for f, name in zip(first, plain)]
-    if repeated := [name for name in names if names.count(name) > 1]:
-        raise ValueError(f"the list has the family {repeated[0]!r} more than once")
-    return dict(zip(names, first))
-
-
-def _nestings(fits: dict[str, Truncated]) -> dict[tuple[str, str], np.ndarray]:
-    """For each (inner, outer) pair, the place of the inner fit in the outer family."""
-    places = {(a, b): fits[a].place_in(fits[b]) for a, b in itertools.permutations(fits, 2)}
-    nested = {pair: place for pair, place in places.items() if place is not None}
-    for a, b in nested:
-        if len(fits[a].names) == len(fits[b].names):
-            raise ValueError(f"{a!r} and {b!r} are the same family; keep one of them")
-    return nested
-
-
-def _refuse_unused(
-    mixed: Sequence[tuple[str, str]], by_name: set[str], options: dict[str, bool]
-) -> None:
-    """Refuse settings of the mixture tests that none would use."""
-    if idle := sorted(by_name - {null for null, _ in mixed}):
-        raise ValueError(
-            f"grids and bounds are for mixture tests, and {idle[0]!r} has none: it is nested with "
-            "every other family"
-        )
-    if not mixed and (given := [name for name, is_given in options.items() if is_given]):
-        raise ValueError(f"{given[0]} is for mixture tests, and every pair in the list is nested")
-
-
-def _too_few(ratios: dict[tuple[str, str], Ratio], alpha: float) -> Iterator[Note]:
-    """Warn of a nested family that stands only for want of replicates."""
-    for (a, b), ratio in ratios.items():
-        if ratio.nested and ratio.df is None and ratio.unreached and ratio.pvalue > alpha:
-            yield Note(
-                f"No replicate reached the likelihood ratio of {b} to {a}, but {ratio.n_sim} of "
-                f"them cannot reject at level {alpha:g}. Use n_sim >= {math.ceil(1 / alpha)}.",
-                ApproximationWarning,
-            )
-
-
-def _data_text(sample: Sample) -> str:
-    values = sample.values
-    dropped = f" ({values.n_dropped} dropped for missing values)" * bool(values.n_dropped)
-    return f"{values.name}, {len(values.given)} observations{dropped}"
-
-
 def compare(
-    endog: Any,
-    first: Any,
-    second: Any = None,
-    support: tuple[Any, Any] | None = None,
+    endog: object,
+    first: FamilyLike | Sequence[FamilyLike],
+    second: FamilyLike | None = None,
+    support: tuple[object, object] | None = None,
     *,
     alpha: float = 0.05,
     grids: Mapping[str, GridLike] | None = None,
-    bounds: Mapping[str, Mapping[str, tuple[Any, Any]]] | None = None,
+    bounds: Mapping[str, Mapping[str, tuple[object, object]]] | None = None,
     sim_size: int | None = None,
     missing: str = "raise",
     method: str = "ec",
@@ -113,7 +49,7 @@ def compare(
     rng: Seed = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
-    executor: Any = None,
+    executor: object = None,
 ) -> Comparison:
     """Test families of distributions against each other, and select one if only it stands.
 
@@ -145,49 +81,180 @@ def compare(
     -------
     Comparison
         With ``selected``, ``table``, ``tests``, ``results`` and ``summary()``.
+
+    References
+    ----------
+    Algeri and van Dyk, equations (2) to (4), and the rule for selecting a family that follows
+    their equation (5).
     """
-    alpha, grids, bounds = inputs.probability(alpha, "alpha"), grids or {}, bounds or {}
-    families, listed = _families(first, second), second is None
-    if unknown := sorted({*grids, *bounds} - set(families)):
+    alpha = inputs.probability(alpha, "alpha")
+    grids = grids or {}
+    bounds = bounds or {}
+    as_list = isinstance(first, list | tuple)
+    families = _named_families(first, second)
+    with_settings = {*grids, *bounds}
+    unknown = sorted(with_settings - set(families))
+    if unknown:
         raise ValueError(
             f"grids and bounds go by the families' names {list(families)}, not {unknown}"
         )
     inputs.choice(method, "method", ("ec", "mc", "importance"))
     n_cox = checked_n_sim(n_sim) or (MC_REPLICATES if method == "mc" else _COX_REPLICATES)
-    sample = read(endog, list(families.values()), support, missing)
-    fits = {name: sample.fit(family) for name, family in families.items()}
-    nested = _nestings(fits) if listed else {}  # NonNestedMixture refuses a nested pair
-    pairs = [(a, b) for a, b in itertools.permutations(families, 2) if (b, a) not in nested]
-    models = {
-        (a, b): NonNestedMixture(
-            sample, families[a], families[b], bounds=bounds.get(a), sim_size=sim_size
-        )
-        for a, b in pairs
-        if (a, b) not in nested
-    }
-    require_convergence(fits.values())
-    given = {"sim_size": sim_size is not None, "simulate": simulate is not None}
-    given["method='importance'"] = method == "importance"
-    _refuse_unused(list(models), {*grids, *bounds}, given)
 
+    # Fit each family, and set up every test before any is run, so that bad input fails at once.
+    sample = read_sample(endog, list(families.values()), support, missing)
+    fits = {name: sample.fit(family) for name, family in families.items()}
+    # Two nested families that are not given as a list are left for NonNestedMixture to refuse.
+    nested = _nested_pairs(fits) if as_list else {}
+    # A family is never tested against one that it contains.
+    pairs = [
+        (null, other)
+        for null, other in itertools.permutations(families, 2)
+        if (other, null) not in nested
+    ]
+    models = {}
+    for null, other in pairs:
+        if (null, other) not in nested:
+            models[null, other] = NonNestedMixture(
+                sample, families[null], families[other], bounds=bounds.get(null), sim_size=sim_size
+            )
+    require_convergence(fits.values())
+    _refuse_unused(models, with_settings, sim_size=sim_size, simulate=simulate, method=method)
+
+    # The tests take their seeds from one generator, so their order is part of the result.
     generator = np.random.default_rng(rng)
-    options: dict[str, Any] = {"method": method, "n_sim": n_sim, "rng": generator}
-    options |= {"n_jobs": n_jobs, "progress": progress, "executor": executor}
-    options |= {} if simulate is None else {"simulate": simulate}
-    results = {
-        (a, b) if listed else a: model.fit(grids.get(b), **options)
-        for (a, b), model in models.items()
-    }
-    resources = Resources(generator, n_jobs, progress, executor)
-    ratios = {
-        (a, b): ratio_test(fits[a], fits[b], nested.get((a, b)), n_cox, resources) for a, b in pairs
-    }
-    ties, notes = list(whole_number_notes(sample.values)), list(_too_few(ratios, alpha))
-    raise_warnings([] if models else ties)  # each mixture test has raised these
-    raise_warnings([*notes, *(note for ratio in ratios.values() for note in ratio.notes)])
-    own = {
-        name: FamilyFit(fit.loglike, dict(zip(fit.names, fit.natural(fit.fitted).tolist())))
-        for name, fit in fits.items()
-    }
-    evidence = Evidence(_data_text(sample), own, ratios, sample.details, (*ties, *notes))
+    results: MixtureResults = {}
+    for (null, other), model in models.items():
+        key = (null, other) if as_list else null
+        results[key] = model.fit(
+            grids.get(other),
+            method=method,
+            n_sim=n_sim,
+            simulate=simulate,
+            rng=generator,
+            n_jobs=n_jobs,
+            progress=progress,
+            executor=executor,
+        )
+    resources = Resources(rng=generator, n_jobs=n_jobs, progress=progress, executor=executor)
+    ratios = {}
+    for null, other in pairs:
+        place = nested.get((null, other))
+        ratios[null, other] = ratio_test(fits[null], fits[other], place, n_cox, resources)
+
+    tie_notes = list(whole_number_notes(sample.values))
+    replicate_notes = list(_too_few_replicates(ratios, alpha))
+    ratio_notes = [note for ratio in ratios.values() for note in ratio.notes]
+    if not models:  # or else each mixture test has raised them
+        raise_warnings(tie_notes)
+    raise_warnings(replicate_notes + ratio_notes)
+
+    evidence = Evidence(
+        data=_describe_data(sample),
+        fits={name: FamilyFit.of(fit) for name, fit in fits.items()},
+        ratios=ratios,
+        details=sample.details,
+        notes=(*tie_notes, *replicate_notes),
+    )
     return Comparison(results, alpha, evidence)
+
+
+def _named_families(
+    first: FamilyLike | Sequence[FamilyLike], second: FamilyLike | None
+) -> dict[str, FamilyLike]:
+    """The families, by the names under which they are reported."""
+    if isinstance(first, list | tuple):
+        if second is not None:
+            raise ValueError(
+                f"a list of families cannot go with second={second!r}: put every family in the "
+                "list, and give a support as support=(low, high)"
+            )
+        return _named_list(first)
+    if second is None or isinstance(second, list | tuple):
+        raise ValueError("give two families as first and second, or a list of them as first")
+    first_name = family_name(first)
+    second_name = family_name(second)
+    if first_name == second_name:
+        return {f"{first_name} (first)": first, f"{second_name} (second)": second}
+    return {first_name: first, second_name: second}
+
+
+def _named_list(families: Sequence[FamilyLike]) -> dict[str, FamilyLike]:
+    """Families that share a name are told apart by the values at which they are frozen."""
+    if len(families) < 2:
+        raise ValueError(
+            f"a comparison needs at least two families, and the list has {len(families)}"
+        )
+    plain_names = [family_name(family) for family in families]
+    names = [
+        name_with_arguments(family) if plain_names.count(name) > 1 else name
+        for family, name in zip(families, plain_names)
+    ]
+    for name in names:
+        if names.count(name) > 1:
+            raise ValueError(f"the list has the family {name!r} more than once")
+    return dict(zip(names, families))
+
+
+def _nested_pairs(fits: dict[str, Truncated]) -> dict[Pair, np.ndarray]:
+    """For each nested pair (inner, outer), the place of the inner fit in the outer family."""
+    nested = {}
+    for inner, outer in itertools.permutations(fits, 2):
+        place = place_in(fits[inner], fits[outer])
+        if place is None:
+            continue
+        if len(fits[inner].names) == len(fits[outer].names):
+            raise ValueError(f"{inner!r} and {outer!r} are the same family; keep one of them")
+        nested[inner, outer] = place
+    return nested
+
+
+def _refuse_unused(
+    mixture_tests: Collection[Pair],
+    with_settings: set[str],
+    *,
+    sim_size: int | None,
+    simulate: str | None,
+    method: str,
+) -> None:
+    """Refuse settings that no mixture test would use.
+
+    `with_settings` names the families for which the user gave a grid or bounds.
+    """
+    untested = sorted(with_settings - {null for null, _ in mixture_tests})
+    if untested:
+        raise ValueError(
+            f"grids and bounds are for mixture tests, and {untested[0]!r} has none: it is nested "
+            "with every other family"
+        )
+    if mixture_tests:
+        return
+    options = {
+        "sim_size": sim_size is not None,
+        "simulate": simulate is not None,
+        "method='importance'": method == "importance",
+    }
+    for option, is_given in options.items():
+        if is_given:
+            raise ValueError(f"{option} is for mixture tests, and every pair in the list is nested")
+
+
+def _too_few_replicates(ratios: dict[Pair, RatioTest], alpha: float) -> Iterator[Note]:
+    """Warn of a nested family that escapes rejection only for want of replicates."""
+    for (null, other), ratio in ratios.items():
+        decided_by_replicates = ratio.nested and ratio.df is None
+        if decided_by_replicates and ratio.unreached and ratio.pvalue > alpha:
+            yield Note(
+                f"No replicate reached the likelihood ratio of {other} to {null}, but "
+                f"{ratio.n_sim} of them cannot reject at level {alpha:g}. Use "
+                f"n_sim >= {math.ceil(1 / alpha)}.",
+                ApproximationWarning,
+            )
+
+
+def _describe_data(sample: Sample) -> str:
+    values = sample.values
+    text = f"{values.name}, {len(values.given)} observations"
+    if values.n_dropped:
+        text += f" ({values.n_dropped} dropped for missing values)"
+    return text

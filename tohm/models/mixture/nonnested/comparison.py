@@ -1,56 +1,16 @@
-"""The outcome of a comparison of families: its verdict, tables and summary."""
+"""The outcome of a comparison of families: its verdict and its tables."""
 
-import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from tohm.inference.protocol import Note
-from tohm.models.mixture.nonnested.ratios import Ratio
-from tohm.results.formatting import assemble, format_pvalue, format_theta, wrapped
-from tohm.results.results import TOHMResults, outcome_of
-from tohm.results.summary import note_rows, pvalue_text, sigma_text
+from tohm.models.mixture.nonnested.evidence import Evidence, MixtureResults, mixture_test
+from tohm.models.mixture.nonnested.ratios import RatioTest
+from tohm.models.mixture.nonnested.summary import ComparisonReport
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
-
-
-@dataclass(frozen=True, eq=False)
-class FamilyFit:
-    """One family's own fit."""
-
-    llf: float
-    params: dict[str, float]
-
-
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """What is known beside the mixture tests. `ratios` has every test, by (null, alternative)."""
-
-    data: str
-    fits: dict[str, FamilyFit]
-    ratios: dict[tuple[str, str], Ratio]
-    details: tuple[tuple[str, str], ...] = ()
-    notes: tuple[Note, ...] = ()
-
-    @classmethod
-    def of_pair(cls, results: dict[str, TOHMResults]) -> "Evidence":
-        """What two mixture tests tell by themselves, which is neither parameters nor Cox's test."""
-        (a, first), (b, second) = results.items()
-        fits = {
-            name: FamilyFit(res.llnull, dict.fromkeys(res.params.index[1:], math.nan))
-            for name, res in results.items()
-        }
-        ratio = 2 * (second.llnull - first.llnull)
-        data = f"{outcome_of(first).description.endog}, {first.nobs} observations"
-        return cls(data, fits, {(a, b): Ratio(ratio), (b, a): Ratio(-ratio)})
-
-
-def _simulated_text(ratio: Ratio) -> str:
-    if math.isnan(ratio.simulated):
-        return "none"
-    return "p < " * ratio.unreached + format_pvalue(ratio.simulated)
 
 
 @dataclass(frozen=True)
@@ -66,16 +26,13 @@ class Comparison:
         The level of each test.
     """
 
-    results: dict[Any, TOHMResults]
+    results: MixtureResults
     alpha: float
+    #: None if a user has made the comparison from two results.
     _evidence: Evidence | None = field(default=None, repr=False, compare=False)
 
-    @property
-    def _known(self) -> Evidence:
+    def _available_evidence(self) -> Evidence:
         return self._evidence or Evidence.of_pair(self.results)
-
-    def _mixture(self, pair: tuple[str, str]) -> TOHMResults | None:
-        return self.results.get(pair, self.results.get(pair[0]))
 
     @property
     def tests(self) -> pd.DataFrame:
@@ -86,16 +43,21 @@ class Comparison:
         test's. ``cox_pvalue`` is the bootstrap p-value of the plain likelihood ratio.
         """
         rows = []
-        for pair, ratio in self._known.ratios.items():
-            test = self._mixture(pair) or ratio
-            law = f"chi2({ratio.df})" if ratio.df else "simulated" if ratio.nested else "mixture"
-            rows.append((*pair, law, test.statistic, test.pvalue, test.pvalue_se, ratio.simulated))
-        columns = ["null", "alternative", "test", "statistic", "pvalue", "pvalue_se", "cox_pvalue"]
-        return pd.DataFrame(rows, columns=columns).set_index(columns[:2])
-
-    def _rejections(self, column: str) -> dict[str, list[str]]:
-        rejected = [pair for pair, p in self.tests[column].items() if p <= self.alpha]
-        return {name: [b for a, b in rejected if a == name] for name in self._known.fits}
+        for (null, alternative), ratio in self._available_evidence().ratios.items():
+            mixture = mixture_test(self.results, (null, alternative))
+            deciding = ratio if mixture is None else mixture
+            rows.append(
+                {
+                    "null": null,
+                    "alternative": alternative,
+                    "test": _kind_of_test(ratio),
+                    "statistic": deciding.statistic,
+                    "pvalue": deciding.pvalue,
+                    "pvalue_se": deciding.pvalue_se,
+                    "cox_pvalue": ratio.simulated_pvalue,
+                }
+            )
+        return pd.DataFrame(rows).set_index(["null", "alternative"])
 
     @property
     def table(self) -> pd.DataFrame:
@@ -105,13 +67,14 @@ class Comparison:
         ``rejected_by`` lists the families against which it is rejected at the level `alpha`, and
         ``cox_rejected_by`` does so for Cox's test.
         """
-        fits = self._known.fits
-        rows = [(len(fit.params), fit.llf) for fit in fits.values()]
-        table = pd.DataFrame(rows, pd.Index(list(fits), name="family"), ["n_params", "llf"])
+        fits = self._available_evidence().fits
+        table = pd.DataFrame(index=pd.Index(list(fits), name="family"))
+        table["n_params"] = [len(fit.params) for fit in fits.values()]
+        table["llf"] = [fit.llf for fit in fits.values()]
         table["aic"] = 2 * (table["n_params"] - table["llf"])
         table["delta_aic"] = table["aic"] - table["aic"].min()
-        table["rejected_by"] = pd.Series(self._rejections("pvalue"))
-        table["cox_rejected_by"] = pd.Series(self._rejections("cox_pvalue"))
+        table["rejected_by"] = pd.Series(self._rejected_by("pvalue"))
+        table["cox_rejected_by"] = pd.Series(self._rejected_by("cox_pvalue"))
         table["params"] = [dict(fit.params) for fit in fits.values()]
         return table.sort_values("aic", kind="stable")
 
@@ -121,9 +84,6 @@ class Comparison:
         standing = self._standing()
         return standing[0] if len(standing) == 1 else None
 
-    def _standing(self) -> list[str]:
-        return [name for name, others in self._rejections("pvalue").items() if not others]
-
     def summary(self) -> "Summary":
         """The verdict, the families' fits and every test.
 
@@ -131,81 +91,31 @@ class Comparison:
         -------
         statsmodels.iolib.summary.Summary
         """
-        two = any(isinstance(key, str) for key in self.results)
-        blocks = [(wrapped(self._heading(two)), False)]
-        blocks += self._pair_blocks() if two else self._list_blocks()
-        if notes := self._notes(two):
-            blocks.append((note_rows(notes), False))
-        return assemble("TOHM Comparison of Families", blocks)
+        report = ComparisonReport(
+            results=self.results,
+            evidence=self._available_evidence(),
+            alpha=self.alpha,
+            standing=self._standing(),
+            table=self.table,
+            tests=self.tests,
+        )
+        return report.summary()
 
-    def _heading(self, two: bool) -> list[tuple[str, str]]:
-        known, standing = self._known, self._standing()
-        if len(standing) == 1:
-            verdict = standing[0]
-        elif two:
-            verdict = "none: neither is rejected" if standing else "none: both are rejected"
-        else:
-            verdict = f"none: {', '.join(standing)} stand" if standing else "none: all are rejected"
-        others = "only the other is" if two else "it alone is not"
-        rows = [
-            ("Families:", (" against " if two else ", ").join(known.fits)),
-            ("Data:", known.data),
-        ]
-        rows += [(f"{label}:", text) for label, text in known.details]
-        rows.append(("Rule:", f"select a family if {others} rejected at level {self.alpha:g}"))
-        rows.append(("Selected:", verdict))
-        if n_sim := next(iter(known.ratios.values())).n_sim:
-            text = f"the plain likelihood ratio among {n_sim} replicates; the rule does not use it"
-            rows.append(("Cox p:", text))
-        return rows
+    def _rejected_by(self, column: str) -> dict[str, list[str]]:
+        """For each family, those against which the p-values in a column of `tests` reject it."""
+        rejected_by: dict[str, list[str]] = {name: [] for name in self._available_evidence().fits}
+        for (null, alternative), pvalue in self.tests[column].items():
+            if pvalue <= self.alpha:
+                rejected_by[null].append(alternative)
+        return rejected_by
 
-    def _pair_blocks(self) -> list[tuple[list[list[str]], bool]]:
-        table = [
-            ["Null family", "log-lik.", "max LRT", "global p", "MC error", "sigma", "by", "Cox p"]
-        ]
-        details = []
-        for (name, _), ratio in self._known.ratios.items():
-            res = self.results[name]
-            outcome = outcome_of(res)
-            row = [name, f"{res.llnull:.3f}", f"{res.statistic:.3f}", pvalue_text(outcome.analysis)]
-            row += [f"{res.pvalue_se:.2g}", sigma_text(outcome.analysis), res.pvalue_method]
-            table.append([*row, _simulated_text(ratio)])
-            parts = [f"theta-hat {format_theta(res.theta_hat)}", f"eta={res.params['eta']:.4g}"]
-            own = (row for row in outcome.description.details if row not in self._known.details)
-            parts += [f"{label.lower()} {text}" for label, text in own]
-            details.append((f"Null {name}:", "; ".join(parts)))
-        return [(table, True), (wrapped(details), False)]
+    def _standing(self) -> list[str]:
+        """The families that no test rejects."""
+        return [name for name, others in self._rejected_by("pvalue").items() if not others]
 
-    def _list_blocks(self) -> list[tuple[list[list[str]], bool]]:
-        families, fits = [["Family", "log-lik.", "AIC", "delta AIC", "rejected by"]], []
-        for name, row in self.table.iterrows():
-            numbers = (f"{row[column]:.3f}" for column in ("llf", "aic", "delta_aic"))
-            families.append([name, *numbers, ", ".join(row["rejected_by"]) or "none"])
-            fits.append(
-                (f"{name}:", format_theta(pd.Series(row["params"], dtype=float)) or "fixed")
-            )
-        tests = [["Null", "against", "test", "LRT", "p-value", "MC error", "Cox p"]]
-        for pair, row in self.tests.iterrows():
-            res, cox = self._mixture(pair), _simulated_text(ratio := self._known.ratios[pair])
-            if res is not None:
-                pvalue = pvalue_text(outcome_of(res).analysis)
-            else:
-                pvalue = format_pvalue(ratio.pvalue) if ratio.df else cox
-            error = f"{row['pvalue_se']:.2g}" if row["pvalue_se"] else ""
-            tests.append([*pair, row["test"], f"{row['statistic']:.3f}", pvalue, error, cox])
-        return [(families, True), (tests, True), (wrapped(fits), False)]
 
-    def _notes(self, two: bool) -> list[str]:
-        """Each note once, with the tests that it is about unless it is about all."""
-        about: dict[Note, list[str]] = {note: [] for note in self._known.notes}
-        for pair, ratio in self._known.ratios.items():
-            res = self._mixture(pair)
-            for note in (*(() if res is None else outcome_of(res).analysis.notes), *ratio.notes):
-                if note not in self._known.notes:
-                    about.setdefault(note, []).append(pair[0] if two else " against ".join(pair))
-        return [
-            f"Null {'; '.join(tests)}. " * bool(tests)
-            + "Warning: " * bool(note.warning)
-            + note.text
-            for note, tests in about.items()
-        ]
+def _kind_of_test(ratio: RatioTest) -> str:
+    """What decides between a pair of families."""
+    if ratio.df:
+        return f"chi2({ratio.df})"
+    return "simulated" if ratio.nested else "mixture"

@@ -1,16 +1,20 @@
 """Test one family of distributions against another that does not contain it."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
-
-import numpy as np
 
 from tohm.geometry.grid import Grid
 from tohm.models.base import TOHMModel
+from tohm.models.mixture.nonnested.bounds import null_bounds
+from tohm.models.mixture.nonnested.families.lookup import FamilyLike
+from tohm.models.mixture.nonnested.grid import default_grid
+from tohm.models.mixture.nonnested.legacy import v1_grids
+from tohm.models.mixture.nonnested.members import covering_members
+from tohm.models.mixture.nonnested.nesting import place_in
 from tohm.models.mixture.nonnested.problem import NonNestedProblem
-from tohm.models.mixture.nonnested.reading import FEWEST, read, require_convergence
+from tohm.models.mixture.nonnested.reading import MIN_OBSERVATIONS, read_sample, require_convergence
 from tohm.models.mixture.nonnested.search import NonNestedSearch
 from tohm.models.mixture.nonnested.starts import StartCandidates
+from tohm.models.mixture.nonnested.truncated import Truncated
 from tohm.models.search import replicate_size
 
 
@@ -48,40 +52,49 @@ class NonNestedMixture(TOHMModel):
     ----------
     bounds : dict of str to (low, high)
         The limits in force.
+
+    References
+    ----------
+    Algeri and van Dyk, equations (3) and (5).
     """
 
     def __init__(
         self,
-        endog: Any,
-        null_family: Any,
-        alt_family: Any,
-        support: tuple[Any, Any] | None = None,
-        bounds: Mapping[str, tuple[Any, Any]] | None = None,
+        endog: object,
+        null_family: FamilyLike,
+        alt_family: FamilyLike,
+        support: tuple[object, object] | None = None,
+        bounds: Mapping[str, tuple[object, object]] | None = None,
         *,
         sim_size: int | None = None,
         missing: str = "raise",
     ) -> None:
-        sample = read(endog, (null_family, alt_family), support, missing)
-        self.support, size = sample.support, replicate_size(sim_size, FEWEST)
-        null, alt = sample.fit(null_family), sample.fit(alt_family)
-        self.null_component, self.alt_component = null, alt
-        if not alt.names:
-            raise ValueError(f"the alternative {alt.family.name} has no free parameter to search")
-        for inner, outer in ((null, alt), (alt, null)):
-            if inner.place_in(outer) is not None:
-                raise ValueError(
-                    f"the families are nested: every {inner.family.name} distribution is a "
-                    f"{outer.family.name} one, so their mixture cannot tell them apart. Use an "
-                    "ordinary likelihood ratio test, as compare does for a list of families"
-                )
-        require_convergence((null, alt))
-        if not isinstance(bounds or {}, Mapping) or not set(bounds or {}) <= set(null.names):
+        sample = read_sample(endog, (null_family, alt_family), support, missing)
+        sim_size = replicate_size(sim_size, MIN_OBSERVATIONS)
+        null = sample.fit(null_family)
+        alternative = sample.fit(alt_family)
+        _require_testable(null, alternative)
+
+        given = bounds or {}
+        if not isinstance(given, Mapping) or not set(given) <= set(null.names):
             raise ValueError(
                 f"bounds must be a dict over the null's parameters {null.names}, not {bounds!r}"
             )
-        self.bounds = null.bound(bounds or {}, sample.values.unit)
-        library = StartCandidates(null, null.members(), null.cells.points, null.cells.mass)
-        self.problem = NonNestedProblem(sample, null, alt, self.bounds, library, size)
+        bounds_in_force = null_bounds(null, given, sample.values.unit)
+        null.restrict(bounds_in_force)
+
+        self.support = sample.support
+        self.bounds = bounds_in_force
+        self.null_component = null
+        self.alt_component = alternative
+        self.problem = NonNestedProblem(
+            sample=sample,
+            null=null,
+            alternative=alternative,
+            bounds=bounds_in_force,
+            candidates=StartCandidates(null, covering_members(null), null.cells),
+            sim_size=sim_size,
+        )
         super().__init__(sample.censoring.data)
 
     @property
@@ -93,12 +106,27 @@ class NonNestedMixture(TOHMModel):
         return ["eta", *self.null_component.names]
 
     def default_grid(self) -> Grid:
-        return self.alt_component.grid()
-
-    def _v1_searches(self, grid: Grid, needed: bool) -> Iterator[NonNestedSearch]:
-        own, mirrored = self.default_grid(), self.alt_component.grid(lean=-1e-9)
-        if np.array_equal(grid.mask, own.mask) and not np.array_equal(own.mask, mirrored.mask):
-            yield self._bind(Grid(grid.values, mirrored.mask, grid.periodic))
+        return default_grid(self.alt_component)
 
     def _bind(self, grid: Grid) -> NonNestedSearch:
         return NonNestedSearch(self.problem, grid)
+
+    def _v1_searches(self, grid: Grid, needed: bool) -> Iterator[NonNestedSearch]:
+        for older in v1_grids(grid, self.default_grid(), self.alt_component):
+            yield self._bind(older)
+
+
+def _require_testable(null: Truncated, alternative: Truncated) -> None:
+    """Refuse two fitted families that their mixture cannot test."""
+    if not alternative.names:
+        raise ValueError(
+            f"the alternative {alternative.family.name} has no free parameter to search"
+        )
+    for inner, outer in ((null, alternative), (alternative, null)):
+        if place_in(inner, outer) is not None:
+            raise ValueError(
+                f"the families are nested: every {inner.family.name} distribution is a "
+                f"{outer.family.name} one, so their mixture cannot tell them apart. Use an "
+                "ordinary likelihood ratio test, as compare does for a list of families"
+            )
+    require_convergence((null, alternative))

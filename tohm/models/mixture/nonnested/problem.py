@@ -9,11 +9,14 @@ from tohm.models.mixture.nonnested.truncated import Truncated
 
 @dataclass(frozen=True, eq=False)
 class NonNestedProblem:
-    """The observations, each family fitted to them, and the bounds and starts of the null."""
+    """The observations, and each family's own fit to them."""
 
     sample: Sample
     null: Truncated
-    alt: Truncated
+    alternative: Truncated
+    #: The bounds of the null's parameters, by name.
     bounds: dict[str, tuple[float, float]]
-    library: StartCandidates
+    #: Members of the null family, among which each scan looks for its starts.
+    candidates: StartCandidates
+    #: The size of a replicate, if the user set one.
     sim_size: int | None

@@ -1,7 +1,12 @@
-"""Tests on the plain likelihood ratio of two families, 2 (llf of the other - llf of the null).
+"""Tests on the plain likelihood ratio of two families,
 
-Cox's test refers it to data drawn from the fitted null, to which both families are refitted. If
-the other family holds the null at a regular point, the ratio also has Wilks' chi-square law.
+    T = 2 (largest log-likelihood of the other family - that of the null family).
+
+Cox's test, in its bootstrap form, refers T to n data sets drawn from the fitted null, to which both
+families are refitted. If k of them reach T, the p-value is (k + 1) / (n + 1).
+
+If the other family contains the null at a regular point, T also has Wilks' chi-square law, with a
+degree of freedom for each further parameter.
 """
 
 import math
@@ -13,115 +18,132 @@ from scipy import special
 
 from tohm.exceptions import OptimizerWarning, SimulationError
 from tohm.inference.protocol import Note
+from tohm.models.mixture.nonnested.nesting import is_regular
 from tohm.models.mixture.nonnested.truncated import Truncated
 from tohm.runtime.archive import Arrays
 from tohm.runtime.runner import Cost, Resources, running
 
-_IMPOSSIBLE = -1e300  # the ratio of data that the other family cannot give; infinity means failure
-_PRECISION = 1e-3  # of a ratio, when a fit runs towards a limit
-_LEAST_SLOPE = 0.02
+#: The T of data that the other family cannot give. It is finite, since infinity marks a failure.
+_IMPOSSIBLE = -1e300
+#: How well T is known when a fit runs towards a limit of its family, and so never quite converges.
+_PRECISION = 1e-3
+#: The T of a nested pair cannot be negative. One this far below zero is no matter of precision.
+_MISSED_MAXIMUM = 50 * _PRECISION
 
 
 @dataclass(frozen=True)
-class Ratio:
-    """The test of one family against another. `simulated` is NaN if the replicates failed.
-
-    `df` is that of the chi-square law, if the pair is `nested` and has one.
-    """
+class RatioTest:
+    """The test of one family against another, on the `statistic` T."""
 
     statistic: float
-    simulated: float = math.nan
+    #: The bootstrap p-value, from `n_sim` replicates. It is NaN if too many of them failed.
+    simulated_pvalue: float = math.nan
     n_sim: int = 0
+    #: Whether the other family contains the null.
     nested: bool = False
+    #: The degrees of freedom of the chi-square law, if T has one.
     df: int | None = None
     notes: tuple[Note, ...] = ()
 
     @property
     def pvalue(self) -> float:
         """By the chi-square law if there is one, and else by the replicates."""
-        return self.simulated if self.df is None else float(special.chdtrc(self.df, self.statistic))
-
-    @property
-    def unreached(self) -> bool:
-        """Whether no replicate reached the statistic, so that `simulated` is only a limit."""
-        return self.simulated * (self.n_sim + 1) < 1.5
+        if self.df is None:
+            return self.simulated_pvalue
+        return float(special.chdtrc(self.df, self.statistic))
 
     @property
     def pvalue_se(self) -> float:
         """The Monte Carlo error of `pvalue`."""
-        return 0.0 if self.df else math.sqrt(self.pvalue * (1 - self.pvalue) / self.n_sim)
+        if self.df:
+            return 0.0
+        return math.sqrt(self.pvalue * (1 - self.pvalue) / self.n_sim)
+
+    @property
+    def unreached(self) -> bool:
+        """Whether no replicate reached the statistic, so that their p-value is only a limit."""
+        exceedances = self.simulated_pvalue * (self.n_sim + 1) - 1
+        return bool(np.rint(exceedances) == 0)
 
 
 @dataclass(frozen=True)
-class _Replicates:
+class _RatioJob:
+    """Simulates T under the fitted null, in the form that the runner collects."""
+
     null: Truncated
     other: Truncated
 
     def __call__(self, rng: np.random.Generator, count: int) -> Arrays:
-        cells, censoring = self.null.cells, self.null.censoring
-        ratios, errors = np.full(count, np.inf), []
+        cells = self.null.cells
+        censoring = self.null.censoring
+        statistics = np.full(count, np.inf)  # a failed replicate stays so, and reaches any T
+        errors = []
         for i in range(count):
             y = censoring.observe(cells.draw(cells.mass, len(censoring.data), rng))
             try:
-                ratio = 2 * (self.other.loglike_of(y) - self.null.loglike_of(y))
-                ratios[i] = max(ratio, _IMPOSSIBLE)
-            except (ValueError, ArithmeticError) as error:  # counts as reaching the statistic
+                statistic = 2 * (self.other.loglike_of(y) - self.null.loglike_of(y))
+                statistics[i] = max(statistic, _IMPOSSIBLE)
+            except (ValueError, ArithmeticError) as error:
                 errors.append(f"{type(error).__name__}: {error}")
-        return {"maxima": ratios, "errors": np.array(errors[:1], dtype=str)}
+        return {"maxima": statistics, "errors": np.array(errors[:1], dtype=str)}
 
 
-def _regular(null: Truncated, other: Truncated, place: np.ndarray) -> bool:
-    """Whether the information of `other` has full rank at the `place` where it equals the null.
+def ratio_test(
+    null: Truncated, other: Truncated, place: np.ndarray | None, n_sim: int, resources: Resources
+) -> RatioTest:
+    """Test `null` against `other`. If they are nested, `place` is where `other` equals the null."""
+    statistic = 2 * (other.loglike - null.loglike)
+    nested = place is not None
+    df = None
+    notes: list[Note] = []
+    if place is not None:
+        notes += _missed_maximum_notes(statistic, null, other)
+        statistic = max(statistic, 0.0)
+        if is_regular(null, other, place):
+            df = len(other.names) - len(null.names)
+    # Any other pair has a mixture test or a chi-square law, beside which the replicates are extra.
+    replicates_decide = nested and df is None
 
-    It has not where the null is only a limit, as the normal is of Student's t, nor where two scores
-    coincide, as the skew normal's do.
-    """
-    steps, points = 1e-4 * np.eye(len(place)), null.cells.points
-    with np.errstate(all="ignore"):
-        scores = (other.table(points, place + steps) - other.table(points, place - steps)) / 2e-4
-    if not np.isfinite(scores).all():  # an end of the support moves
-        return False
-    return bool(
-        np.linalg.svd(scores * np.sqrt(null.cells.mass), compute_uv=False)[-1] > _LEAST_SLOPE
+    try:
+        replicates = _simulate(_RatioJob(null, other), n_sim, resources)
+    except SimulationError as error:
+        if replicates_decide:
+            raise
+        notes.append(Note(f"Cox's test has no p-value: {error}"))
+        pvalue = math.nan
+    else:
+        notes += _failure_notes(replicates, n_sim, warn=replicates_decide)
+        simulated = replicates["maxima"]
+        if nested:  # T is then often exactly 0, and such ties must count despite rounding
+            simulated = np.maximum(simulated, 0) + _PRECISION
+        exceedances = int((simulated >= statistic).sum())
+        pvalue = (exceedances + 1) / (n_sim + 1)
+    return RatioTest(
+        statistic, simulated_pvalue=pvalue, n_sim=n_sim, nested=nested, df=df, notes=tuple(notes)
     )
 
 
-def _shortfall(ratio: float, null: Truncated, other: Truncated) -> Iterator[Note]:
-    if ratio < -50 * _PRECISION:
+def _simulate(job: _RatioJob, n_sim: int, resources: Resources) -> Arrays:
+    # A comparison has no checkpoint, so the run needs no identity.
+    with running({"null": job}, resources, identity=dict, cost=Cost(holds_gil=True)) as runner:
+        return runner.collect("null", n_sim)
+
+
+def _missed_maximum_notes(statistic: float, inner: Truncated, outer: Truncated) -> Iterator[Note]:
+    if statistic < -_MISSED_MAXIMUM:
         yield Note(
-            f"The {other.family.name} fit is {-ratio / 2:.2g} in log-likelihood under the "
-            f"{null.family.name} one, which it contains. It missed its maximum, so its AIC and "
+            f"The {outer.family.name} fit is {-statistic / 2:.2g} in log-likelihood under the "
+            f"{inner.family.name} one, which it contains. It missed its maximum, so its AIC and "
             "its tests are unreliable.",
             OptimizerWarning,
         )
 
 
-def ratio_test(
-    null: Truncated, other: Truncated, place: np.ndarray | None, n_sim: int, resources: Resources
-) -> Ratio:
-    """Test `null` against `other`, which holds it at the `place`, if that is not None."""
-    ratio, df, notes = 2 * (other.loglike - null.loglike), None, []
-    if place is not None:
-        notes, ratio = list(_shortfall(ratio, null, other)), max(ratio, 0.0)
-        df = len(other.names) - len(null.names) if _regular(null, other, place) else None
-    decides = place is not None and df is None
-    jobs = {"null": _Replicates(null, other)}
-    try:
-        with running(jobs, resources, dict, Cost(holds_gil=True)) as runner:
-            arrays = runner.collect("null", n_sim)
-    except SimulationError as error:
-        if decides:
-            raise
-        notes.append(Note(f"Cox's test has no p-value: {error}"))
-        return Ratio(ratio, math.nan, n_sim, place is not None, df, tuple(notes))
-    replicates = arrays["maxima"]
-    if failed := int(np.isinf(replicates).sum()):
-        text = (
-            f"{failed} of {n_sim} replicates of the plain likelihood ratio failed. They count as "
-            f"exceedances, which can only raise its p-value. The first: {arrays['errors'][0]}"
+def _failure_notes(replicates: Arrays, n_sim: int, *, warn: bool) -> Iterator[Note]:
+    n_failed = int(np.isinf(replicates["maxima"]).sum())
+    if n_failed:
+        yield Note(
+            f"{n_failed} of {n_sim} replicates of the plain likelihood ratio failed. They count as "
+            f"exceedances, which can only raise its p-value. The first: {replicates['errors'][0]}",
+            OptimizerWarning if warn else None,
         )
-        notes.append(Note(text, OptimizerWarning if decides else None))
-    if place is not None:  # the ratio is then often exactly 0
-        replicates = np.maximum(replicates, 0) + _PRECISION
-    simulated = (int((replicates >= ratio).sum()) + 1) / (n_sim + 1)
-    return Ratio(ratio, simulated, n_sim, place is not None, df, tuple(notes))

@@ -2,17 +2,18 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from tohm import inputs
 from tohm.inputs import Values
-from tohm.models.mixture.nonnested.censoring import Complete, censoring_of
-from tohm.models.mixture.nonnested.families import as_family, has_threshold
+from tohm.models.mixture.nonnested.censoring import Censoring, censoring_of
+from tohm.models.mixture.nonnested.families.lookup import FamilyLike, as_family, has_threshold
 from tohm.models.mixture.nonnested.truncated import Truncated
 
-FEWEST = 8
+#: The fewest uncensored observations. A mixture of two usual families has five parameters, and
+#: this leaves a few observations over.
+MIN_OBSERVATIONS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,33 +21,52 @@ class Sample:
     """The observations, their censoring, and the support that is common to the families."""
 
     values: Values
-    censoring: Complete
+    censoring: Censoring
     support: tuple[float, float]
 
     @property
     def details(self) -> tuple[tuple[str, str], ...]:
-        """Rows for a summary."""
-        support = ("Support", "{:g} to {:g}".format(*self.support))
-        return self.censoring.details + (support,) * bool(np.isfinite(self.support).any())
+        """The censoring and the support, if there are any, as (label, text) rows for a summary."""
+        if not np.isfinite(self.support).any():
+            return self.censoring.details
+        low, high = self.support
+        return (*self.censoring.details, ("Support", f"{low:g} to {high:g}"))
 
-    def fit(self, family: Any) -> Truncated:
+    def fit(self, family: FamilyLike) -> Truncated:
         """Fit one of a user's families."""
-        found = as_family(family, self.support, self.values.unit)
-        return Truncated(found, self.censoring, self.support, self.values.name)
+        return Truncated(
+            family=as_family(family, self.support, self.values.unit),
+            censoring=self.censoring,
+            support=self.support,
+            data_name=self.values.name,
+        )
 
 
-def read(endog: Any, families: Sequence[Any], support: Any, missing: str) -> Sample:
+def read_sample(
+    endog: object,
+    families: Sequence[FamilyLike],
+    support: tuple[object, object] | None,
+    missing: str,
+) -> Sample:
     """Read the data. `compare` does so once for all its families, and passes the `Sample` on."""
     if isinstance(endog, Sample):
         return endog
-    ends = (None, None) if support is None else support
-    values = Values(endog, "y", ends, missing, FEWEST, censored=True)
+    values = Values(
+        endog,
+        default_name="y",
+        support=(None, None) if support is None else support,
+        missing=missing,
+        fewest=MIN_OBSERVATIONS,
+        censored=True,
+    )
     low, high = values.support
-    if any(map(has_threshold, families)) and low <= 0:
+    if any(has_threshold(family) for family in families) and low <= 0:
+        # A Pareto needs a positive threshold, and the first failure is its likeliest. Every family
+        # is truncated there, so that all describe the same range.
         fault = "is zero or negative, which a Pareto value cannot be,"
         inputs.require(values.sorted > 0, values.name, fault)
         low = float(values.given[~values.running].min())
-    return Sample(values, censoring_of(values), (low, high))
+    return Sample(values, censoring_of(values), support=(low, high))
 
 
 def require_convergence(fits: Iterable[Truncated]) -> None:

@@ -1,23 +1,30 @@
-"""The mixture of two families on a grid of the alternative's parameters."""
+"""The mixture of two families, on a grid of the alternative's parameters.
 
-from collections.abc import Iterator
+With f the null family and g the alternative, an observation has the density
+
+    (1 - eta) f(y; gamma) + eta g(y; theta)
+
+of Algeri and van Dyk, equation (3). At each theta of the grid, the field is the likelihood ratio
+statistic of eta = 0, with eta and gamma fitted. `MixtureSearch` does the fitting. It calls g the
+*signal*, and holds a fit as x = (eta, t), in which t is gamma in working coordinates.
+"""
+
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from tohm.exceptions import ApproximationWarning
 from tohm.geometry.grid import Grid
 from tohm.inference.protocol import Note
 from tohm.models.mixture.cells import CellTilts
-from tohm.models.mixture.nonnested.censoring import as_rows, kaplan_meier, split
+from tohm.models.mixture.nonnested.checks import bound_notes, overlap_notes
+from tohm.models.mixture.nonnested.curves import fitted_curves, survival
 from tohm.models.mixture.nonnested.problem import NonNestedProblem
-from tohm.models.mixture.nonnested.ties import spread_out, whole_number_notes
-from tohm.models.mixture.nonnested.tilts import mixtures
-from tohm.models.mixture.search import MixtureSearch
+from tohm.models.mixture.nonnested.ties import rounding_notes, whole_number_notes
+from tohm.models.mixture.nonnested.tilts import mixtures_near_threshold
+from tohm.models.mixture.search import GridPoints, MixtureSearch
 from tohm.models.mixture.solver import Profile
 from tohm.models.search import on_axes, refuse_dates, searchable, size_details
-from tohm.results.records import Curves, Description, Estimates, Findings, Fitted
+from tohm.results.records import Description, Estimates, Findings, Fitted
 from tohm.runtime.runner import Cost
 
 
@@ -28,107 +35,117 @@ class NonNestedSearch(MixtureSearch):
     has_limit = False  # the score field knows nothing of the modes in which the null shrinks
 
     def __init__(self, problem: NonNestedProblem, grid: Grid) -> None:
-        self.problem, self.data = problem, problem.sample.censoring.data
-        self.values = problem.sample.values
+        self.problem = problem
+        self.data = problem.sample.censoring.data
         self.n = problem.sim_size or len(self.data)
-        self.component, self.alt = problem.null, problem.alt
+        self.component = problem.null
         self.cells = problem.null.cells
-        units = {k: self.alt.family.unit_of(k, self.values.unit) for k in self.alt.names}
-        refuse_dates(grid := on_axes(grid, self.alt.names, (), units))
-        for name, positive in zip(self.alt.names, self.alt.positive):
+
+        grid = self._checked_grid(grid)
+        thetas = np.column_stack([grid.column(name) for name in problem.alternative.names])
+        has_mass = self._has_mass(thetas)
+        self.grid = searchable(grid, has_mass, "no member has any mass in the support")
+        #: The alternative's parameters, with a row for each point of the mask.
+        self.thetas = thetas[has_mass]
+        self.n_masked = int((~has_mass).sum())
+
+    def _checked_grid(self, grid: Grid) -> Grid:
+        """Check a grid against the alternative's parameters, and convert it to the data's unit."""
+        family = self.problem.alternative.family
+        data_unit = self.problem.sample.values.unit
+        units = {name: family.unit_of(name, data_unit) for name in family.names}
+        grid = on_axes(grid, required=family.names, optional=(), units=units)
+        refuse_dates(grid)
+        for name, positive in zip(family.names, family.positive):
             if positive and grid.values[name].min() <= 0:
                 raise ValueError(f"grid axis {name!r} must be positive")
-        self.params = np.column_stack([grid.column(name) for name in self.alt.names])
-        failures = np.sort(self.values.given[~self.values.running])
-        defined = ~np.isnan(self.log_signal(failures[[len(failures) // 2]], slice(None))[:, 0])
-        self.grid = searchable(grid, defined, "no member has any mass in the support")
-        self.params, self.n_masked = self.params[defined], int((~defined).sum())
+        return grid
 
-    def log_signal(self, y: np.ndarray, points: Any) -> np.ndarray:
+    def _has_mass(self, thetas: np.ndarray) -> np.ndarray:
+        """Which members have mass in the support. The others are NaN at any value: one is tried."""
+        values = self.problem.sample.values
+        failures = np.sort(values.given[~values.running])
+        median = failures[[len(failures) // 2]]
         with np.errstate(all="ignore"):
-            return self.alt.logpdf(y, self.params[points])
+            return ~np.isnan(self.problem.alternative.logpdf(median, thetas)[:, 0])
+
+    def log_signal(self, y: np.ndarray, points: GridPoints) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self.problem.alternative.logpdf(y, self.thetas[points])
 
     def sample(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return super().sample(self.problem.sample.censoring.observe(data))
 
     def starts(self, profile: Profile, signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        near, far = super().starts(profile, signal), self.problem.library.starts(profile, signal)
-        return np.append(near[0], far[0]), np.vstack([near[1], far[1]])
+        """The starts near the null, and those of the modes in which the null component shrinks."""
+        near_rows, near_starts = super().starts(profile, signal)
+        far_rows, far_starts = self.problem.candidates.starts(profile, signal)
+        return np.append(near_rows, far_rows), np.vstack([near_starts, far_starts])
 
     def tilts(self, c: float) -> CellTilts:
-        points, scores = self.cells.points, self.component.scores(self.cells.points)
+        """Lean towards each signal, each candidate member of the null, and mixtures of the two."""
+        cells = self.cells
+        scores = self.component.scores(cells.points)
         with np.errstate(all="ignore"):
-            members = self.ratios(self.component.table(points, self.problem.library.members))
+            log_members = self.component.table(cells.points, self.problem.candidates.members)
+            members = self.ratios(log_members)
         signals = self.ratios(self.tilt_shapes())
-        mixed = mixtures(members, signals, scores, self.cells.mass, self.n, c)
-        return CellTilts(self.cells, np.vstack([signals, members, mixed]), scores, self.n, c)
-
-    def _describe(self) -> Description:
-        problem, alt = self.problem, self.alt.family.name
-        null = problem.null.family.name
-        ranges = [f"{name} in [{a:.4g}, {b:.4g}]" for name, (a, b) in problem.bounds.items()]
-        details = *problem.sample.details, ("Bounds", ", ".join(ranges) or "none")
-        details += size_details(problem.sim_size)
-        effect = f"eta > 0: a share eta is {alt}, with parameters somewhere on the grid"
-        return Description(f"eta = 0: {self.values.name} is {null}", effect, "LRT", details)
+        mixtures = mixtures_near_threshold(members, signals, scores, cells.mass, self.n, c)
+        return CellTilts(cells, np.vstack([signals, members, mixtures]), scores, self.n, c)
 
     def fit_at(self, point: int) -> Findings:
-        estimates, x = self.estimate(point, self.values.n_dropped)
-        null, notes = self.component, list(whole_number_notes(self.values))
-        notes += self._ties(point, estimates)
-        if x[0] < 1 and (pinned := np.flatnonzero((x[1:] <= null.low) | (x[1:] >= null.high))).size:
-            names = ", ".join(null.names[k] for k in pinned)
-            text = (
-                f"At theta-hat the null's {names} is on its bound, so the statistic depends on it."
-            )
-            notes.append(Note(text))
-        if masked := self.n_masked:
+        estimates, x = self.estimate(point, self.problem.sample.values.n_dropped)
+        return Findings(
+            description=self._description(),
+            estimates=estimates,
+            fitted=self._fitted(point, x),
+            notes=self._notes(point, x, estimates),
+        )
+
+    def _description(self) -> Description:
+        problem = self.problem
+        ranges = [
+            f"{name} in [{low:.4g}, {high:.4g}]" for name, (low, high) in problem.bounds.items()
+        ]
+        bounds_row = ("Bounds", ", ".join(ranges) or "none")
+        return Description(
+            null=f"eta = 0: {problem.sample.values.name} is {problem.null.family.name}",
+            alternative=(
+                f"eta > 0: a share eta is {problem.alternative.family.name}, with parameters "
+                "somewhere on the grid"
+            ),
+            statistic="LRT",
+            details=(*problem.sample.details, bounds_row, *size_details(problem.sim_size)),
+        )
+
+    def _fitted(self, point: int, x: np.ndarray) -> Fitted:
+        """Predictions and a picture from the mixture `x` at a grid point."""
+        sample = self.problem.sample
+        mixture = partial(self.density, point, x)
+        null = partial(self.density, point, np.append(0, self.component.fitted))
+        predict = partial(
+            sample.values.predict, mixture, sample.support, survival=partial(survival, mixture)
+        )
+        picture = partial(fitted_curves, self.data, sample.values.name, null, mixture)
+        return Fitted(predict=predict, picture=picture)
+
+    def _notes(self, point: int, x: np.ndarray, estimates: Estimates) -> list[Note]:
+        problem = self.problem
+        notes = list(whole_number_notes(problem.sample.values))
+        statistic = 2 * (estimates.llf - estimates.llnull)
+        notes += rounding_notes(self.data, statistic, partial(self._statistic_at, point))
+        notes += bound_notes(problem.null, eta=x[0], t=x[1:])
+        if self.n_masked:
             notes.append(
-                Note(f"{masked} grid points are masked: they have no mass in the support.")
+                Note(f"{self.n_masked} grid points are masked: they have no mass in the support.")
             )
+        alternative = problem.alternative
         with np.errstate(all="ignore"):
-            ratio = self.ratios(self.alt.table(self.cells.points, self.alt.fitted[None]))[0]
-        if 4 * len(self.data) * (self.cells.mass @ (np.sqrt(ratio) - 1) ** 2) < 0.25:
-            text = (
-                "The two families overlap, or nearly so, at these data: their fits are almost the "
-                "same distribution, so the test has little power to tell them apart."
-            )
-            notes.append(Note(text))
-        density = partial(self.density, point, x)
-        survival, support = partial(self._survival, point, x), self.problem.null.support
-        predict = partial(self.values.predict, density, support, survival=survival)
-        fitted = Fitted(predict, {}, partial(self._picture, point, x))
-        return Findings(self._describe(), estimates, fitted, notes)
+            ratios = self.ratios(alternative.table(self.cells.points, alternative.fitted[None]))[0]
+        notes += overlap_notes(ratios, self.cells.mass, len(self.data))
+        return notes
 
-    def _ties(self, point: int, estimates: Estimates) -> Iterator[Note]:
-        """A component can sit on a tied value, which no continuous replicate offers it."""
-        times, running = split(self.data)
-        if len(np.unique(times[~running])) == len(times[~running]):
-            return
-        untied = times.copy()
-        untied[~running] = spread_out(times[~running])
-        untied = as_rows(untied, running)
-        before = 2 * (estimates.llf - estimates.llnull)
-        after = 2 * self._climb(self._profile(untied), [point])[1].value.max(initial=0)
-        if before - after > 1 + 0.05 * before:
-            yield Note(
-                f"The data are rounded or tied, and the statistic depends on that: it falls from "
-                f"{before:.3g} to {after:.3g} when the ties are spread out. Every method's p-value "
-                "is then too small. Use unrounded values, or add noise of the rounding's size.",
-                ApproximationWarning,
-            )
-
-    def _survival(self, point: int, x: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return self.density(point, x, as_rows(times, np.ones(len(times), bool)))
-
-    def _picture(self, point: int, x: np.ndarray) -> Curves:
-        (y, running), name = split(self.data), self.values.name
-        line, null = np.linspace(y[0], y[-1], 400), np.append(0, self.component.fitted)
-        if running.any():  # a histogram would hide the units that are still running
-            at, after = kaplan_meier(self.data)
-            middle = (np.append(1, after[:-1]) + after) / 2
-            curves = self._survival(point, null, line), self._survival(point, x, line)
-            return Curves(at, middle, line, *curves, (name, "survival probability (Kaplan-Meier)"))
-        heights, edges = np.histogram(y, int(np.clip(1.5 * np.sqrt(len(y)), 5, 80)), density=True)
-        curves = self.density(point, null, line), self.density(point, x, line)
-        return Curves(None, heights, line, *curves, (name, "density"), edges)
+    def _statistic_at(self, point: int, data: np.ndarray) -> float:
+        """The likelihood ratio statistic of any data set, at one grid point."""
+        _, maxima = self._climb(self._profile(data), [point])
+        return 2 * maxima.value.max(initial=0)

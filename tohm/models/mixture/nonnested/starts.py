@@ -1,104 +1,199 @@
 """Find the modes of a mixture's likelihood, as starts for Newton's method.
 
-Besides the mode near the null there are others in which the alternative takes the bulk of the
-data and the null component shrinks onto a cluster or a flank. A library of null components, of
-every width at every position, is tried at a few values of eta. That needs only multiplications.
+Besides the mode near the null there are others, in which the alternative takes the bulk of the
+data and the null component shrinks onto a cluster or a flank. So for each grid point, candidate
+members of the null family are tried at a few values of eta. With f_i and g_i the densities of a
+member and of the grid point at observation i, each over the fitted null's, a trial has the score
+
+    sum_i log((1 - eta) f_i + eta g_i) = n log(1 - eta) + log prod_i (f_i + g_i eta / (1 - eta)).
+
+That is its log-likelihood ratio to the null. In the second form it needs almost only
+multiplications. The best few trials that are unlike each other become starts.
+
+The numbers below trade the chance of missing a mode against the time that each replicate takes.
 """
 
 import numpy as np
 
+from tohm.models.mixture.cells import Bins
 from tohm.models.mixture.solver import Component, Profile
 from tohm.numerics.jit import kernel
 from tohm.numerics.vecmath import exp, log
 
-_MOST_STARTS = 4
-_SIMILAR = 0.9  # the Hellinger affinity above which two components lead to the same mode
-_CLIP = 14.0  # on log density ratios, so that a product of `_RUN` of them stays in range
-_RUN = 32
+#: The most starts at one grid point, beside the one near the null.
+_MAX_STARTS = 4
+#: The values of eta to try. One more leaves the null component about `_SMALLEST_CLUSTER`
+#: observations, but stays within `_LAST_ETA_RANGE`.
+_ETAS = (0.1, 0.3, 0.55, 0.8)
+_SMALLEST_CLUSTER = 3
+_LAST_ETA_RANGE = (0.92, 0.999)
+#: A trial is worth a climb if its score is within a margin of the best. The margin allows for the
+#: gaps between the candidates, whose cost in log-likelihood grows with the sample.
+_LEAST_MARGIN = 0.7
+_OBSERVATIONS_PER_UNIT_MARGIN = 200
+#: No larger eta is tried once the scores are this many margins under the best, unless the signal
+#: alone would come that near if a null component added `_CLUSTER_GAIN` for each observation.
+_HOPELESS_MARGINS = 3
+_CLUSTER_GAIN = 0.15
+#: Two members are taken to lead to the same mode if the integral of the root of the product of
+#: their densities, the Hellinger affinity, is above this.
+_SIMILAR_AFFINITY = 0.9
+#: In that integral, log density ratios are capped here, so that their squares do not overflow.
+_MAX_AFFINITY_LOG_RATIO = 200
+#: In a score they are clipped here, so that a product of `_FACTORS_PER_LOG` factors stays in range.
+_MAX_LOG_RATIO = 14.0
+_FACTORS_PER_LOG = 32
+#: The inner loop multiplies this many factors before it stores their product, which is faster.
+_FACTORS_PER_STORE = 4
+
+
+@kernel
+def _score_members(
+    members: np.ndarray, signal: np.ndarray, eta: float, product: np.ndarray, scores: np.ndarray
+) -> float:
+    """Write to `scores` the score of each member at one `eta`, and return the highest.
+
+    `members` holds f, with a row for each observation, and `signal` holds g. `product` is work
+    space. The loops run over the members innermost, where they use vector instructions.
+    """
+    n_rows, n_members = members.shape
+    odds = eta / (1 - eta)
+    for m in range(n_members):
+        scores[m] = n_rows * log(1 - eta)
+    for first in range(0, n_rows, _FACTORS_PER_LOG):
+        for m in range(n_members):
+            product[m] = 1.0
+        for i in range(first, min(first + _FACTORS_PER_LOG, n_rows), _FACTORS_PER_STORE):
+            f0 = members[i]
+            f1 = members[i + 1]
+            f2 = members[i + 2]
+            f3 = members[i + 3]
+            g0 = odds * signal[i]
+            g1 = odds * signal[i + 1]
+            g2 = odds * signal[i + 2]
+            g3 = odds * signal[i + 3]
+            for m in range(n_members):
+                product[m] *= (f0[m] + g0) * (f1[m] + g1) * (f2[m] + g2) * (f3[m] + g3)
+        for m in range(n_members):
+            scores[m] += log(product[m])
+    highest = -np.inf
+    for m in range(n_members):
+        highest = max(highest, scores[m])
+    return highest
+
+
+@kernel
+def _choose_trials(
+    scores: np.ndarray, least_score: float, similar: np.ndarray, chosen: np.ndarray
+) -> None:
+    """Write to `chosen` the best distinct trials, as flat indices of `scores`, which it spoils.
+
+    `scores` has a row for each eta and a column for each member.
+    """
+    n_etas, n_members = scores.shape
+    for start in range(len(chosen)):
+        best_score = least_score
+        best_eta = -1
+        best_member = 0
+        for e in range(n_etas):
+            for m in range(n_members):
+                if scores[e, m] > best_score:
+                    best_score = scores[e, m]
+                    best_eta = e
+                    best_member = m
+        if best_eta < 0:
+            return
+        chosen[start] = best_eta * n_members + best_member
+        # Similar members at this eta and its neighbours would climb to the same mode.
+        for e in range(max(best_eta - 1, 0), min(best_eta + 2, n_etas)):
+            for m in range(n_members):
+                if similar[best_member, m]:
+                    scores[e, m] = -np.inf
 
 
 @kernel
 def _screen(
-    library: np.ndarray,
-    signal: np.ndarray,
-    reference: np.ndarray,
-    levels: np.ndarray,
+    members: np.ndarray,
+    log_signals: np.ndarray,
+    log_null: np.ndarray,
+    etas: np.ndarray,
     similar: np.ndarray,
     margin: float,
     chosen: np.ndarray,
 ) -> None:
-    """For each signal, write the best distinct (level, member) pairs to `chosen`, as one index."""
-    n, (padded, members) = len(reference), library.shape
-    g, product, score = np.ones(padded), np.empty(members), np.empty((len(levels), members))
-    for j in range(len(signal)):
-        alone = 0.0
+    """For each row of `log_signals`, score the trials and write the best to its row of `chosen`."""
+    n = len(log_null)
+    n_rows, n_members = members.shape
+    signal = np.ones(n_rows)
+    product = np.empty(n_members)
+    scores = np.empty((len(etas), n_members))
+    for point in range(len(log_signals)):
+        signal_alone = 0.0  # the score at eta = 1
         for i in range(n):
-            ratio = signal[j, i] - reference[i]
-            ratio = min(ratio, _CLIP) if ratio > -_CLIP else -_CLIP
-            alone, g[i] = alone + ratio, exp(ratio)
-        best, tried = 0.0, 0
-        for eta in levels:
-            row, top, odds = score[tried], -np.inf, eta / (1 - eta)
-            for m in range(members):
-                row[m] = padded * log(1 - eta)
-            for first in range(0, padded, _RUN):
-                for m in range(members):
-                    product[m] = 1.0
-                for i in range(first, min(first + _RUN, padded), 4):  # four factors to a store
-                    f, h, k, r = library[i], library[i + 1], library[i + 2], library[i + 3]
-                    a, b, c, d = odds * g[i], odds * g[i + 1], odds * g[i + 2], odds * g[i + 3]
-                    for m in range(members):
-                        product[m] *= (f[m] + a) * (h[m] + b) * (k[m] + c) * (r[m] + d)
-                for m in range(members):
-                    row[m] += log(product[m])
-            for m in range(members):
-                top = max(top, row[m])
-            best, tried = max(best, top), tried + 1
-            if max(top, alone + 0.15 * n) < best - 3 * margin:  # more of this signal cannot help
+            log_ratio = log_signals[point, i] - log_null[i]
+            # Written so that NaN becomes the least ratio.
+            if log_ratio > -_MAX_LOG_RATIO:
+                log_ratio = min(log_ratio, _MAX_LOG_RATIO)
+            else:
+                log_ratio = -_MAX_LOG_RATIO
+            signal_alone += log_ratio
+            signal[i] = exp(log_ratio)
+
+        best_score = 0.0  # the null's own
+        n_tried = 0
+        for eta in etas:
+            highest = _score_members(members, signal, eta, product, scores[n_tried])
+            n_tried += 1
+            best_score = max(best_score, highest)
+            prospect = max(highest, signal_alone + _CLUSTER_GAIN * n)
+            if prospect < best_score - _HOPELESS_MARGINS * margin:
                 break
-        for start in range(chosen.shape[1]):
-            top, level, member = best - margin, -1, 0
-            for rung in range(tried):
-                for m in range(members):
-                    if score[rung, m] > top:
-                        top, level, member = score[rung, m], rung, m
-            if level < 0:
-                break
-            chosen[j, start] = level * members + member
-            for rung in range(max(level - 1, 0), min(level + 2, tried)):
-                for m in range(members):
-                    if similar[member, m]:
-                        score[rung, m] = -np.inf
+        _choose_trials(scores[:n_tried], best_score - margin, similar, chosen[point])
 
 
 class StartCandidates:
-    """Members of the null family. `points` and `mass` are a quadrature of the fitted null."""
+    """Some `members` of the null family, in working coordinates, and which of them are `similar`.
 
-    def __init__(
-        self, component: Component, members: np.ndarray, points: np.ndarray, mass: np.ndarray
-    ) -> None:
+    `cells` are those of the fitted null. A member that has no mass in them is left out.
+    """
+
+    def __init__(self, component: Component, members: np.ndarray, cells: Bins) -> None:
         self.component = component
         with np.errstate(all="ignore"):
-            logs = component.table(points, members) - component.table(
-                points, component.fitted[None]
-            )
-            roots = np.sqrt(np.nan_to_num(np.exp(np.minimum(logs, 200))) * mass)
-        norm = np.linalg.norm(roots, axis=1)
-        self.members, roots = members[norm > 0], roots[norm > 0] / norm[norm > 0, None]
-        self.similar = roots @ roots.T > _SIMILAR
+            log_null = component.table(cells.points, component.fitted[None])
+            log_ratios = component.table(cells.points, members) - log_null
+            ratios = np.nan_to_num(np.exp(np.minimum(log_ratios, _MAX_AFFINITY_LOG_RATIO)))
+            root_masses = np.sqrt(ratios * cells.mass)
+        lengths = np.linalg.norm(root_masses, axis=1)
+        has_mass = lengths > 0
+        unit_roots = root_masses[has_mass] / lengths[has_mass, None]
+        self.members = members[has_mass]
+        self.similar = unit_roots @ unit_roots.T > _SIMILAR_AFFINITY
 
-    def starts(self, profile: Profile, signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Rows of `signal`, each with a start (eta, t) that may beat the null."""
+    def starts(self, profile: Profile, log_signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Some rows of `log_signals`, and for each a start (eta, t) that may beat the null.
+
+        A row comes once for each of its starts.
+        """
         n = len(profile.y)
         with np.errstate(all="ignore"):
-            logs = self.component.table(profile.y, self.members) - profile.reference
-        useful = np.flatnonzero(np.fmax.reduce(logs, axis=1) > 0)
-        library = np.ones((n + -n % 4, len(useful)))  # rows of ones pad it to a multiple of four
-        library[:n] = np.exp(np.minimum(np.fmax(logs[useful].T, -_CLIP), _CLIP))
-        levels = np.array([0.1, 0.3, 0.55, 0.8, np.clip(1 - 3 / n, 0.92, 0.999)])
-        chosen = np.full((len(signal), _MOST_STARTS), -1)
+            log_ratios = self.component.table(profile.y, self.members) - profile.reference
+        # A member that is under the fitted null at every observation can add nothing.
+        useful = np.flatnonzero(np.fmax.reduce(log_ratios, axis=1) > 0)
+        # fmax turns NaN into the least ratio.
+        clipped = np.minimum(np.fmax(log_ratios[useful].T, -_MAX_LOG_RATIO), _MAX_LOG_RATIO)
+        # Further rows with f = g = 1 add nothing to a score, and fill the inner loop's last store.
+        n_padding = -n % _FACTORS_PER_STORE
+        ratios = np.ones((n + n_padding, len(useful)))
+        ratios[:n] = np.exp(clipped)
+
+        lowest, highest = _LAST_ETA_RANGE
+        etas = np.array([*_ETAS, np.clip(1 - _SMALLEST_CLUSTER / n, lowest, highest)])
         similar = np.ascontiguousarray(self.similar[np.ix_(useful, useful)])
-        _screen(library, signal, profile.reference, levels, similar, 0.7 + n / 200, chosen)
-        rows, _ = found = np.nonzero(chosen >= 0)
-        level, member = np.divmod(chosen[found], max(len(useful), 1))
-        return rows, np.column_stack([levels[level], self.members[useful[member]]])
+        margin = _LEAST_MARGIN + n / _OBSERVATIONS_PER_UNIT_MARGIN
+        chosen = np.full((len(log_signals), _MAX_STARTS), -1)
+        _screen(ratios, log_signals, profile.reference, etas, similar, margin, chosen)
+
+        rows, slots = np.nonzero(chosen >= 0)
+        eta_index, member_index = np.divmod(chosen[rows, slots], max(len(useful), 1))
+        return rows, np.column_stack([etas[eta_index], self.members[useful[member_index]]])

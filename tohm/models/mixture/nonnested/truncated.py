@@ -1,334 +1,302 @@
-"""A family truncated to the support and fitted to the data: its bounds, grid and library."""
+"""A family truncated to the support, and fitted to the data by maximum likelihood.
 
-import contextlib
-import itertools
-import math
-from collections.abc import Mapping
+Let f be the family's density, F its distribution function, and (a, b) the support. An observed
+value y, and a unit that was censored at the time y, have the likelihoods
+
+    f(y) / (F(b) - F(a))    and    (F(b) - F(y)) / (F(b) - F(a)).
+
+The divisor is the normalising constant k of Algeri and van Dyk, equation (5).
+
+The optimiser works in coordinates t in which 0 is a first guess and 1 is a large change. A
+parameter, or its log if it is positive, is ``origin + unit * t``.
+"""
+
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tohm import inputs
-from tohm.geometry.grid import Grid
 from tohm.models.mixture.cells import Intervals
-from tohm.models.mixture.nonnested.censoring import Complete, as_rows, split
-from tohm.models.mixture.nonnested.families import Family
+from tohm.models.mixture.nonnested.censoring import Censoring, all_censored, split
+from tohm.models.mixture.nonnested.families.base import Family
 from tohm.models.mixture.solver import Component, Profile
 
-_GAMMA_SHAPE_CAP = 50.0
-_GRID_RADIUS, _GRID_STEP = 1.25, 0.125  # in standard errors of a single observation
-_LIBRARY_SIZE = 300
-_REACH = 12.0  # of a family's own fit from its start, in working coordinates
+#: A family's own fit stays within this of its guess, in working coordinates. That is a factor of
+#: 160,000 in a shape, so a fit that gets there is running off towards a limit.
+_FIT_RANGE = 12.0
+#: Data with a smaller coefficient of variation are refused by a family of positive values, whose
+#: members are then all but normal.
+_LEAST_VARIATION = 1e-3
+#: A fit to censored data is repeated this often, each time in coordinates centred on the last.
+_CENSORED_REFITS = 2
+#: For such a refit, the last fit's quantiles at these levels stand in for a complete sample.
+_STAND_IN_LEVELS = np.linspace(0.03, 0.97, 17)
+#: A change of the working coordinates that shows whether an end of the support moves with them.
+_END_PROBE = 0.1
+#: Above this log F(a), the support lies in the upper tail, where F(b) - F(a) has lost 3 digits.
+_UPPER_TAIL_LOG_CDF = -1e-3
+#: Levels stay this far inside (0, 1), so that their quantiles are finite.
+_LEVEL_MARGIN = 1e-16
+#: Keeps a number whose log is taken above zero.
+_TINY = 1e-300
+
 _FIXED_ENDS = (
     "The ends of a scipy family's support are not fitted: give support=(low, high), or freeze the "
     "family with its loc and scale"
 )
 
 
-def _completed(times: np.ndarray, running: np.ndarray, high: float) -> np.ndarray:
-    """Rough lifetimes, from which to start a fit: the censored ones get some more to live."""
-    share = (np.arange(running.sum()) + 0.5) / max(running.sum(), 1)
-    rest = -np.log1p(-share) * times[~running].std()
+def _rough_lifetimes(times: np.ndarray, censored: np.ndarray, upper_end: float) -> np.ndarray:
+    """A complete sample to guess from, in which each censored unit lives somewhat longer.
+
+    The added lives are the quantiles of an exponential with the spread of the failures. Where the
+    support's `upper_end` is near, they are spread evenly over what is left of it.
+    """
+    n_censored = censored.sum()
+    levels = (np.arange(n_censored) + 0.5) / max(n_censored, 1)
+    exponential = -np.log1p(-levels) * times[~censored].std()
+    uniform = levels * (upper_end - times[censored])
     lifetimes = times.copy()
-    lifetimes[running] += np.minimum(rest, share * (high - times[running]))
+    lifetimes[censored] += np.minimum(exponential, uniform)
     return lifetimes
 
 
 class Truncated(Component):
-    """Working coordinates are logs of positive parameters, centred and scaled to the data."""
+    """A `family` on a `support`, fitted to the data of a `censoring` scheme.
+
+    Attributes
+    ----------
+    fitted, loglike
+        The fit in working coordinates, and its log-likelihood.
+    stalled : bool
+        Whether the fit stopped short of a maximum.
+    times : ndarray
+        The values and the censoring times alike.
+    """
 
     def __init__(
-        self, family: Family, censoring: Complete, support: tuple[float, float], name: str
+        self, family: Family, censoring: Censoring, support: tuple[float, float], data_name: str
     ) -> None:
-        self.family, self.names, self.support = family, family.names, support
-        self.censoring, self.data_name = censoring, name
-        y, running = split(censoring.data)
+        self.family = family
+        self.censoring = censoring
+        self.support = support
+        self.data_name = data_name
+        self.names = family.names
         self.positive = np.array(family.positive, bool)
+
+        times, censored = split(censoring.data)
+        self._require_positive(times)
+        self.times = np.maximum(times, support[0])  # a Pareto may start above a censored time
+        lifetimes = _rough_lifetimes(self.times, censored, support[1])
+        guess = self._guess(lifetimes)
+        lowest, highest = family.support(guess)
+        inside = (self.times >= lowest) & (self.times <= highest)
         fault = f"lies outside the support of the {family.name} family"
+        inputs.require(inside, data_name, fault, _FIXED_ENDS)
+
+        # A lower end that moves with the parameters may pass the support's at any time.
+        may_pass = support[0] > lowest or not family.well_behaved
+        self._cut_below = np.isfinite(support[0]) and may_pass
+        self._cut_above = np.isfinite(support[1])
+
+        self._fit(guess, lifetimes)
+        if censored.any():
+            self._refit_censored()
+
+    def _require_positive(self, times: np.ndarray) -> None:
+        family = self.family
         if family.log_axis:
-            edge = family.scipy_name == "expon"
-            inputs.require(y >= 0 if edge else y > 0, name, f"is zero or negative, so it {fault},")
-        self.y = np.maximum(y, support[0])  # a Pareto's threshold may lie above a censored time
-        y = _completed(self.y, running, support[1])
-        if family.log_axis and y.std() < 1e-3 * y.mean():
+            allowed = times >= 0 if family.allows_zero else times > 0
+            fault = (
+                f"is zero or negative, so it lies outside the support of the {family.name} family,"
+            )
+            inputs.require(allowed, self.data_name, fault)
+
+    def _guess(self, lifetimes: np.ndarray) -> np.ndarray:
+        """The family's rough estimates, which ignore the truncation."""
+        family = self.family
+        if family.log_axis and lifetimes.std() < _LEAST_VARIATION * lifetimes.mean():
             raise ValueError(
-                f"{name!r} varies by under 0.1% of its size, so its {family.name} fit cannot "
-                "be told from a normal one; subtract its baseline"
+                f"{self.data_name!r} varies by under {_LEAST_VARIATION:.1%} of its size, so its "
+                f"{family.name} fit cannot be told from a normal one; subtract its baseline"
             )
         try:
             with np.errstate(all="ignore"):
-                guess = np.array(family.guess(y), dtype=float)
+                return np.array(family.guess(lifetimes), dtype=float)
         except (ValueError, RuntimeError) as error:
             raise ValueError(
-                f"the {family.name} family cannot be fitted to {name!r}: {error} {_FIXED_ENDS}"
+                f"the {family.name} family cannot be fitted to {self.data_name!r}: {error} "
+                f"{_FIXED_ENDS}"
             ) from error
-        ends = family.call("support", None, *guess)
-        inputs.require((self.y >= ends[0]) & (self.y <= ends[1]), name, fault, _FIXED_ENDS)
-        # An end that a shape parameter moves may be anywhere, so the truncation always applies.
-        generic = family.fast_logpdf is None
-        self.cuts = (
-            np.isfinite(support[0]) and (generic or support[0] > ends[0]),
-            np.isfinite(support[1]),
-        )
-        self._fit(guess, y)
-        if running.any():
-            # The start was rough, and most of the distribution may lie beyond the data.
-            for _ in range(2):
-                self._fit(self.natural(self.fitted), self.quantile(np.linspace(0.03, 0.97, 17)))
-            if family.slide is not None:
-                self.stalled |= abs(self.fitted[family.slide]) >= _REACH
 
-    def _fit(self, guess: np.ndarray, y: np.ndarray) -> None:
-        """Centre the working coordinates on a `guess`, scale them to values `y`, and climb."""
-        family, data = self.family, self.censoring.data
-        self.unit = np.ones(len(guess))
-        if family.slide is not None:
-            self.unit[family.slide] = min(np.log(y[y > 0]).std(), 1) if family.log_axis else y.std()
-        self.origin = np.where(self.positive, np.log(np.abs(guess) + 1e-300), guess)
-        self.fitted, self.low, self.high = (
-            np.full(len(guess), at) for at in (0.0, -_REACH, _REACH)
-        )
-        profile = Profile(self, data, np.ones(len(data)))
-        self.fitted, self.stalled, self.loglike = profile.t, profile.stalled, profile.loglike
+    def _fit(self, guess: np.ndarray, lifetimes: np.ndarray) -> None:
+        """Centre the working coordinates on a `guess`, scale them to some `lifetimes`, and fit."""
+        size = len(guess)
+        self.origin = np.where(self.positive, np.log(np.abs(guess) + _TINY), guess)
+        # A large change is a factor of e in a shape, and the sample's spread in the position.
+        self.unit = np.ones(size)
+        if self.family.position is not None:
+            if self.family.log_axis:
+                spread = min(np.log(lifetimes[lifetimes > 0]).std(), 1)
+            else:
+                spread = lifetimes.std()
+            self.unit[self.family.position] = spread
+
+        # A profile starts from `fitted`, and stays between `low` and `high`.
+        self.fitted = np.zeros(size)
+        self.low = np.full(size, -_FIT_RANGE)
+        self.high = np.full(size, _FIT_RANGE)
+        profile = self._profile(self.censoring.data)
+        self.fitted = profile.t
+        self.stalled = profile.stalled
+        self.loglike = profile.loglike
+
+    def _refit_censored(self) -> None:
+        """Fit again, since most of the distribution may lie beyond the data, far from the guess."""
+        for _ in range(_CENSORED_REFITS):
+            self._fit(self.params, self.quantile(_STAND_IN_LEVELS))
+        position = self.family.position
+        if position is not None and abs(self.fitted[position]) >= _FIT_RANGE:
+            self.stalled = True
+
+    def _profile(self, y: np.ndarray) -> Profile:
+        return Profile(self, y, weights=np.ones(len(y)))
+
+    @property
+    def params(self) -> np.ndarray:
+        """The fit, in the user's parameters."""
+        return self.natural(self.fitted)
 
     @cached_property
     def cells(self) -> Intervals:
-        """The fit, as seen through the data's censoring."""
+        """The fitted distribution of one observation, censored as the data are, cut into cells."""
         return self.censoring.cells(self.quantile, self.cdf)
-
-    def loglike_of(self, y: np.ndarray) -> float:
-        """The family's largest log-likelihood for other observations."""
-        if self.family.fast_logpdf is not None:  # these have one mode, so any start will do
-            profile = Profile(self, y, np.ones(len(y)))
-            if not profile.stalled:
-                return profile.loglike
-        times, running = split(y)
-        (low, high), moved = (
-            self.family.call("support", None, *self.natural(self.fitted + step))
-            for step in (0, 0.1)
-        )
-        if (low == moved[0] and times[~running].min() < low) or times.max() > high == moved[1]:
-            return -np.inf
-        fit = Truncated(self.family, Complete(y), self.support, self.data_name)
-        if fit.stalled:
-            raise ValueError(f"the {self.family.name} fit did not converge")
-        return fit.loglike
 
     def natural(self, t: np.ndarray) -> np.ndarray:
         values = self.origin + self.unit * t
         return np.exp(values, out=values, where=self.positive)
 
-    def working(self, params: Any) -> np.ndarray:
-        """Invert `natural`."""
+    def working(self, params: ArrayLike) -> np.ndarray:
+        """The inverse of `natural`."""
         values = np.array(params, dtype=float)
         with np.errstate(all="ignore"):
-            return (np.log(values, out=values, where=self.positive) - self.origin) / self.unit
+            np.log(values, out=values, where=self.positive)
+            return (values - self.origin) / self.unit
+
+    def restrict(self, bounds: dict[str, tuple[float, float]]) -> None:
+        """Keep all later fits within some bounds of the parameters, which must hold this fit."""
+        ends = np.reshape([bounds[name] for name in self.names], (-1, 2))
+        self.low, self.high = self.working(ends.T)
+        excluded = (self.fitted < self.low) | (self.fitted > self.high)
+        if excluded.any():
+            k = int(np.argmax(excluded))
+            raise ValueError(
+                f"the bounds of {self.names[k]!r} exclude its own fit to the data, "
+                f"{self.params[k]:.4g}, so they alone would reject the null. To fix a parameter, "
+                "freeze a scipy family"
+            )
 
     def table(self, y: np.ndarray, t: np.ndarray) -> np.ndarray:
         return self.logpdf(y, self.natural(t))
 
     def logpdf(self, y: np.ndarray, params: np.ndarray) -> np.ndarray:
-        """The truncated log-likelihood of each observation, for rows of the user's parameters."""
-        family, columns = self.family, params.T[:, :, None]
-        mass = np.zeros((len(params), 1))
-        mass = mass + self._log_mass(self.support[0] if self.cuts[0] else None, columns)
-        mass = np.where(np.isfinite(mass), mass, np.nan)
+        """The log-likelihood of each observation, with a row for each row of the user's `params`.
+
+        The row of a member that has no mass in the support is NaN.
+        """
+        columns = as_columns(params)
+        lower_end = self.support[0] if self._cut_below else None
+        log_mass = np.zeros((len(params), 1)) + self._log_mass_above(lower_end, columns)
+        log_mass = np.where(np.isfinite(log_mass), log_mass, np.nan)
         if y.ndim == 1:
-            return family.logpdf(y, mass, *columns)
-        (times, running), logs = split(y), np.empty((len(params), len(y)))
-        logs[:, ~running] = family.logpdf(times[~running], mass, *columns)
-        limits, which = np.unique(times[running], return_inverse=True)
-        limits = np.clip(np.maximum(limits, 0) if family.log_axis else limits, *self.support)
-        above = self._log_mass(limits, columns) if self.cuts[1] else family.logsf(limits, *columns)
-        logs[:, running] = (above - mass)[:, which]
+            return self.family.logpdf(y, log_mass, columns)
+
+        times, censored = split(y)
+        logs = np.empty((len(params), len(y)))
+        logs[:, ~censored] = self.family.logpdf(times[~censored], log_mass, columns)
+        # Many units often share a censoring time, and a survival function is slow.
+        limits, which = np.unique(times[censored], return_inverse=True)
+        if self.family.log_axis:
+            limits = np.maximum(limits, 0)
+        limits = self._clip(limits)
+        if self._cut_above:
+            log_survival = self._log_mass_above(limits, columns)
+        else:
+            log_survival = self.family.logsf(limits, columns)
+        logs[:, censored] = (log_survival - log_mass)[:, which]
         return logs
 
-    def _log_mass(self, low: Any, columns: np.ndarray) -> Any:
-        """The log of the untruncated probability from `low`, if any, to the support's upper end."""
-        family, high = self.family, self.support[1]
-        mass = family.logcdf(high, *columns) if self.cuts[1] else 0.0
-        if low is None:
-            return mass
-        below = family.logcdf(low, *columns)
-        mass = mass + np.log(-np.expm1(below - mass))
-        if np.any(far := below > -1e-3):  # in the upper tail only the survival function has digits
-            start, end = family.logsf(low, *columns), family.logsf(high, *columns)
-            mass = np.where(far, start + np.log(-np.expm1(end - start)), mass)
-        return mass
+    def _log_mass_above(
+        self, start: float | np.ndarray | None, columns: np.ndarray
+    ) -> float | np.ndarray:
+        """log(F(b) - F(start)), with b the support's upper end. With no `start`, log F(b)."""
+        family = self.family
+        end = self.support[1]
+        log_cdf_end = family.logcdf(end, columns) if self._cut_above else 0.0
+        if start is None:
+            return log_cdf_end
+        log_cdf_start = family.logcdf(start, columns)
+        log_mass = _log_difference(log_cdf_end, log_cdf_start)
+
+        in_upper_tail = log_cdf_start > _UPPER_TAIL_LOG_CDF
+        if np.any(in_upper_tail):
+            by_survival = _log_difference(family.logsf(start, columns), family.logsf(end, columns))
+            log_mass = np.where(in_upper_tail, by_survival, log_mass)
+        return log_mass
+
+    def _clip(self, y: np.ndarray) -> np.ndarray:
+        return np.clip(y, self.support[0], self.support[1])
 
     def cdf(self, times: np.ndarray) -> np.ndarray:
         """The distribution function of the fit."""
         with np.errstate(all="ignore"):
-            logs = self.table(as_rows(times, np.ones(len(times), bool)), self.fitted[None])[0]
-        return np.clip(-np.expm1(logs), 0, 1)
+            log_survival = self.table(all_censored(times), self.fitted[None])[0]
+        return np.clip(-np.expm1(log_survival), 0, 1)
 
-    def quantile(self, u: np.ndarray) -> np.ndarray:
+    def quantile(self, levels: np.ndarray) -> np.ndarray:
         """The quantile function of the fit."""
-        params, u = self.natural(self.fitted), np.clip(u, 1e-16, 1 - 1e-16)
-        if any(self.cuts):
-            low, high = self.family.call("sf", self.support, *params)
-            if low < 0.5:
-                return np.clip(
-                    self.family.call("isf", low + u * (high - low), *params), *self.support
-                )
-            u = 1 - low + u * (low - high)
-        y = np.clip(self.family.call("ppf", u, *params), *self.support)
-        return np.maximum(y, 1e-300) if self.family.log_axis else y
+        family = self.family
+        params = self.params
+        levels = np.clip(levels, _LEVEL_MARGIN, 1 - _LEVEL_MARGIN)
+        if self._cut_below or self._cut_above:
+            sf_start, sf_end = family.call("sf", self.support, params)
+            if sf_start < 1 / 2:  # above the median, the survival function has the more digits
+                survival = sf_start + levels * (sf_end - sf_start)
+                return self._clip(family.call("isf", survival, params))
+            levels = 1 - sf_start + levels * (sf_start - sf_end)
+        y = self._clip(family.call("ppf", levels, params))
+        return np.maximum(y, _TINY) if family.log_axis else y
 
-    def _regular_until(self, k: int, end: float) -> float:
-        """How far shape k can go towards `end` before the density gets steep at a moving end.
+    def loglike_of(self, y: np.ndarray) -> float:
+        """The family's largest log-likelihood for other observations."""
+        if self.family.well_behaved:  # there is one mode, so this fit will do as a start
+            profile = self._profile(y)
+            if not profile.stalled:
+                return profile.loglike
+        if self._impossible(y):
+            return -np.inf
+        # The scheme of censoring matters only for drawing replicates, which this fit never does.
+        refit = Truncated(self.family, Censoring(y), self.support, self.data_name)
+        if refit.stalled:
+            raise ValueError(f"the {self.family.name} fit did not converge")
+        return refit.loglike
 
-        At a distance d inside such an end the density is like d**power. Under a power of 1 the
-        likelihood has no derivative there, and under 0 no maximum.
-        """
-        fit = self.natural(self.fitted)
-        params = np.tile(fit, (41, 1))
-        params[:, k] = np.linspace(fit[k], end, 41)
-        tails, columns = np.array([1e-7, 1e-4]), params.T[:, :, None]
-        steep = np.zeros(len(params), bool)
-        for quantile in ("ppf", "isf"):
-            with np.errstate(all="ignore"):
-                at = self.family.call(quantile, tails, *columns)
-                # The density is like the tail's mass to the power power / (power + 1).
-                rise = np.diff(self.family.call("logpdf", at, *columns))[:, 0] / np.log(1e3)
-            steep |= ~(rise > min(0.5, rise[0] - 0.1)) & (np.ptp(at[:, 0]) > 0.05 * self.y.std())
-        return params[max(int(np.argmax(steep)) - 1, 1), k] if steep.any() else end
+    def _impossible(self, y: np.ndarray) -> bool:
+        """Whether some observations lie beyond an end of the support that no parameter moves."""
+        times, censored = split(y)
+        lowest, highest = self.family.support(self.params)
+        moved_lowest, moved_highest = self.family.support(self.natural(self.fitted + _END_PROBE))
+        if lowest == moved_lowest and times[~censored].min() < lowest:
+            return True
+        return highest == moved_highest and times.max() > highest
 
-    def bound(self, given: Mapping[str, Any], unit: inputs.Unit) -> dict[str, tuple[float, float]]:
-        """Set the bounds of the mixture's null component, and return them.
 
-        By default it may be about a quarter as wide as its own fit, but no narrower, since the
-        likelihood has no maximum if it can shrink onto single observations.
-        """
-        fit, ends = self.natural(self.fitted), {}
-        for k, parameter in enumerate(self.names):
-            below, above = self.family.spans[k]
-            low, high = fit[k] / below, fit[k] * above
-            if not self.positive[k]:
-                # A shape that moves an end of the support soon makes the density unbounded there.
-                step = 3.0 * (np.arange(len(fit)) == k)
-                lower, upper = (
-                    self.family.call("support", None, *at) for at in (fit - step, fit + step)
-                )
-                moves_end = lower != upper
-                reach = 30 * self.unit[k] if k == self.family.slide else 0.25 if moves_end else 3.0
-                low, high = fit[k] - reach, fit[k] + reach
-                if k != self.family.slide:
-                    low, high = self._regular_until(k, low), self._regular_until(k, high)
-            elif self.family.scipy_name == "gamma" and k == 0:
-                high = max(high, _GAMMA_SHAPE_CAP)
-            if parameter in given:
-                sized = self.family.unit_of(parameter, unit)
-                own = inputs.interval(given[parameter], f"the bounds of {parameter!r}", sized)
-                floor = 0 if self.positive[k] else -np.inf
-                if self.positive[k] and (own[1] <= 0 or -np.inf < own[0] < 0):
-                    raise ValueError(f"the bounds of {parameter!r} must be positive, not {own}")
-                low, high = own[0] if own[0] > floor else low, own[1] if own[1] < np.inf else high
-            ends[parameter] = inputs.interval((low, high), f"the bounds of {parameter!r}")
-        self.low, self.high = self.working(np.reshape(list(ends.values()), (-1, 2)).T)
-        if (excluded := (self.fitted < self.low) | (self.fitted > self.high)).any():
-            k = int(np.argmax(excluded))
-            raise ValueError(
-                f"the bounds of {self.names[k]!r} exclude its own fit to the data, {fit[k]:.4g}, "
-                "so they alone would reject the null. To fix a parameter, freeze a scipy family"
-            )
-        return ends
+def as_columns(params: np.ndarray) -> np.ndarray:
+    """Rows of parameters as a `Family` takes them: a column vector for each parameter."""
+    return params.T[:, :, None]
 
-    def grid(self, lean: float = 1e-9) -> Grid:
-        """An ellipse of members around the fit, in the metric of Fisher's information.
 
-        Uncorrelated parameters put some members on its very rim. Those on the side of `lean` are
-        left out, as rounding would otherwise choose differently on different processors.
-        """
-        scores = self.scores(self.cells.points)
-        information = (scores * self.cells.mass) @ scores.T + 0.02 * np.eye(len(scores))
-        step = _GRID_STEP * max(len(scores) - 1, 1) / np.sqrt(np.diag(information))
-        reach = np.minimum(_GRID_RADIUS * np.sqrt(np.diag(np.linalg.inv(information))), 2)
-        counts = np.clip(np.round(reach / step), 2, 60 if len(scores) < 3 else 10)
-        shifts = [min(h, r / 2) * np.arange(-k, k + 1) for h, r, k in zip(step, reach, counts)]
-        axes = {
-            name: self.natural(self.fitted + np.outer(shift, np.eye(len(scores))[k]))[:, k]
-            for k, (name, shift) in enumerate(zip(self.names, shifts))
-        }
-        lattice = np.stack(np.meshgrid(*shifts, indexing="ij"), axis=-1)
-        rim = lean * np.sign(lattice[..., 0] * lattice[..., -1])
-        distance = ((lattice @ information) * lattice).sum(axis=-1) + rim
-        return Grid(axes, distance <= 1.01 * _GRID_RADIUS**2)
-
-    def members(self) -> np.ndarray:
-        """Members of every allowed width, at positions all along the data."""
-        family, slide = self.family, self.family.slide
-        forms = [k for k in range(len(self.names)) if k != slide]
-        ladders = []
-        for k in forms:
-            span = self.high[k] - self.low[k]
-            count = min(
-                math.ceil(span / (0.3 if slide is not None else 0.2)), 24 // len(forms) ** 2
-            )
-            ladders.append(np.linspace(self.low[k], self.high[k], count + 1))
-        rows = np.tile(self.fitted, (math.prod(map(len, ladders)), 1))
-        rows[:, forms] = np.array(list(itertools.product(*ladders)))
-        if slide is None:
-            return rows
-        axis = np.log if family.log_axis else np.asarray
-        with np.errstate(all="ignore"):
-            quantiles = axis(
-                family.call("ppf", [0.16, 0.5, 0.84], *self.natural(rows).T[:, :, None])
-            )
-        valid = np.isfinite(quantiles).all(axis=1)
-        rows, (lower, median, upper) = rows[valid], quantiles[valid].T
-        extremes = np.append(
-            self.quantile(np.array([0.1, len(self.y) - 0.1]) / len(self.y)), self.y
-        )
-        positions = axis(extremes[extremes > 0] if family.log_axis else extremes)
-        # Members that lie wholly beyond the censored data are all alike.
-        first = positions.min()
-        last = np.minimum(positions.max(), axis(self.censoring.horizon) + upper - lower)
-        counts = (last - first) / (0.25 * (upper - lower))
-        counts = np.ceil(counts * min(_LIBRARY_SIZE / counts.sum(), 1)).astype(int) + 2
-        members = np.repeat(rows, counts, axis=0)
-        targets = np.concatenate([np.linspace(first, *end) for end in zip(last, counts)])
-        members[:, slide] += (targets - np.repeat(median, counts)) / self.unit[slide]
-        return np.unique(np.clip(members, self.low, self.high), axis=0)
-
-    def place_in(self, other: "Truncated") -> np.ndarray | None:
-        """The fit in the working coordinates of `other`, if that family holds this one.
-
-        It does if it can match the fit, and a second member.
-        """
-        from scipy import optimize
-
-        if len(self.names) > len(other.names):
-            return None
-        y = self.quantile(np.linspace(0.02, 0.98, 15))
-
-        def gap(t: np.ndarray, target: np.ndarray) -> np.ndarray:
-            return np.clip(np.nan_to_num(other.table(y, t[None])[0] - target, nan=1e3), -1e3, 1e3)
-
-        def nearest(target: np.ndarray, start: np.ndarray) -> np.ndarray:
-            if not len(start):
-                return start
-            moved = optimize.least_squares(
-                lambda d: gap(start + d, target), 0 * start, max_nfev=80, gtol=1e-14
-            )
-            return start + moved.x
-
-        def match(target: np.ndarray) -> np.ndarray | None:
-            found = (nearest(target, start) for start in starts)
-            return next((t for t in found if np.abs(gap(t, target)).max() < 1e-4), None)
-
-        # A family usually holds a smaller one where a shape is 0 or 1, or at its own fit to it.
-        starts, sample = [other.fitted], self.quantile((np.arange(100) + 0.5) / 100)
-        with np.errstate(all="ignore"):
-            with contextlib.suppress(ValueError, RuntimeError):
-                starts.insert(0, other.working(other.family.guess(sample)))
-            for k in range(len(other.names) - 1):
-                special_member = np.where(
-                    np.arange(len(other.names)) == k, other.working(1.0 * other.positive), starts[0]
-                )
-                starts.append(special_member)
-            starts = [start for start in starts if np.isfinite(start).all()]
-            targets = self.table(y, self.fitted + np.array([[0.0], [0.3]]))
-            place = match(targets[0])
-            return None if place is None or match(targets[1]) is None else place
+def _log_difference(larger: float | np.ndarray, smaller: np.ndarray) -> np.ndarray:
+    """The log of the difference of two numbers, from their logs."""
+    return larger + np.log(-np.expm1(smaller - larger))

@@ -1,0 +1,130 @@
+"""Turn a user's null fields, or their Euler characteristics, into a `NullSimulation`."""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tohm import inputs
+from tohm.exceptions import OptimizerWarning
+from tohm.inference.null import NullSimulation, Reducer, checked_values
+from tohm.inference.protocol import Note, Scan
+from tohm.runtime.checkpoint import Tally
+from tohm.runtime.runner import check_failures
+from tohm.scans.fields import Layout
+
+#: A null field is a copy of the observed one if it agrees to this share of its largest value. That
+#: allows for a file in which one of them was rounded.
+_COPY_TOLERANCE = 1e-3
+#: A field of no more points than this could agree so well by chance, and has to agree better.
+_FEW_POINTS = 5
+_COPY_TOLERANCE_FEW_POINTS = 1e-6
+
+
+class _Copy(NamedTuple):
+    """A multiple of the observed field that a set of permutations may contain."""
+
+    sign: int
+    words: str
+
+
+_IDENTITY = _Copy(1, "the observed field")
+_MIRROR_IMAGE = _Copy(-1, "the observed field with its sign flipped")
+
+
+class NullFieldScreen:
+    """Compares the null fields with the observed one as they pass, and keeps `notes` on them.
+
+    The observed field is counted once in any simulated rate, so its first copy is left out. A
+    second, or its mirror image, is a draw like any other for ``method="mc"``, but says nothing
+    of the null's Euler characteristics.
+    """
+
+    def __init__(self, layout: Layout, method: str, two_sided: bool) -> None:
+        self.grid = layout.grid
+        self.searched = ~np.isnan(layout.observed)
+        self.observed = layout.observed[self.searched]
+        #: The points of the mask at which the observed field is missing.
+        self.holes = self.grid.mask & ~self.searched
+        self.notes: list[Note] = []
+
+        self._copies_to_drop = [_IDENTITY]
+        if method != "mc":
+            self._copies_to_drop.append(_IDENTITY)
+            if two_sided:
+                self._copies_to_drop.append(_MIRROR_IMAGE)
+        share = _COPY_TOLERANCE if len(self.observed) > _FEW_POINTS else _COPY_TOLERANCE_FEW_POINTS
+        self._tolerance = share * np.abs(self.observed).max()
+
+    def values_of(self, fields: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """The fields' values at the points that were searched, without the observed one's copies.
+
+        The notes are complete once this is exhausted.
+        """
+        n_fields = 0
+        n_finite_in_holes = np.zeros(np.count_nonzero(self.holes), int)
+        for index, field in enumerate(fields):
+            n_fields += 1
+            n_finite_in_holes += np.isfinite(field[self.holes])
+            values = field[self.searched]
+            if not self._drop_if_copy(values, index):
+                yield values
+        self._note_holes(usually_finite=n_finite_in_holes > n_fields / 2)
+
+    def _drop_if_copy(self, values: np.ndarray, index: int) -> bool:
+        for copy in self._copies_to_drop:
+            if np.abs(values - copy.sign * self.observed).max() < self._tolerance:
+                self._copies_to_drop.remove(copy)
+                text = (
+                    f"Null field {index} is {copy.words}, as the identity permutation gives it. "
+                    "It is left out of the replicates."
+                )
+                self.notes.append(Note(text))
+                return True
+        return False
+
+    def _note_holes(self, usually_finite: np.ndarray) -> None:
+        """Warn of holes that most null fields do not have, where a fit has probably failed."""
+        if not usually_finite.any():
+            return
+        flags = np.zeros(self.grid.size, bool)
+        flags[self.holes[self.grid.mask]] = usually_finite
+        text = (
+            f"The observed field is missing at {self.grid.where(flags)}, where the null fields are "
+            "not. A peak may lie there. If you mean to leave those points out, mask them in the "
+            "Grid."
+        )
+        self.notes.append(Note(text, OptimizerWarning))
+
+
+def from_fields(fields: Iterable[np.ndarray], reducer: Reducer) -> NullSimulation:
+    """Reduce the fields one by one, and keep none. One that is not all finite has failed."""
+    tally = Tally()
+    for values in fields:
+        tally.add(reducer(partial(checked_values, Scan(values)), count=1))
+    if tally.count < 2:
+        raise ValueError(f"at least 2 null fields are needed, and 100 are usual; got {tally.count}")
+    arrays = tally.arrays()
+    check_failures(tally.failures, tally.count, arrays["errors"])
+    return NullSimulation(reducer.thresholds, arrays, simulate="supplied")
+
+
+def from_counts(ec_counts: ArrayLike, thresholds: ArrayLike | None) -> NullSimulation:
+    """Check Euler characteristics with a row for each replicate, and sort them by threshold."""
+    if thresholds is None:
+        raise ValueError("ec_counts needs the thresholds at which they were counted")
+    levels = inputs.finite(thresholds, "thresholds")
+    counts = inputs.array(ec_counts, "ec_counts")
+    if counts.ndim == 1 and len(levels) == 1:
+        counts = counts[:, None]
+    if counts.ndim != 2 or counts.shape[1] != len(levels) or len(counts) < 2:
+        raise ValueError(
+            f"ec_counts must have a row for each of at least 2 replicates and {len(levels)} "
+            f"columns, one for each threshold; its shape is {counts.shape}"
+        )
+    if not np.isfinite(counts).all():
+        raise ValueError("ec_counts holds NaN or infinite values")
+    order = np.argsort(levels)
+    return NullSimulation(levels[order], {"ec": counts[:, order]}, simulate="supplied as EC counts")
