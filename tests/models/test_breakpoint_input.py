@@ -41,7 +41,9 @@ def test_shuffled_rows_with_tied_x(random):
 @pytest.mark.parametrize("move", [lambda x: x + 1e9, lambda x: x * 1e-9, lambda x: x * 1e9])
 def test_x_of_any_size(move):
     res = fit(DATA.assign(x=move(X)))
-    assert is_clean(res) and res.theta_hat["theta"] == pytest.approx(move(CLEAN.theta_hat["theta"]))
+    assert is_clean(res)
+    unmoved = (res.theta_hat["theta"] - move(0)) / (move(1) - move(0))
+    assert unmoved == pytest.approx(CLEAN.theta_hat["theta"])
     assert res.fittedvalues.to_numpy() == pytest.approx(CLEAN.fittedvalues.to_numpy(), abs=1e-4)
 
 

@@ -28,6 +28,7 @@ import copy
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,6 +44,8 @@ _BINOMIALS = np.array(
 
 #: Up to this many values in all the columns, one matrix product beats the running sums.
 _MAX_DENSE_VALUES = 100_000
+#: Up to this many, writing all the columns out is quicker than two calls of `Hinges.sums`.
+_MAX_SCREENED_VALUES = 10_000
 #: The values in a block of written-out columns, 8 MB. It trades memory against calls of NumPy.
 _BLOCK_VALUES = 2**20
 #: If Z W Z' - P P' is under this share of Z W Z', the subtraction has lost five of its digits, and
@@ -55,6 +58,19 @@ _COLLINEAR_SHARE = 1e-16
 _COLLINEAR_SHARE_OF_SEVERAL = 1e-13
 
 
+class _Segments(NamedTuple):
+    """The runs of rows from each knot to the next."""
+
+    knots: np.ndarray
+    #: For each grid point, the number of its knot.
+    knot_of_point: np.ndarray
+    #: The first row of each segment, and its number of rows.
+    starts: np.ndarray
+    lengths: np.ndarray
+    #: The gaps between the knots to the powers 1, 2, ..., a row for each that can be needed.
+    gap_powers: np.ndarray
+
+
 class Hinges:
     """The columns ``(x - theta)**alpha`` from theta on, or after it if `strict`. x is sorted."""
 
@@ -65,14 +81,8 @@ class Hinges:
         self.strict = strict
         #: Whether every power is a small whole number, so that the moments serve.
         self.whole = _WHOLE_POWERS.issuperset(alpha.tolist())
-
-        self._knots = np.unique(theta)
-        self._knot_of_point = self._knots.searchsorted(theta)
-        self._segment_starts = x.searchsorted(self._knots, "right" if strict else "left")
-        segment_ends = np.concatenate([self._segment_starts[1:], [len(x)]])
-        self._segment_lengths = segment_ends - self._segment_starts
         #: For each point, the first row at which its hinge acts.
-        self.first = self._segment_starts[self._knot_of_point]
+        self.first = x.searchsorted(theta, "right" if strict else "left")
 
     def select(self, which: np.ndarray) -> "Hinges":
         """Keep some of the grid points."""
@@ -85,13 +95,21 @@ class Hinges:
         column[first:] = (self.x[first:] - self.theta[point]) ** self.alpha[point]
         return column
 
+    def all_columns(self) -> np.ndarray:
+        """Every column, written out as a row. Powers are whole."""
+        distances = self.x - self.theta[:, None]
+        columns = (distances > 0 if self.strict else distances >= 0).astype(float)
+        for power in range(int(self.alpha.max())):
+            np.multiply(columns, distances, out=columns, where=self.alpha[:, None] > power)
+        return columns
+
     def sums(self, u: np.ndarray, power: int = 1) -> np.ndarray:
         """The products of `u` with each column raised to `power`, along the last axis."""
         if not self.whole:
             columns = (self.column(point) ** power for point in range(len(self.theta)))
             return np.stack([np.einsum("...n,n", u, column) for column in columns], axis=-1)
         orders = (power * self.alpha).astype(int)
-        return self._moments(u, int(orders.max()))[..., orders, self._knot_of_point]
+        return self._moments(u, int(orders.max()))[..., orders, self._segments.knot_of_point]
 
     def cross(self, u: np.ndarray) -> np.ndarray:
         """The sums of `u` times each pair of columns, along the last two axes. Powers are whole.
@@ -106,29 +124,40 @@ class Hinges:
         for m in range(alpha.max() + 1):
             binomials = _BINOMIALS[m, alpha]
             coefficients = binomials * np.abs(distance) ** np.maximum(alpha[:, None] - m, 0)
-            products += coefficients * moments[..., None, m + alpha, self._knot_of_point]
+            products += coefficients * moments[..., None, m + alpha, self._segments.knot_of_point]
         return np.where(distance >= 0, products, products.swapaxes(-1, -2))
 
     @cached_property
-    def _distance_from_knot(self) -> np.ndarray:
-        """For each row from the first knot on, its distance from the start of its segment."""
-        return self.x[self._segment_starts[0] :] - self._knots.repeat(self._segment_lengths)
+    def _segments(self) -> _Segments:
+        knots = np.unique(self.theta)
+        starts = self.x.searchsorted(knots, "right" if self.strict else "left")
+        lengths = np.append(starts[1:], len(self.x)) - starts
+        gaps = knots[1:] - knots[:-1]
+        highest_order = 2 * int(self.alpha.max())
+        return _Segments(
+            knots=knots,
+            knot_of_point=knots.searchsorted(self.theta),
+            starts=starts,
+            lengths=lengths,
+            gap_powers=np.array([gaps**power for power in range(1, highest_order + 1)]),
+        )
 
     @cached_property
-    def _gap_powers(self) -> np.ndarray:
-        """The gaps between the knots to the powers 1, 2, ..., a row for each that can be needed."""
-        gaps = self._knots[1:] - self._knots[:-1]
-        return np.array([gaps**power for power in range(1, 2 * int(self.alpha.max()) + 1)])
+    def _distance_from_knot(self) -> np.ndarray:
+        """For each row from the first knot on, its distance from the knot of its segment."""
+        segments = self._segments
+        return self.x[segments.starts[0] :] - segments.knots.repeat(segments.lengths)
 
     def _moments(self, u: np.ndarray, order: int) -> np.ndarray:
         """S_m(j) for m up to `order`. The last two axes are m and the knots j."""
-        moments = np.zeros((*u.shape[:-1], order + 1, len(self._knots)))
-        (occupied,) = self._segment_lengths.nonzero()  # `reduceat` cannot sum an empty segment
+        segments = self._segments
+        moments = np.zeros((*u.shape[:-1], order + 1, len(segments.knots)))
+        occupied = np.flatnonzero(segments.lengths)  # `reduceat` cannot sum an empty segment
         if not len(occupied):
             return moments
 
-        first_row = self._segment_starts[0]
-        cuts = self._segment_starts[occupied] - first_row
+        first_row = segments.starts[0]
+        cuts = segments.starts[occupied] - first_row
         terms = u[..., first_row:]
         segment_sums = np.empty((*moments.shape[:-1], len(occupied)))
         for m in range(order + 1):
@@ -142,16 +171,27 @@ class Hinges:
             from_the_right = moments[..., m, ::-1]
             np.add.accumulate(from_the_right, axis=-1, out=from_the_right)
             if m < order:  # S_m at the next knot is a term of each higher moment
-                coefficients = _BINOMIALS[m, m + 1 : order + 1] * self._gap_powers[: order - m]
+                coefficients = _BINOMIALS[m, m + 1 : order + 1] * segments.gap_powers[: order - m]
                 higher = moments[..., m + 1 :, :-1]
                 higher += coefficients * moments[..., m : m + 1, 1:]
         return moments
 
 
+class _Orthonormalisation(NamedTuple):
+    """What makes the columns of each point orthonormal. The first axis is that of the points."""
+
+    #: P, by point, multiplier and covariate.
+    projection: np.ndarray
+    #: L^-1, or zero where the point is not `usable`.
+    whiten: np.ndarray
+    usable: np.ndarray
+
+
 class Columns:
     """At each grid point, a hinge times each of k `multipliers`, or alone if they are None.
 
-    They are made orthonormal under `weights`, to each other and to `basis`.
+    They are made orthonormal under `weights`, to each other and to `basis`. That is worked out on
+    first use: the scan of a GLM fits the raw columns, and asks only which are `usable`.
     """
 
     def __init__(
@@ -165,21 +205,45 @@ class Columns:
         self.width = 1 if multipliers is None else len(multipliers)
         #: The number of points.
         self.count = len(hinges.theta)
-
-        weighted = weights[None] if multipliers is None else multipliers * weights
-        #: P, by point, multiplier and covariate.
-        self.projection = _points_first([hinges.sums(row * basis) for row in weighted])
-        squares = _points_first([hinges.sums(self._times_multipliers(row), 2) for row in weighted])
-        size = squares.trace(axis1=1, axis2=2)
-        residual_squares = self._residual_squares(squares, size)
-
-        least_share = _COLLINEAR_SHARE if self.width == 1 else _COLLINEAR_SHARE_OF_SEVERAL
-        #: False at the points whose columns are empty or collinear.
-        self.usable = _least_eigenvalues(residual_squares) > least_share * size
-        #: L^-1, by point.
-        self.whiten = inverse_roots(residual_squares, self.usable)
         #: The columns written out, by k, point and row; see `repeated`.
         self.matrix: np.ndarray | None = None
+
+    @cached_property
+    def usable(self) -> np.ndarray:
+        """False at the points whose columns are empty or collinear."""
+        if self._plainly_usable():
+            return np.ones(self.count, bool)
+        return self._orthonormalisation.usable
+
+    def _plainly_usable(self) -> bool:
+        """Whether there are only a few short hinges, and none is anywhere near collinear."""
+        is_small = self.count * len(self.weights) <= _MAX_SCREENED_VALUES
+        if not (is_small and self.hinges.whole and self.multipliers is None):
+            return False
+        columns = self.hinges.all_columns()
+        squares = (columns * columns) @ self.weights
+        projection = (self.basis * self.weights) @ columns.T
+        residual_squares = squares - (projection * projection).sum(axis=0)
+        return bool((residual_squares > _CANCELLATION_SHARE * squares).all())
+
+    @cached_property
+    def _orthonormalisation(self) -> _Orthonormalisation:
+        hinges = self.hinges
+        weighted = self._times_multipliers(self.weights)
+        projection = _points_first([hinges.sums(row * self.basis) for row in weighted])
+        squares = _points_first([hinges.sums(self._times_multipliers(row), 2) for row in weighted])
+        size = squares.trace(axis1=1, axis2=2)
+
+        residual_squares = squares - projection @ projection.swapaxes(1, 2)
+        cancelled = _least_eigenvalues(residual_squares) < _CANCELLATION_SHARE * size
+        for point in np.flatnonzero(cancelled & (size > 0)).tolist():
+            residual = self._raw(point) - projection[point] @ self.basis
+            residual_squares[point] = (residual * self.weights) @ residual.T
+
+        least_share = _COLLINEAR_SHARE if self.width == 1 else _COLLINEAR_SHARE_OF_SEVERAL
+        usable = _least_eigenvalues(residual_squares) > least_share * size
+        whiten = inverse_roots(residual_squares, usable)
+        return _Orthonormalisation(projection=projection, whiten=whiten, usable=usable)
 
     def _times_multipliers(self, values: np.ndarray) -> np.ndarray:
         """`values` times each multiplier, along a new axis before the last."""
@@ -190,26 +254,16 @@ class Columns:
         """Z at one point."""
         return self._times_multipliers(self.hinges.column(point))
 
-    def _residual_squares(self, squares: np.ndarray, size: np.ndarray) -> np.ndarray:
-        """Z W Z' - P P' at each point, from the `squares` Z W Z' and their traces, `size`."""
-        residual_squares = squares - self.projection @ self.projection.swapaxes(1, 2)
-        cancelled = _least_eigenvalues(residual_squares) < _CANCELLATION_SHARE * size
-        for point in np.flatnonzero(cancelled & (size > 0)).tolist():
-            residual = self._raw(point) - self.projection[point] @ self.basis
-            residual_squares[point] = (residual * self.weights) @ residual.T
-        return residual_squares
-
     def select(self, which: np.ndarray) -> "Columns":
         """Keep some of the grid points, given by their flags or their numbers."""
         if which.dtype == bool and which.all():
             return self
-        selected = copy.copy(self)
-        selected.hinges = self.hinges.select(which)
-        selected.projection = self.projection[which]
-        selected.whiten = self.whiten[which]
-        selected.usable = self.usable[which]
-        selected.count = len(selected.usable)
-        selected.matrix = None
+        projection, whiten, usable = self._orthonormalisation
+        selected = Columns(self.hinges.select(which), self.multipliers, self.basis, self.weights)
+        selected.usable = usable[which]
+        selected._orthonormalisation = _Orthonormalisation(
+            projection=projection[which], whiten=whiten[which], usable=selected.usable
+        )
         return selected
 
     def some(self, count: int) -> "Columns":
@@ -221,8 +275,9 @@ class Columns:
         """The same columns, for many calls of `products`: written out if they are few and short."""
         if len(self.weights) * self.width * self.count > _MAX_DENSE_VALUES:
             return self
+        matrix = np.stack([self.at(point) for point in range(self.count)], axis=1)
         dense = copy.copy(self)
-        dense.matrix = np.stack([self.at(point) for point in range(self.count)], axis=1)
+        dense.matrix = matrix
         return dense
 
     def under(self, basis: np.ndarray, weights: np.ndarray) -> "Columns":
@@ -231,8 +286,9 @@ class Columns:
 
     def at(self, point: int) -> np.ndarray:
         """The k orthonormal columns of one point, written out as rows."""
-        residual = self._raw(point) - np.einsum("kp,pn->kn", self.projection[point], self.basis)
-        return np.einsum("kl,ln->kn", self.whiten[point], residual)
+        projection, whiten, _ = self._orthonormalisation
+        residual = self._raw(point) - np.einsum("kp,pn->kn", projection[point], self.basis)
+        return np.einsum("kl,ln->kn", whiten[point], residual)
 
     def blocks(self) -> Iterator[np.ndarray]:
         """`at` for every point, stacked along a first axis, some points at a time."""
@@ -248,19 +304,21 @@ class Columns:
         """
         if self.matrix is not None and v.ndim == 1:
             return np.einsum("kjn,n->kj", self.matrix, v)
+        projection, whiten, _ = self._orthonormalisation
         raw = self.hinges.sums(self._times_multipliers(v))
         on_basis = np.einsum("pn,...n->...p", self.basis, v)
-        residual = raw - np.einsum("jkp,...p->...kj", self.projection, on_basis)
-        return np.einsum("jkl,...lj->...kj", self.whiten, residual)
+        residual = raw - np.einsum("jkp,...p->...kj", projection, on_basis)
+        return np.einsum("jkl,...lj->...kj", whiten, residual)
 
     def correlations(self) -> np.ndarray:
         """The weighted products of all the columns, in the order of the flattened `products`."""
+        projection, whiten, _ = self._orthonormalisation
         multipliers = np.ones((1, 1)) if self.multipliers is None else self.multipliers
         pair_weights = multipliers[:, None] * multipliers * self.weights
         # The axes become the first column's point and multiplier, and then the second's.
         raw = self.hinges.cross(pair_weights).transpose(2, 0, 3, 1)
-        residual = raw - np.tensordot(self.projection, self.projection, axes=(2, 2))
-        white = np.einsum("iak,ikjl,jbl->aibj", self.whiten, residual, self.whiten, optimize=True)
+        residual = raw - np.tensordot(projection, projection, axes=(2, 2))
+        white = np.einsum("iak,ikjl,jbl->aibj", whiten, residual, whiten, optimize=True)
         return white.reshape(self.width * self.count, -1)
 
 
