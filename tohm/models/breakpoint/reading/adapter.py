@@ -79,7 +79,7 @@ class FittedNull:
 
     # Further columns, such as x.
 
-    def column(self, values: object, role: str) -> object:
+    def column(self, values: object, role: str) -> inputs.UserInput:
         """A column, or the name of one, on the rows that the model kept; a number as it is."""
         if isinstance(values, str):
             named = self._named_column(values)

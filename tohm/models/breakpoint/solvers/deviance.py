@@ -93,20 +93,17 @@ def invert_link(form: Form, eta: np.ndarray, work: np.ndarray) -> None:
             work[COMPLEMENT, i] = complement
             work[MEAN_SLOPE, i] = mean * complement
             work[MEAN_SECOND_DERIVATIVE, i] = mean * complement * (complement - mean)
-    elif form.link == LOG:  # mu = exp(eta)
+        return
+
+    if form.link == LOG:  # mu = exp(eta)
         for i in range(len(eta)):
             mean = exp(max(eta[i], -_MAX_EXPONENT))
             work[MEAN, i] = mean
             work[COMPLEMENT, i] = 1 - mean
             work[MEAN_SLOPE, i] = mean
             work[MEAN_SECOND_DERIVATIVE, i] = mean
-    else:
-        _invert_other_link(form, eta, work)
+        return
 
-
-@routine
-def _invert_other_link(form: Form, eta: np.ndarray, work: np.ndarray) -> None:
-    """`invert_link` for the less common links, a row at a time."""
     power = form.link_power
     for i in range(len(eta)):
         predictor = eta[i]
@@ -115,11 +112,13 @@ def _invert_other_link(form: Form, eta: np.ndarray, work: np.ndarray) -> None:
             complement = 1 - mean
             slope = 1.0
             second_derivative = 0.0
+        elif form.link == POWER and power == -1:  # mu = 1 / eta
+            mean = 1 / predictor
+            complement = 1 - mean
+            slope = -mean / predictor
+            second_derivative = -2 * slope / predictor
         elif form.link == POWER:  # mu = eta^(1 / power)
-            if power == -1:
-                mean = 1 / predictor
-            else:
-                mean = predictor ** (1 / power) if predictor > 0 else np.nan
+            mean = predictor ** (1 / power) if predictor > 0 else np.nan
             complement = 1 - mean
             slope = mean / (power * predictor)
             second_derivative = slope * (1 / power - 1) / predictor
