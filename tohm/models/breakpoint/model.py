@@ -23,8 +23,8 @@ from tohm.models.breakpoint.reading.arrays import changed_columns, column_source
 from tohm.models.breakpoint.reading.formula import Formula
 from tohm.models.breakpoint.reading.rows import Table, sorted_rows
 from tohm.models.breakpoint.search import BreakSearch
+from tohm.models.breakpoint.solvers.deviance import GAUSSIAN
 from tohm.models.breakpoint.solvers.families import LOGISTIC, Family, as_family
-from tohm.models.breakpoint.solvers.solver import GAUSSIAN
 from tohm.results.records import Refinement
 
 #: The power alpha of each shape of break.
@@ -281,7 +281,8 @@ class BreakpointGLM(TOHMModel):
         elif "scale" in options and fitted.quasi:
             del inherited["cov_type"]
 
-        model = BreakpointGLM(**(null_arguments | inherited | options | columns))
+        arguments: dict[str, Any] = {**null_arguments, **inherited, **options, **columns}
+        model = BreakpointGLM(**arguments)
         problem = model.problem
         n_dropped = problem.table.n_dropped + len(fitted.dropped)
         model.problem = replace(

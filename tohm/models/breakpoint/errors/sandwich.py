@@ -28,7 +28,7 @@ from tohm.models.breakpoint.breaks import Break, BreakTerm
 from tohm.models.breakpoint.candidates import Candidates
 from tohm.models.breakpoint.errors.interface import BreakField, ErrorModel
 from tohm.models.breakpoint.reading.rows import Rows
-from tohm.models.breakpoint.solvers import solver
+from tohm.models.breakpoint.solvers.deviance import CURVATURE, ROWS, evaluate
 from tohm.models.breakpoint.solvers.nullfit import Regression
 
 #: The noise beside a step is measured in a window on each side, of this multiple of the root of the
@@ -81,9 +81,9 @@ def _observed_information(fit: Regression) -> np.ndarray:
     rows = fit.rows
     if fit.family.linear:
         return rows.weights
-    work = np.empty((solver.ROWS, len(rows.y)))
-    solver.evaluate(fit.family.form, fit.eta, rows.y, rows.weights, work)
-    return work[solver.CURVATURE]
+    work = np.empty((ROWS, len(rows.y)))
+    evaluate(fit.family.form, fit.eta, rows.y, rows.weights, work)
+    return work[CURVATURE]
 
 
 def _shift_direction(term: BreakTerm, fit: Regression, at: Break) -> np.ndarray:

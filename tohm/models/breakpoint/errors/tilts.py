@@ -30,8 +30,8 @@ from scipy import special
 from tohm.inference.protocol import signs_of
 from tohm.inference.tilts import solve_tilts
 from tohm.models.breakpoint.errors.interface import MAX_STORED_VALUES
-from tohm.models.breakpoint.solvers import solver
 from tohm.models.breakpoint.solvers.columns import Columns
+from tohm.models.breakpoint.solvers.deviance import BINOMIAL
 from tohm.models.breakpoint.solvers.nullfit import Regression
 
 #: A lower threshold is raised to this, so that every alternative has a break to solve for.
@@ -84,7 +84,7 @@ class IndependentTilts:
     ) -> None:
         family = null.family
         trials = null.rows.weights / null.scale
-        if family.form.family == solver.BINOMIAL and not np.allclose(trials, np.rint(trials)):
+        if family.form.family == BINOMIAL and not np.allclose(trials, np.rint(trials)):
             raise ValueError(
                 "importance sampling needs a likelihood, which a Binomial model with this scale "
                 "does not have; use method='ec' or 'mc'"

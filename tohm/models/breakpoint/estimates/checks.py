@@ -8,7 +8,7 @@ from tohm.inference.counts import overdispersion
 from tohm.inference.protocol import Note
 from tohm.models.breakpoint.errors.misfit import MIN_RESIDUALS
 from tohm.models.breakpoint.problem import BreakProblem
-from tohm.models.breakpoint.solvers import solver
+from tohm.models.breakpoint.solvers.deviance import BINOMIAL
 from tohm.models.breakpoint.solvers.nullfit import Regression
 
 #: The covariates hold an intercept if they miss less than this share of a constant: rounding.
@@ -66,7 +66,7 @@ def _overdispersion(fit: Regression) -> Iterator[Note]:
     """Test whether single observations vary more than the known scale allows."""
     rows = fit.rows
     weights = fit.response.single_weights
-    if fit.family.form.family == solver.BINOMIAL and weights.max() == 1:
+    if fit.family.form.family == BINOMIAL and weights.max() == 1:
         return  # the mean of a 0/1 response fixes its variance
     _, kurtosis = fit.family.shape(fit.mean, weights / fit.scale)
     yield from overdispersion(

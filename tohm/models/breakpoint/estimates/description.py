@@ -4,7 +4,7 @@ import numpy as np
 
 from tohm.models.breakpoint.candidates import Candidates
 from tohm.models.breakpoint.problem import BreakProblem
-from tohm.models.breakpoint.solvers import solver
+from tohm.models.breakpoint.solvers.deviance import NEGATIVE_BINOMIAL
 from tohm.results.records import Description
 
 _SHAPE_NAMES = {0: "step", 1: "kink", 2: "quadratic bend"}
@@ -66,7 +66,7 @@ def _model_rows(problem: BreakProblem) -> list[tuple[str, str]]:
     null = problem.null
     family = null.family
     family_text = f"{family.name}, {family.link_name} link"
-    if family.form.family == solver.NEGATIVE_BINOMIAL:
+    if family.form.family == NEGATIVE_BINOMIAL:
         family_text += f", alpha fixed at {family.form.v2:g}"
     rows = [("Family", family_text)]
     if not null.estimates_scale and null.scale != 1:

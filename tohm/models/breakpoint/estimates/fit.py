@@ -20,7 +20,7 @@ from tohm import inputs
 from tohm.models.breakpoint.breaks import Break
 from tohm.models.breakpoint.estimates.prediction import NewRows, along_x, new_rows
 from tohm.models.breakpoint.problem import BreakProblem
-from tohm.models.breakpoint.solvers import solver
+from tohm.models.breakpoint.solvers.deviance import BINOMIAL
 from tohm.results.places import likely_ends
 from tohm.results.records import Curves, Estimates, Fitted
 
@@ -233,7 +233,7 @@ class BreakFit:
             band = (intervals["mean_ci_lower"].to_numpy(), intervals["mean_ci_upper"].to_numpy())
 
         y_label = table.y_name
-        if self.family.form.family == solver.BINOMIAL:
+        if self.family.form.family == BINOMIAL:
             y_label = f"proportion of {y_label}"
         if holds_covariates:
             y_label += " (curves at mean covariates)"

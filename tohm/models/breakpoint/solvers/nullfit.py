@@ -24,6 +24,7 @@ from tohm.inference.protocol import Scan
 from tohm.models.breakpoint.reading.rows import Rows
 from tohm.models.breakpoint.solvers import solver, streaming
 from tohm.models.breakpoint.solvers.columns import Columns, field_of
+from tohm.models.breakpoint.solvers.deviance import ETA, GAUSSIAN, ROWS, evaluate
 from tohm.models.breakpoint.solvers.families import Family
 from tohm.models.breakpoint.solvers.response import Response
 from tohm.numerics.linear import orthonormal
@@ -100,7 +101,7 @@ class Regression:
             self.separated = False
         else:
             glm = self._fit_glm(rows.y, start)
-            self.eta = glm.work[solver.ETA].copy()
+            self.eta = glm.work[ETA].copy()
             self.deviance = glm.deviance
             self.separated = glm.status == solver.SEPARATED and not self.family.has_scale
         #: The fitted means, and their derivatives by the linear predictor.
@@ -141,21 +142,21 @@ class Regression:
         basis = self.rows.basis
         weights = self.rows.weights
         form = self.family.form
-        work = np.empty((solver.ROWS, len(y)))
-        work[solver.ETA] = start
-        deviance = solver.evaluate(form, start, y, weights, work)
+        work = np.empty((ROWS, len(y)))
+        work[ETA] = start
+        deviance = evaluate(form, start, y, weights, work)
         unit = self._tolerance_unit(deviance + scatter)
         status = solver.CONVERGED
 
         moved = np.empty(len(basis))
         n_runs = _MAX_SOLVER_RUNS if len(basis) else 0  # an offset alone leaves nothing to fit
         for _ in range(n_runs):
-            before = work[solver.ETA].copy()
+            before = work[ETA].copy()
             design = basis.copy()  # the solver may overwrite it
             _, status = solver.climb(form, design, y, weights, work, deviance, unit, moved)
             # The solver leaves `work` one step short. Take that step, so scans start from the top.
-            work[solver.ETA] = before + np.einsum("k,kn->n", moved, basis)
-            deviance = solver.evaluate(form, work[solver.ETA], y, weights, work)
+            work[ETA] = before + np.einsum("k,kn->n", moved, basis)
+            deviance = evaluate(form, work[ETA], y, weights, work)
             new_unit = self._tolerance_unit(deviance + scatter)
             if new_unit > _RERUN_SHARE * unit:
                 break
@@ -292,7 +293,7 @@ class Regression:
         # For many rows the streaming solver is faster, but it leaves any hard point unsolved.
         if len(y) >= streaming.LEAST_ROWS and null.status == solver.CONVERGED:
             breaks = _solver_breaks(rows, columns, unsolved)
-            arrays = (rows.basis, y, rows.weights, null.work[solver.ETA])
+            arrays = (rows.basis, y, rows.weights, null.work[ETA])
             deviances, effects = streaming.scan(form, breaks, arrays, unit)
             unsolved = unsolved[np.isnan(deviances)]
         if len(unsolved):
@@ -330,7 +331,7 @@ class Regression:
                 f"a break on the grid fits {self.name!r} exactly: the data are noise-free, so the "
                 "statistic is infinite and there is nothing to test"
             )
-        if self.family.form.family == solver.GAUSSIAN:
+        if self.family.form.family == GAUSSIAN:
             return -self.rows.nobs * np.log1p(-drops / deviance)
         deviances = np.append(deviance - drops, deviance)  # the null's comes last
         scales, loglikes = self.family.profile(deviances, self.response.distinct_weights)
@@ -355,14 +356,14 @@ def _valid_start(response: Response) -> np.ndarray:
     rows = response.rows
     family = response.family
     average = np.average(rows.y, weights=rows.weights)
-    work = np.empty((solver.ROWS, len(rows.y)))
+    work = np.empty((ROWS, len(rows.y)))
     for shrinkage in _START_SHRINKAGES:
         guess = family.link(rows.y + shrinkage * (average - rows.y))
         if not np.isfinite(guess).all():
             continue
         coefficients = _on_basis(rows, response.weighted(guess - rows.offset))
         eta = rows.offset + coefficients @ rows.basis
-        if np.isfinite(solver.evaluate(family.form, eta, rows.y, rows.weights, work)):
+        if np.isfinite(evaluate(family.form, eta, rows.y, rows.weights, work)):
             return eta
     raise ValueError(
         f"the {family.link_name} link gives no valid mean for {response.name!r} with these "

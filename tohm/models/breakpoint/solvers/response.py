@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from tohm.models.breakpoint.reading.rows import Rows
-from tohm.models.breakpoint.solvers import solver
+from tohm.models.breakpoint.solvers.deviance import BINOMIAL, GAUSSIAN
 from tohm.models.breakpoint.solvers.families import Family
 
 #: A Gaussian deviance under this share of the response's sum of squares is rounding: the residuals
@@ -28,7 +28,7 @@ class Response:
     """The family, weights and dispersion of some rows. `scale` is a known dispersion, or None."""
 
     def __init__(self, family: Family, rows: Rows, scale: float | None, name: str) -> None:
-        if family.form.family == solver.BINOMIAL and scale and rows.weights.min() < scale:
+        if family.form.family == BINOMIAL and scale and rows.weights.min() < scale:
             raise ValueError(
                 f"scale={scale:g} is more than the {rows.weights.min():g} trials of some rows, and "
                 "no proportion varies so much; use cov_type='HC0'"
@@ -49,7 +49,7 @@ class Response:
         #: Whether every row has the weight 1, so that products with the weights can be skipped.
         self.unweighted = self.equal_weights and not self.has_repeats and rows.weights[0] == 1
 
-        if family.form.family == solver.GAUSSIAN:
+        if family.form.family == GAUSSIAN:
             self._rounding_deviance = _GAUSSIAN_ROUNDING * (rows.weights * rows.y) @ rows.y
         else:
             self._rounding_deviance = _RELATIVE_ROUNDING * rows.weights.sum()
@@ -75,7 +75,7 @@ class Response:
     def distinct_weights(self) -> tuple[np.ndarray, np.ndarray]:
         """The weights of single observations, and how many observations have each."""
         # The likelihood of a Gaussian scale depends on nothing but the number of observations.
-        if self.equal_weights or self.family.form.family == solver.GAUSSIAN:
+        if self.equal_weights or self.family.form.family == GAUSSIAN:
             return self.single_weights[:1], np.array([float(self.rows.nobs)])
         weights, which = np.unique(self.single_weights, return_inverse=True)
         return weights, np.bincount(which, self.rows.repeats)
@@ -103,7 +103,7 @@ class Response:
     def _is_binary(self) -> bool:
         """Whether each row is a single trial, which a saturated model predicts for certain."""
         rows = self.rows
-        if self.family.form.family != solver.BINOMIAL or not self.unweighted:
+        if self.family.form.family != BINOMIAL or not self.unweighted:
             return False
         return bool(((rows.trials == 1) & ((rows.y == 0) | (rows.y == 1))).all())
 
