@@ -95,7 +95,7 @@ def global_pvalue(
 
     References
     ----------
-    Algeri and van Dyk, equations (8) and (15) to (17).
+    Algeri and van Dyk, equations (8) and (15).
 
     Examples
     --------

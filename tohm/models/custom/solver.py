@@ -175,7 +175,7 @@ class Solver:
         maxima = Maxima(x, newton.value, newton.hessian, newton.stalled)
 
         if use_simplex:
-            for k in np.flatnonzero(maxima.stalled & np.isfinite(maxima.value)):
+            for k in np.flatnonzero(maxima.stalled & np.isfinite(maxima.value)).tolist():
                 result = simplex(likelihood, maxima.x[k], thetas[k], data, free)
                 maxima.x[k] = result.x
                 maxima.value[k] = result.value

@@ -124,8 +124,9 @@ def ratio_test(
 
 
 def _simulate(job: _RatioJob, n_sim: int, resources: Resources) -> Arrays:
+    cost = Cost(holds_gil=True)
     # A comparison has no checkpoint, so the run needs no identity.
-    with running({"null": job}, resources, identity=dict, cost=Cost(holds_gil=True)) as runner:
+    with running({"null": job}, resources, identity=lambda stored: {}, cost=cost) as runner:
         return runner.collect("null", n_sim)
 
 

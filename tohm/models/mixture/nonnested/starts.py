@@ -15,7 +15,7 @@ The numbers below trade the chance of missing a mode against the time that each 
 
 import numpy as np
 
-from tohm.models.mixture.cells import Bins
+from tohm.models.mixture.cells import Intervals
 from tohm.models.mixture.solver import Component, Profile
 from tohm.numerics.jit import kernel
 from tohm.numerics.vecmath import exp, log
@@ -157,7 +157,7 @@ class StartCandidates:
     `cells` are those of the fitted null. A member that has no mass in them is left out.
     """
 
-    def __init__(self, component: Component, members: np.ndarray, cells: Bins) -> None:
+    def __init__(self, component: Component, members: np.ndarray, cells: Intervals) -> None:
         self.component = component
         with np.errstate(all="ignore"):
             log_null = component.table(cells.points, component.fitted[None])
