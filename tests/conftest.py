@@ -9,10 +9,28 @@ from hypothesis import settings
 import tohm
 from tests import plain
 
+APPROX_ABS = 1e-12  # pytest's default absolute tolerance
+
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for pytest's workers, which fill the cores
+
+
+@pytest.fixture(autouse=True)
+def no_vacuous_approx(monkeypatch):
+    """Refuse a `pytest.approx` of a number so small that its default tolerance accepts zero."""
+    approx = pytest.approx
+
+    def checked(expected, rel=None, abs=None, **options):
+        values = list(expected.values()) if isinstance(expected, dict) else expected
+        sizes = np.abs(np.asarray(values, dtype=float))
+        sizes = sizes[sizes > 0]
+        if abs is None and len(sizes) and (rel or 1e-6) * sizes.max() < APPROX_ABS:
+            pytest.fail(f"approx({expected}) is looser than it says: pass abs=0, or compare logs")
+        return approx(expected, rel, abs, **options)
+
+    monkeypatch.setattr(pytest, "approx", checked)
 
 
 @pytest.fixture

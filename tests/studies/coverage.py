@@ -21,8 +21,8 @@ def regression(rng, alpha, size):
 def source(rng):
     region, at = tohm.Disc((0, 0), 3), rng.uniform(-0.5, 0.5, 2)
     events = tohm.datasets.simulate_dark_matter(1000, 100, source=at, region=region, rng=rng)
-    offsets = np.linspace(-0.6, 0.6, 25)
-    grid = {"ra": at[0] + offsets, "dec": at[1] + offsets}
+    axis = np.linspace(-1.1, 1.1, 45)  # the same for all, so the source lies between its points
+    grid = {"ra": axis, "dec": axis}
     return tohm.DarkMatterMixture(events, region, 0.5), grid, {"ra": at[0], "dec": at[1]}
 
 

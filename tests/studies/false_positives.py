@@ -1,7 +1,7 @@
 """Measure false-positive rates: python -m tests.studies.false_positives --help
 
-Every null data set is scanned. They are then fitted in order of falling statistic, until 60 in
-a row are not rejected at 5%; the rest count as not rejected. --all fits every one instead.
+Only the most significant data sets are fitted, where that finds the rejections: see
+`rates.screened_pvalues`. --all fits every one.
 """
 
 import argparse
@@ -11,6 +11,7 @@ import joblib
 import numpy as np
 
 import tohm
+from tests.studies.rates import critical_value_varies, screened_pvalues, statistic
 from tests.studies.scenarios import SCENARIOS
 
 SEED = 20261220
@@ -26,11 +27,6 @@ def stream(name, index, purpose):
     return np.random.default_rng([SEED, list(SCENARIOS).index(name), index, purpose])
 
 
-def statistic(name, index):
-    model, grid = SCENARIOS[name](stream(name, index, 0))
-    return np.nanmax(np.abs(model.scan(grid)))
-
-
 def pvalues(name, index, method, draws):
     """The p-values of one data set, and whether the fit warned about its calibration."""
     model, grid = SCENARIOS[name](stream(name, index, 0))
@@ -43,29 +39,33 @@ def pvalues(name, index, method, draws):
     return found, any(warning.category is not tohm.GridEdgeWarning for warning in raised)
 
 
+def report(name, method, statistics, streak, draws):
+    """Print the rates of one method, and for the default also those of "mc"."""
+    fits = []
+
+    def least_pvalue(index):
+        fits.append(pvalues(name, index, method, draws))
+        return min(fits[-1][0].values())
+
+    screened_pvalues(statistics, least_pvalue, streak)
+    count = len(statistics)
+    warned = np.mean([warning for _, warning in fits])
+    for column in fits[0][0]:
+        found = np.array([p[column] for p, _ in fits])
+        rates = [f"{100 * np.sum(found <= level) / count:.2f}" for level in (0.05, 0.01)]
+        print(f"{name} | {column} | {count} | {' | '.join(rates)} | {warned:.0%}", flush=True)
+
+
 def study(name, options):
     warnings.simplefilter("ignore", tohm.TOHMWarning)
-    order = np.argsort([-statistic(name, index) for index in range(options.data_sets)])
+    make = SCENARIOS[name]
+    statistics = [statistic(*make(stream(name, index, 0))) for index in range(options.data_sets)]
+    example = make(stream(name, 0, 0))[0]
+    streak = None if options.all or critical_value_varies(example) else STREAK
+    robust = getattr(example, "cov_type", "nonrobust") != "nonrobust"
     for method in options.methods:
-        if (
-            method == "importance"
-            and getattr(SCENARIOS[name](stream(name, 0, 0))[0], "cov_type", "nonrobust")
-            != "nonrobust"
-        ):
-            continue
-        fits, streak = [], 0
-        for index in order:
-            fits.append(pvalues(name, index, method, options.draws))
-            streak = 0 if min(fits[-1][0].values()) <= 0.05 else streak + 1
-            if streak >= STREAK and not options.all:
-                break
-        warned = np.mean([warning for _, warning in fits])
-        for column in fits[0][0]:
-            found = np.array([p[column] for p, _ in fits])
-            rates = [f"{100 * np.sum(found <= level) / len(order):.2f}" for level in (0.05, 0.01)]
-            print(
-                f"{name} | {column} | {len(order)} | {' | '.join(rates)} | {warned:.0%}", flush=True
-            )
+        if not (method == "importance" and robust):
+            report(name, method, statistics, streak, options.draws)
 
 
 def main():

@@ -1,8 +1,7 @@
 """Measure the tests between families: python -m tests.studies.families --help
 
-level: the default fit's false-positive rate with half the values censored. Every data set is
-scanned. They are fitted in order of falling statistic until 25 in a row are not rejected, and the
-rest count as not rejected.
+level: the default fit's false-positive rate with half the values censored. Only the most
+significant data sets are fitted: see `rates.screened_pvalues`.
 
 rates: how often the mixture test and Cox's reject at 5%. Each data set gets one replicate from its
 own fitted null, and the replicates of all data sets are pooled into one critical value.
@@ -17,6 +16,7 @@ import numpy as np
 from scipy import stats
 
 import tohm
+from tests.studies.rates import screened_pvalues, statistic
 
 SEED, STREAK = 20261220, 25
 SCHEMES = ["type I", "type II", "random"]
@@ -75,15 +75,14 @@ def level(options):
         draw, pair = ROWS[f"true null, {options.scheme}"]
         return tohm.NonNestedMixture(draw(stream(index, 0)), *pair)
 
-    count, pvalues, streak = options.data_sets, [], 0
-    for index in np.argsort([-np.nanmax(model(k).scan()) for k in range(count)]):
-        pvalues.append(model(index).fit(rng=stream(index, 1), n_jobs=1).pvalue)
-        streak = 0 if pvalues[-1] <= 0.05 else streak + 1
-        if streak == STREAK:
-            break
-    found = [f"{100 * np.sum(np.array(pvalues) <= alpha) / count:.1f}" for alpha in (0.05, 0.01)]
+    def pvalue_of(index):
+        return model(index).fit(rng=stream(index, 1), n_jobs=1).pvalue
+
+    count = options.data_sets
+    pvalues = screened_pvalues([statistic(model(k)) for k in range(count)], pvalue_of, STREAK)
+    found = [f"{100 * np.sum(pvalues <= alpha) / count:.1f}" for alpha in (0.05, 0.01)]
     print("scheme | data sets | fitted | % at 5% | % at 1%")
-    print(f"{options.scheme} | {count} | {len(pvalues)} | {' | '.join(found)}")
+    print(f"{options.scheme} | {count} | {np.isfinite(pvalues).sum()} | {' | '.join(found)}")
 
 
 def statistics(name, index):

@@ -5,8 +5,7 @@ extra   one effect too many, and the coverage of refined places
 limit   the tail of the limiting field beside that of refits
 cost    the processor time of default fits, construction and checks included
 
-As in false_positives, data sets are fitted in order of falling statistic, until a streak of them is
-not rejected at 5%; the rest count as not rejected.
+Only the most significant data sets are fitted: see `rates.screened_pvalues`.
 """
 
 import argparse
@@ -18,6 +17,7 @@ import numpy as np
 from scipy import stats
 
 import tohm
+from tests.studies import rates
 
 SEED, STREAK = 20261220, 25
 DISC, EDGES = tohm.Disc((0, 0), 2), np.linspace(0, 10, 31)
@@ -175,12 +175,10 @@ def holding(model, count):
 
 
 def rejected(name, statistics, model_of):
-    found, streak = np.zeros(len(statistics), bool), 0
-    for index in np.argsort(statistics)[::-1]:
-        found[index] = model_of(index).fit(rng=stream(name, index, 1), n_jobs=1).pvalue <= 0.05
-        if (streak := 0 if found[index] else streak + 1) >= STREAK:
-            break
-    return found
+    def pvalue_of(index):
+        return model_of(index).fit(rng=stream(name, index, 1), n_jobs=1).pvalue
+
+    return rates.screened_pvalues(statistics, pvalue_of, STREAK) <= rates.LEVEL
 
 
 def level(name, size):
@@ -259,7 +257,7 @@ STUDIES = {
     "cost": (cost, COST, (3, 3), "fit | in scans | LogPolynomial(4) over known"),
     "level": (level, LEVEL, (500, 2000), "rejected at 5% | warned | rejected with no warning"),
     "extra": (extra, EXTRA, (300, 1000), "one effect too many | 95% intervals that cover"),
-    "limit": (limit, LIMIT, (2000, 2000), "non_normality | limit / true tail | on the coarse grid"),
+    "limit": (limit, LIMIT, (2000, 2000), "non-normality | limit / true tail | on the coarse grid"),
 }
 
 

@@ -9,7 +9,7 @@ from scipy import signal
 
 import tohm
 from tests.plain import hinge
-from tests.studies.rates import rejected
+from tests.studies.rates import rejected, rejected_by_simulation
 
 B, F = tohm.BreakpointGLM, sm.families
 
@@ -94,14 +94,17 @@ def main():
     parser.add_argument("--data-sets", type=int, default=2000)
     parser.add_argument("--default", action="store_true", help="the default fit for ar and HAC")
     options = parser.parse_args()
-    quick = {} if options.default else {"method": "mc", "n_sim": 199}
     n = options.data_sets
     for seed, (name, make) in enumerate({**WRONG, **CLEAN, **REPAIRED}.items()):
         if not any(part in name for part in options.only):
             continue
         models = [make(np.random.default_rng([seed, index])) for index in range(n)]
-        if name in REPAIRED:
-            text = f"{name} | rejected: {rejected(models, 100, **quick) / n:.2%}"
+        if name in REPAIRED and options.default:
+            text = f"{name} | rejected: {rejected(models, None) / n:.2%}"
+        elif name in REPAIRED:
+            rng = np.random.default_rng(seed)
+            count = sum(rejected_by_simulation(model, rng) for model in models)
+            text = f"{name} | rejected: {count / n:.2%}"
         else:
             silent = [model for model in models if not misfits(model)]
             text = f"{name} | warned: {1 - len(silent) / n:.2%}"
