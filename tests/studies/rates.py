@@ -6,6 +6,7 @@ import numpy as np
 
 import tohm
 from tohm.inference.protocol import tie_floor
+from tohm.models.breakpoint.errors.independent import IndependentErrors
 
 LEVEL = 0.05
 
@@ -26,7 +27,9 @@ def critical_value_varies(model):
 
     It does when the replicates copy a fitted correlation, or the data's own residuals.
     """
-    return bool(getattr(model, "ar", 0)) or getattr(model, "cov_type", "nonrobust") != "nonrobust"
+    if not isinstance(model, tohm.BreakpointGLM):
+        return False
+    return not isinstance(model.problem.errors, IndependentErrors)
 
 
 def screened_pvalues(statistics, pvalue_of, streak):

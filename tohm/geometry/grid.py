@@ -209,7 +209,7 @@ class Grid:
             columns[name] = self.display(name, axes[name][along_axis])
         return columns
 
-    def where(self, flags: np.ndarray) -> str:
+    def describe_points(self, flags: np.ndarray) -> str:
         """Say where the first of some flagged points of the mask is, and how many there are."""
         flagged = np.argwhere(self.mask)[flags]
         parts = []
@@ -265,7 +265,7 @@ class Grid:
         grid._cells = None
         return grid
 
-    def alike(
+    def with_axes(
         self, axes: Mapping[str, object], mask: object, periodic: Iterable[str] = ()
     ) -> "Grid":
         """A grid of other float values, with this one's time zones, units and poles."""
@@ -281,7 +281,7 @@ class Grid:
         check_shape([len(axis) for axis in axes.values()])
         nearest = [self.nearest(name, axes[name]) for name in self.names]
         mask = self.mask[np.ix_(*nearest)]
-        return self.alike(axes, mask, periodic)
+        return self.with_axes(axes, mask, periodic)
 
     def resample(self, factor: float, fixed: Iterable[str] = ()) -> "Grid":
         """The same search with `factor` times as many steps along each axis that is not `fixed`."""

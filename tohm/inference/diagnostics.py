@@ -37,7 +37,7 @@ def of_scan(scan: Scan, grid: Grid) -> Iterator[Note]:
     if failed.any():
         yield Note(
             f"The fit failed at {np.count_nonzero(failed)} grid points, which are left out of the "
-            f"search: {grid.where(failed)}. Check the model there.",
+            f"search: {grid.describe_points(failed)}. Check the model there.",
             exceptions.OptimizerWarning,
         )
     if scan.stalled:
@@ -67,9 +67,9 @@ def of_round_off(values: np.ndarray, grid: Grid, law: Law) -> Iterator[Note]:
     below_jump = ascending[jumps[-1]]
     suspect = sizes > below_jump
     text = (
-        f"The field is {sizes[suspect][0]:.3g} at {grid.where(suspect)}, out of all proportion to "
-        f"the rest ({below_jump:.3g} at most), as when a variance that should be zero is rounding. "
-        "Leave such points out of the grid."
+        f"The field is {sizes[suspect][0]:.3g} at {grid.describe_points(suspect)}, out of all "
+        f"proportion to the rest ({below_jump:.3g} at most), as when a variance that should be "
+        "zero is rounding. Leave such points out of the grid."
     )
     if sizes.max() > _IMPOSSIBLE_ROOT**power:
         raise ValueError(text)

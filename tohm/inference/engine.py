@@ -88,8 +88,8 @@ class Engine:
         infinite = np.isinf(self.scan.values)
         if infinite.any():
             raise ValueError(
-                f"the statistic is infinite at {search.grid.where(infinite)}: the alternative fits "
-                "the data exactly, or a variance is zero"
+                f"the statistic is infinite at {search.grid.describe_points(infinite)}: the "
+                "alternative fits the data exactly, or a variance is zero"
             )
 
         self.spec = FieldSpec.on(

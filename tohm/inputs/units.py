@@ -117,7 +117,7 @@ def _for_astropy(unit: Unit) -> Unit:
     return str(unit or "")
 
 
-def of_bare_size(first: Unit, second: Unit, name: str) -> None:
+def require_one_unit(first: Unit, second: Unit, name: str) -> None:
     """Refuse a size without a unit, such as a width, if what it goes with came in two units."""
     if first is not None and second is not None and not same(first, second):
         raise ValueError(f"{name} could be in {first} or in {second}; give it a unit")

@@ -259,7 +259,7 @@ class TOHMModel:
             chosen from the replicates.
         simulate : {"parametric", "gaussian"}, optional
             Draw data from the fitted null and refit, or draw the limiting score field. By default
-            "ec" draws the limit where refits are dear and the score is close to Gaussian.
+            "ec" draws the limit where refits are slow and the score is close to Gaussian.
         rng : int or Generator, optional
             The seed. With one version of NumPy it alone decides the result, whatever `n_jobs` and
             `executor` are.

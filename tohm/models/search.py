@@ -105,7 +105,7 @@ def scanned_widths(width: object, name: str, unit: inputs.Unit, other: inputs.Un
     width_unit = inputs.unit_of(width)
     if width_unit is None:
         # This refuses a bare number that might be meant in either of two units.
-        inputs.units.of_bare_size(unit, other, name)
+        inputs.units.require_one_unit(unit, other, name)
     elif inputs.units.convert(0.0, width_unit, unit, name) != 0:
         # The units have different zeros, as degrees Celsius and kelvins do.
         raise ValueError(f"{name} is a difference, which its unit cannot give in {unit}")

@@ -29,7 +29,7 @@ _HASH_DIGITS = 8
 
 def kernel(function: Function) -> Function:
     """Compile a loop. Where no cache folder is writable, it is compiled in each process."""
-    options = {"nogil": True, "fastmath": _FAST_MATH_FLAGS, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH_FLAGS, "error_model": "numpy"}
     try:
         # numba names a cache after its function, and notices edits to that function's file alone.
         # With this suffix, an edit to a compiled helper in another file starts a new cache too.
@@ -45,10 +45,8 @@ def routine(function: Function) -> Function:
     It then needs neither a wrapper for Python nor counts of references, which would cost more than
     its own work, both to compile and to run.
     """
-    compile_ = numba.njit(
-        error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
-    )
-    return compile_(function)
+    options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(error_model="numpy", **options)(function)
 
 
 def scalar(function: Function) -> Function:

@@ -203,7 +203,7 @@ def _around_peak(outcome: Outcome, axes: list[int]) -> _Surface:
             values = values[order] + period * turns
             field = field.take(order, axis=k)
         new_axes[name] = values
-    return _Surface.of(outcome.analysis.spec, grid.alike(new_axes, ~np.isnan(field)), field)
+    return _Surface.of(outcome.analysis.spec, grid.with_axes(new_axes, ~np.isnan(field)), field)
 
 
 def _zoom_in(outcome: Outcome, coarse: _Surface, axes: list[int], cutoff: float) -> _Surface:

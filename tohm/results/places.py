@@ -98,14 +98,14 @@ def interval(refinement: Refinement, place: Place, alpha: float) -> np.ndarray:
 
     estimates = refinement.estimates
     wald = estimates.conf_int(alpha).loc[place.name].to_numpy()
-    if place.falls is None:
+    if place.deviance_drops is None:
         return wald
 
     # The root of the drop is nearly straight on each side, so it interpolates well. Its cutoff is
     # the number of standard errors that Wald's interval reaches.
     wald_lower, wald_upper = wald
     cutoff = (wald_upper - place.value) / estimates.bse[place.name]
-    fitted_at, drops = place.falls.T
+    fitted_at, drops = place.deviance_drops.T
     mesh = np.linspace(fitted_at[0], fitted_at[-1], _POINTS_PER_FITTED_PLACE * len(fitted_at))
     likely = mesh[np.interp(mesh, fitted_at, np.sqrt(drops)) <= cutoff]
     return np.array([likely.min(initial=wald_lower), likely.max(initial=wald_upper)])

@@ -172,7 +172,7 @@ class Place:
     #: upper end and its deviance drop.
     gaps: np.ndarray | None = None
     #: For a kink, a row for each of some places around it: the place and its deviance drop.
-    falls: np.ndarray | None = None
+    deviance_drops: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)

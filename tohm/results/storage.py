@@ -449,8 +449,8 @@ def _encode_refinement(refinement: Refinement) -> tuple[Header, Arrays]:
             places[axis] = (place.value, place.name)
             if place.gaps is not None:
                 arrays[f"gaps/{k}/{m}"] = place.gaps
-            if place.falls is not None:
-                arrays[f"falls/{k}/{m}"] = place.falls
+            if place.deviance_drops is not None:
+                arrays[f"falls/{k}/{m}"] = place.deviance_drops
         header["effects"].append({"places": places, "coefficients": effect.coefficients})
 
     if refinement.slopes is not None:
@@ -468,7 +468,7 @@ def _decode_refinement(header: Header, arrays: Arrays) -> Refinement:
                 value=value,
                 name=name,
                 gaps=arrays.get(f"gaps/{k}/{m}"),
-                falls=arrays.get(f"falls/{k}/{m}"),
+                deviance_drops=arrays.get(f"falls/{k}/{m}"),
             )
         effects.append(Effect(places=places, coefficients=stored["coefficients"]))
 

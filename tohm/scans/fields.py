@@ -88,7 +88,9 @@ def checked_observed(values: np.ndarray, grid: Grid) -> np.ndarray:
     searched = values[grid.mask]
     infinite = np.isinf(searched)
     if infinite.any():
-        raise ValueError(f"the field must be finite, and is infinite at {grid.where(infinite)}")
+        raise ValueError(
+            f"the field must be finite, and is infinite at {grid.describe_points(infinite)}"
+        )
     if np.isnan(searched).all():
         raise ValueError("the field must be finite at some points")
     return np.where(grid.mask, values, np.nan)

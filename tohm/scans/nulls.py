@@ -92,9 +92,9 @@ class NullFieldScreen:
         flags = np.zeros(self.grid.size, bool)
         flags[self.holes[self.grid.mask]] = usually_finite
         text = (
-            f"The observed field is missing at {self.grid.where(flags)}, where the null fields are "
-            "not. A peak may lie there. If you mean to leave those points out, mask them in the "
-            "Grid."
+            f"The observed field is missing at {self.grid.describe_points(flags)}, where the "
+            "null fields are not. A peak may lie there. If you mean to leave those points out, "
+            "mask them in the Grid."
         )
         self.notes.append(Note(text, OptimizerWarning))
 

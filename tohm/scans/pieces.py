@@ -156,7 +156,7 @@ def _split_grid(grid: GridLike, name: str) -> dict[Hashable, Grid]:
     other_axes = {other: grid.values[other] for other in axes}
     masks = np.moveaxis(grid.mask, grid.names.index(name), 0)
     return {
-        label: grid.alike(other_axes, mask, grid.periodic)
+        label: grid.with_axes(other_axes, mask, grid.periodic)
         for label, mask in zip(labels, masks)
         if mask.any()
     }
@@ -186,7 +186,7 @@ def _joined_grid(division: _Division, along: int) -> Grid:
         coordinates=end_to_end([grid.values[axis] for grid in grids], axis=0),
     )
     mask = end_to_end([grid.mask for grid in grids], along, joint=False)
-    joined = first.alike(first.values | {axis: pieces.distances()}, mask, first.periodic)
+    joined = first.with_axes(first.values | {axis: pieces.distances()}, mask, first.periodic)
     joined.pieces = pieces
     return joined
 

@@ -114,7 +114,7 @@ def _require_lattice(grid: Grid, rows: inputs.Table) -> None:
     _require_columns(rows, grid.names)
     has_row = np.zeros(grid.shape, bool)
     has_row.flat[_flat_indices(rows, grid)] = True
-    filled = grid.alike(grid.values, has_row)
+    filled = grid.with_axes(grid.values, has_row)
     mostly_empty = filled.size < _LEAST_FILLED_SHARE * grid.size
     searched_axes = [name for name, length in zip(grid.names, grid.shape) if length > 1]
     for axis, name in enumerate(searched_axes):

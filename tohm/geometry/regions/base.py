@@ -6,7 +6,7 @@ A point of a region has four kinds of coordinates:
 - (u, v) lie in the unit square, where equal areas are equal areas of the region, so they serve to
   draw events and to integrate (`to_unit` and `from_unit`);
 - *scaled* coordinates run smoothly from -1 to 1, and serve for polynomials (`scaled`);
-- Cartesian coordinates in three dimensions serve for distances (`embed` and `apart`).
+- Cartesian coordinates in three dimensions serve for distances (`embed` and `distance_between`).
 
 The region lies on a sphere of radius R, and the plane is the sphere with an infinite R. So one
 formula serves both:
@@ -165,7 +165,7 @@ class Region(ABC):
         """Go `distance` from (x, y). The `bearing` is in radians, from the y axis towards x."""
         return x + distance * np.sin(bearing), y + distance * np.cos(bearing)
 
-    def apart(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def distance_between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The distance between points that `embed` gave. Their axes after the first broadcast."""
         chord = np.sqrt(sum((a - b) ** 2 for a, b in zip(first, second)))
         if not self.on_sky:
@@ -221,12 +221,12 @@ class Region(ABC):
 
         grid = Grid(dict(zip(names, (x, y))), mask=self.contains(x[:, None], y))
         grid = grid.converted({name: self.unit for name in names})
-        return self.adopt(grid, names)
+        return self.close_seams(grid, names)
 
     @abstractmethod
     def _covering_axes(self, step: float) -> tuple[AxisSpan, AxisSpan]:
         """The x and y axes of a grid that covers the region, with points at most `step` apart."""
 
-    def adopt(self, grid: Grid, names: Sequence[str]) -> Grid:
+    def close_seams(self, grid: Grid, names: Sequence[str]) -> Grid:
         """Join a grid over the coordinates `names` where the surface closes. A plane never does."""
         return grid

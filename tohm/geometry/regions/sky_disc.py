@@ -222,7 +222,7 @@ class SkyDisc(Disc):
         north = min(latitude + self.radius, POLE)
         return longitudes, AxisSpan.between(south, north, max_step=step)
 
-    def adopt(self, grid: Grid, names: Sequence[str]) -> Grid:
+    def close_seams(self, grid: Grid, names: Sequence[str]) -> Grid:
         """If the longitudes go all the way round, make them periodic and close the poles."""
         longitude_name = names[0]
         if not _goes_all_round(grid.values[longitude_name]):

@@ -36,6 +36,10 @@ def likelihood_limit(null: NullFit) -> StoredLimit:
     by_data_set = [_observation_scores(null, null.draw(rng)) for _ in range(n_data_sets)]
     scores, nuisance = np.split(np.hstack(by_data_set), [n_points])
     n_observations = scores.shape[1]
+    # A parameter without effect under the null has a score of zero. In its place QR puts a fixed
+    # direction, one among thousands. That does no harm, and stored runs were drawn without it.
+    with_constant = np.vstack([np.ones(n_observations), nuisance])
+    nuisance = np.linalg.qr(with_constant.T).Q.T[1:]
     loadings = density_loadings(scores, nuisance, mass=np.ones(n_observations))
     sizes = [part.shape[1] for part in by_data_set]
     distance_from_normal = _non_normality(loadings, sizes, n_terms)

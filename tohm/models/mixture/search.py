@@ -15,7 +15,7 @@ from tohm.inference.limit import FieldForm, StoredLimit
 from tohm.inference.protocol import Scan
 from tohm.models.mixture.cells import CellTilts, NullCells, cell_limit
 from tohm.models.mixture.effects import estimates_of
-from tohm.models.mixture.solver import Component, Profile
+from tohm.models.mixture.solver import Component, NullFit
 from tohm.models.search import ModelSearch
 from tohm.numerics.newton import Maxima, OptimizeResult
 from tohm.results.records import Estimates
@@ -55,49 +55,49 @@ class MixtureSearch(ModelSearch):
         """The values in a data set, and how often each occurs."""
         return data, np.ones(len(data))
 
-    def starts(self, profile: Profile, signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def starts(self, null_fit: NullFit, signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rows of `signal`, with a start (eta, t) for each.
 
         A row may come several times. One that does not come has an LRT of 0.
         """
-        rows = profile.promising(signal)
-        return rows, profile.near_null(len(rows))
+        rows = null_fit.promising(signal)
+        return rows, null_fit.near_null(len(rows))
 
     # The field.
 
-    def null_fit(self, component: Component, data: np.ndarray) -> Profile:
+    def null_fit(self, component: Component, data: np.ndarray) -> NullFit:
         """Fit any null to a data set."""
         y, weights = self.sample(data)
-        return Profile(component, y, weights)
+        return NullFit(component, y, weights)
 
-    def _profile(self, data: np.ndarray) -> Profile:
+    def converged_null_fit(self, data: np.ndarray) -> NullFit:
         """Fit this search's null to a data set, which must succeed."""
-        profile = self.null_fit(self.component, data)
-        if profile.stalled:
+        null_fit = self.null_fit(self.component, data)
+        if null_fit.stalled:
             raise ValueError("the fit of the null did not converge")
-        return profile
+        return null_fit
 
-    def signal_table(self, profile: Profile, points: GridPoints) -> np.ndarray:
+    def signal_table(self, null_fit: NullFit, points: GridPoints) -> np.ndarray:
         """`log_signal` at the values of a fit, laid out as the compiled loops need it."""
-        return np.ascontiguousarray(self.log_signal(profile.y, points))
+        return np.ascontiguousarray(self.log_signal(null_fit.y, points))
 
-    def _climb(self, profile: Profile, points: GridPoints) -> tuple[np.ndarray, Maxima]:
+    def _climb(self, null_fit: NullFit, points: GridPoints) -> tuple[np.ndarray, Maxima]:
         """Climb from every start. Returns which of the `points` each belongs to, and its end."""
-        signal = self.signal_table(profile, points)
-        rows, start = self.starts(profile, signal)
-        return rows, profile.climb(signal, rows, start)
+        signal = self.signal_table(null_fit, points)
+        rows, start = self.starts(null_fit, signal)
+        return rows, null_fit.climb(signal, rows, start)
 
-    def chunks(self, profile: Profile) -> list[np.ndarray]:
+    def chunks(self, null_fit: NullFit) -> list[np.ndarray]:
         """The grid's points, in groups whose signals fit in memory together."""
-        at_once = max(_MAX_SIGNAL_VALUES // len(profile.y), 1)
+        at_once = max(_MAX_SIGNAL_VALUES // len(null_fit.y), 1)
         return np.split(np.arange(self.grid.size), range(at_once, self.grid.size, at_once))
 
     def scan(self, data: np.ndarray) -> Scan:
-        profile = self._profile(data)
+        null_fit = self.converged_null_fit(data)
         field = np.zeros(self.grid.size)
         stalled = 0
-        for points in self.chunks(profile):
-            rows, best = self._climb(profile, points)
+        for points in self.chunks(null_fit):
+            rows, best = self._climb(null_fit, points)
             lrt = 2 * best.value
             np.maximum.at(field, points[rows], lrt)
             # A stalled climb does no harm if another start at its point went higher.
@@ -138,12 +138,12 @@ class MixtureSearch(ModelSearch):
 
     # The fit at one point.
 
-    def best_at(self, profile: Profile, point: int) -> Maxima:
+    def best_at(self, null_fit: NullFit, point: int) -> Maxima:
         """The climbs at one point. There is always one, even where the LRT is 0."""
-        signal = self.signal_table(profile, [point])
-        _, further_starts = self.starts(profile, signal)
-        start = np.vstack([profile.near_null(1), further_starts])
-        return profile.climb(signal, np.zeros(len(start), np.int64), start)
+        signal = self.signal_table(null_fit, [point])
+        _, further_starts = self.starts(null_fit, signal)
+        start = np.vstack([null_fit.near_null(1), further_starts])
+        return null_fit.climb(signal, np.zeros(len(start), np.int64), start)
 
     def natural(self, x: np.ndarray) -> dict[str, float]:
         """The user's parameters, from x = (eta, t)."""
@@ -154,9 +154,9 @@ class MixtureSearch(ModelSearch):
         self, point: int, n_dropped: int, constant: float = 0.0
     ) -> tuple[Estimates, np.ndarray]:
         """The fit at one point, and its (eta, t). `constant` completes the log-likelihood."""
-        profile = self._profile(self.data)
-        llnull = profile.loglike + constant
-        climbs = self.best_at(profile, point)
+        null_fit = self.converged_null_fit(self.data)
+        llnull = null_fit.loglike + constant
+        climbs = self.best_at(null_fit, point)
         highest = int(np.argmax(climbs.value))
 
         x = climbs.x[highest]
@@ -176,7 +176,7 @@ class MixtureSearch(ModelSearch):
             best,
             effects=("eta",),
             llnull=llnull,
-            nobs=round(profile.weights.sum()),
+            nobs=round(null_fit.weights.sum()),
             n_dropped=n_dropped,
         )
         return estimates, x

@@ -61,7 +61,7 @@ class Component(ABC):
         return np.nan_to_num(scores, posinf=0, neginf=0)
 
 
-class Profile:
+class NullFit:
     """A null component fitted to one data set, from which the mixtures with signals are climbed.
 
     The data are the values `y`, each seen `weights` times. Wherever a method takes `signal`, that

@@ -119,7 +119,7 @@ def _report(locator: BreakLocator, joint: BreakFit, *, has_alpha_axis: bool) -> 
         if each.is_smooth:
             falls = _falls_of_smooth_break(locator, joint, each, estimates.bse[each.place_name])
         gaps = joint.step_gaps.get(each)
-        places = {"theta": Place(each.theta, each.place_name, gaps=gaps, falls=falls)}
+        places = {"theta": Place(each.theta, each.place_name, gaps=gaps, deviance_drops=falls)}
         if has_alpha_axis:
             places["alpha"] = Place(each.alpha, name=None)
         effects.append(Effect(places, tuple(problem.term.coefficient_names([each]))))
@@ -140,7 +140,7 @@ def _report(locator: BreakLocator, joint: BreakFit, *, has_alpha_axis: bool) -> 
 def _falls_of_smooth_break(
     locator: BreakLocator, joint: BreakFit, at: Break, standard_error: float
 ) -> np.ndarray | None:
-    """The profile likelihood of a place, as in `Place.falls`; None if it has no standard error."""
+    """The profile likelihood of a place, as `Place` holds it; None if it has no standard error."""
     if not standard_error > 0:
         return None
     problem = locator.problem

@@ -20,7 +20,7 @@ from tohm.models.mixture.bump.background import Background, Coordinates
 from tohm.models.mixture.bump.shape import BackgroundShape
 from tohm.models.mixture.bump.spectrum import CHECK_THE_BACKGROUND, Spectrum
 from tohm.models.mixture.likelihood import STEP
-from tohm.models.mixture.solver import Profile
+from tohm.models.mixture.solver import NullFit
 from tohm.numerics.differences import central_difference, derivatives
 from tohm.numerics.quadrature import Rule, adapted_rule
 
@@ -114,7 +114,7 @@ def _fit_in_rounds(background: Background, free: np.ndarray, pieces: np.ndarray)
         coordinates = _whitened(background, free)
 
         bounded = Background(shape, spectrum, background.rule, coordinates, reach=_MAX_MOVE)
-        fit = Profile(bounded, y, weights)
+        fit = NullFit(bounded, y, weights)
         if not fit.stalled and np.abs(fit.t).max(initial=0) < _SETTLED_MOVE:
             return Background(shape, spectrum, background.rule, coordinates, fitted=fit.t)
 

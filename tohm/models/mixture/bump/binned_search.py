@@ -15,7 +15,7 @@ from tohm.inference.limit import NuisanceProjection, StoredLimit, non_normality
 from tohm.models.mixture.bump.null import Null
 from tohm.models.mixture.bump.problem import BumpProblem
 from tohm.models.mixture.bump.search import DEEPEST_TILT, BumpSearch
-from tohm.models.mixture.bump.template import BinMeans, TemplateProfile
+from tohm.models.mixture.bump.template import BinMeans, TemplateNullFit
 from tohm.models.mixture.cells import Bins, CellTilts
 from tohm.models.mixture.search import GridPoints
 from tohm.models.mixture.solver import Component
@@ -82,8 +82,8 @@ class TemplateSearch(_SearchInBins):
         self.n = round(problem.spectrum.total + problem.errors.counts.sum())
         self.cost = self.replicate_cost()
 
-        observed_fit = self._profile(self.data)
-        assert isinstance(observed_fit, TemplateProfile)
+        observed_fit = self.converged_null_fit(self.data)
+        assert isinstance(observed_fit, TemplateNullFit)
         self._observed_fit = observed_fit
         fitted = observed_fit.means
         #: The means from which replicates are drawn.
@@ -95,9 +95,9 @@ class TemplateSearch(_SearchInBins):
         mass = np.append(self._means.data, self._means.template)
         self.cells = Bins(mass, np.arange(len(self.data)))
 
-    def null_fit(self, component: Component, data: np.ndarray) -> TemplateProfile:
+    def null_fit(self, component: Component, data: np.ndarray) -> TemplateNullFit:
         assert isinstance(component, Null)
-        return TemplateProfile(component, data, self._nominal)
+        return TemplateNullFit(component, data, self._nominal)
 
     def limit(self) -> StoredLimit:
         loadings = self._loadings(slice(None))

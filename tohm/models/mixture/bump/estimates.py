@@ -12,11 +12,11 @@ from tohm.models.mixture.bump.means import Means
 from tohm.models.mixture.bump.null import AXES, Bump, Null
 from tohm.models.mixture.bump.problem import BumpProblem
 from tohm.models.mixture.bump.spectrum import Histogram, Spectrum
-from tohm.models.mixture.bump.template import TemplateProfile
+from tohm.models.mixture.bump.template import TemplateNullFit
 from tohm.models.mixture.effect_fit import EffectFit, FreeFit
 from tohm.models.mixture.effects import alternative_words, held_words, width_words
 from tohm.models.mixture.search import MixtureSearch
-from tohm.models.mixture.solver import Profile
+from tohm.models.mixture.solver import NullFit
 from tohm.numerics.newton import OptimizeResult
 from tohm.results.records import Curves, Description, Fitted
 
@@ -56,7 +56,7 @@ class BumpFit(EffectFit[Means]):
         null_fit = search.null_fit(problem.null, search.data)
         self._null_means = _means_of(problem.null, null_fit)
         bins = None
-        if isinstance(null_fit, TemplateProfile):
+        if isinstance(null_fit, TemplateNullFit):
             bins = null_fit.means_with_signal(search.log_signal(null_fit.y, [point]), x)
 
         super().__init__(
@@ -145,9 +145,9 @@ class BumpFit(EffectFit[Means]):
         return replace(spectrum.predictions(fit), picture=picture)
 
 
-def _means_of(null: Null, fit: Profile) -> Means:
+def _means_of(null: Null, fit: NullFit) -> Means:
     """The means of a null at its `fit`."""
-    bins = fit.means if isinstance(fit, TemplateProfile) else None
+    bins = fit.means if isinstance(fit, TemplateNullFit) else None
     return Means(null.centred_at(fit.t), bins)
 
 

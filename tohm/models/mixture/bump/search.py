@@ -23,7 +23,7 @@ from tohm.models.mixture.bump.profile import Placements
 from tohm.models.mixture.cells import CellTilts
 from tohm.models.mixture.profiles import blended
 from tohm.models.mixture.search import NEGLIGIBLE_LRT, GridPoints, MixtureSearch
-from tohm.models.mixture.solver import Profile
+from tohm.models.mixture.solver import NullFit
 from tohm.models.search import on_axes, refuse_dates, searchable
 from tohm.numerics.newton import Maxima
 from tohm.results.records import Findings
@@ -102,17 +102,17 @@ class BumpSearch(MixtureSearch):
     def scan(self, data: np.ndarray) -> Scan:
         if not self.signed:
             return super().scan(data)
-        profile = self._profile(data)
+        null_fit = self.converged_null_fit(data)
         field = np.zeros(self.grid.size)
         stalled = 0
-        for points in self.chunks(profile):
-            signal = self.signal_table(profile, points)
-            excesses, start = self.starts(profile, signal)
-            bumps = profile.climb(signal, excesses, start)
+        for points in self.chunks(null_fit):
+            signal = self.signal_table(null_fit, points)
+            excesses, start = self.starts(null_fit, signal)
+            bumps = null_fit.climb(signal, excesses, start)
             field[points[excesses]] = _root_of_lrt(bumps)
 
             deficits = np.setdiff1d(np.arange(len(points)), excesses)
-            dips = self._fit_dips(profile, signal[deficits], points[deficits])
+            dips = self._fit_dips(null_fit, signal[deficits], points[deficits])
             field[points[deficits]] = -_root_of_lrt(dips)
             stalled += int(bumps.stalled.sum() + dips.stalled.sum())
         return Scan(field, stalled)
@@ -129,14 +129,14 @@ class BumpSearch(MixtureSearch):
         log_peak = np.nan_to_num(log_ratios, nan=-np.inf).max(axis=1)
         return -_FLOOR_SHARE / np.expm1(np.clip(log_peak, _LEAST_LOG_PEAK, _MOST_LOG_PEAK))
 
-    def _fit_dips(self, profile: Profile, signal: np.ndarray, points: np.ndarray) -> Maxima:
+    def _fit_dips(self, null_fit: NullFit, signal: np.ndarray, points: np.ndarray) -> Maxima:
         """Fit a dip at each of some points, whose log-densities are the rows of `signal`."""
         rows = np.arange(len(points))
-        floors = self._floors(points, profile.t[None])
-        start = np.tile(np.append(0.0, profile.t), (len(rows), 1))
-        best = profile.climb_dips(signal, rows, start, floors)
+        floors = self._floors(points, null_fit.t[None])
+        start = np.tile(np.append(0.0, null_fit.t), (len(rows), 1))
+        best = null_fit.climb_dips(signal, rows, start, floors)
         # A null without parameters cannot move its floors, and a template with errors has none.
-        if not len(profile.t) or self.problem.errors is not None:
+        if not len(null_fit.t) or self.problem.errors is not None:
             return best
 
         # The floor moves with the null, which matters where a dip absorbs every event. Both eta
@@ -154,7 +154,7 @@ class BumpSearch(MixtureSearch):
             was_on_floor = eta < (1 - _FLOOR_TOLERANCE) * old
             floor_sank = new < (1 + _FLOOR_TOLERANCE) * old
             rows = rows[too_deep | (was_on_floor & floor_sank)]
-            best.overwrite(rows, profile.climb_dips(signal, rows, best.x[rows], floors[rows]))
+            best.overwrite(rows, null_fit.climb_dips(signal, rows, best.x[rows], floors[rows]))
         return best
 
     # Importance sampling.
@@ -176,12 +176,12 @@ class BumpSearch(MixtureSearch):
 
     # The fit at one point.
 
-    def best_at(self, profile: Profile, point: int) -> Maxima:
+    def best_at(self, null_fit: NullFit, point: int) -> Maxima:
         if self.signed:
-            signal = self.signal_table(profile, [point])
-            if not len(profile.promising(signal)):
-                return self._fit_dips(profile, signal, np.array([point]))
-        return super().best_at(profile, point)
+            signal = self.signal_table(null_fit, [point])
+            if not len(null_fit.promising(signal)):
+                return self._fit_dips(null_fit, signal, np.array([point]))
+        return super().best_at(null_fit, point)
 
     def natural(self, x: np.ndarray) -> dict[str, float]:
         parameters = super().natural(x)

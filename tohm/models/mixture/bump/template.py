@@ -20,7 +20,7 @@ from scipy import special
 
 from tohm.models.mixture.bump.null import Null
 from tohm.models.mixture.likelihood import STEP
-from tohm.models.mixture.solver import FIRST_STEP, Profile, unscale_eta
+from tohm.models.mixture.solver import FIRST_STEP, NullFit, unscale_eta
 from tohm.numerics.differences import central_difference, derivatives, stencil
 from tohm.numerics.newton import Maxima, maximize
 
@@ -52,11 +52,11 @@ class BinMeans(NamedTuple):
         return BinMeans(self.data[index], self.template[index], self.factor[index])
 
 
-class TemplateProfile(Profile):
+class TemplateNullFit(NullFit):
     """A null fitted to the counts of the data and of the template, which `data` holds in turn.
 
     `nominal` are the template's counts that the null's background stands for. This replaces the
-    likelihood of `Profile`, and so its whole fit; it has no `reference`.
+    likelihood of `NullFit`, and so its whole fit; it has no `reference`.
     """
 
     component: Null

@@ -22,7 +22,7 @@ from tohm.models.mixture.nonnested.problem import NonNestedProblem
 from tohm.models.mixture.nonnested.ties import rounding_notes, whole_number_notes
 from tohm.models.mixture.nonnested.tilts import mixtures_near_threshold
 from tohm.models.mixture.search import GridPoints, MixtureSearch
-from tohm.models.mixture.solver import Profile
+from tohm.models.mixture.solver import NullFit
 from tohm.models.search import on_axes, refuse_dates, searchable, size_details
 from tohm.results.records import Description, Estimates, Findings, Fitted
 from tohm.runtime.runner import Cost
@@ -76,10 +76,10 @@ class NonNestedSearch(MixtureSearch):
     def sample(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return super().sample(self.problem.sample.censoring.observe(data))
 
-    def starts(self, profile: Profile, signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def starts(self, null_fit: NullFit, signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The starts near the null, and those of the modes in which the null component shrinks."""
-        near_rows, near_starts = super().starts(profile, signal)
-        far_rows, far_starts = self.problem.candidates.starts(profile, signal)
+        near_rows, near_starts = super().starts(null_fit, signal)
+        far_rows, far_starts = self.problem.candidates.starts(null_fit, signal)
         return np.append(near_rows, far_rows), np.vstack([near_starts, far_starts])
 
     def tilts(self, c: float) -> CellTilts:
@@ -147,5 +147,5 @@ class NonNestedSearch(MixtureSearch):
 
     def _statistic_at(self, point: int, data: np.ndarray) -> float:
         """The likelihood ratio statistic of any data set, at one grid point."""
-        _, maxima = self._climb(self._profile(data), [point])
+        _, maxima = self._climb(self.converged_null_fit(data), [point])
         return 2 * maxima.value.max(initial=0)

@@ -16,7 +16,7 @@ The numbers below trade the chance of missing a mode against the time that each 
 import numpy as np
 
 from tohm.models.mixture.cells import Intervals
-from tohm.models.mixture.solver import Component, Profile
+from tohm.models.mixture.solver import Component, NullFit
 from tohm.numerics.jit import kernel
 from tohm.numerics.vecmath import exp, log
 
@@ -170,14 +170,14 @@ class StartCandidates:
         self.members = members[has_mass]
         self.similar = unit_roots @ unit_roots.T > _SIMILAR_AFFINITY
 
-    def starts(self, profile: Profile, log_signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def starts(self, null_fit: NullFit, log_signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Some rows of `log_signals`, and for each a start (eta, t) that may beat the null.
 
         A row comes once for each of its starts.
         """
-        n = len(profile.y)
+        n = len(null_fit.y)
         with np.errstate(all="ignore"):
-            log_ratios = self.component.table(profile.y, self.members) - profile.reference
+            log_ratios = self.component.table(null_fit.y, self.members) - null_fit.reference
         # A member that is under the fitted null at every observation can add nothing.
         useful = np.flatnonzero(np.fmax.reduce(log_ratios, axis=1) > 0)
         # fmax turns NaN into the least ratio.
@@ -192,7 +192,7 @@ class StartCandidates:
         similar = np.ascontiguousarray(self.similar[np.ix_(useful, useful)])
         margin = _LEAST_MARGIN + n / _OBSERVATIONS_PER_UNIT_MARGIN
         chosen = np.full((len(log_signals), _MAX_STARTS), -1)
-        _screen(ratios, log_signals, profile.reference, etas, similar, margin, chosen)
+        _screen(ratios, log_signals, null_fit.reference, etas, similar, margin, chosen)
 
         rows, slots = np.nonzero(chosen >= 0)
         eta_index, member_index = np.divmod(chosen[rows, slots], max(len(useful), 1))

@@ -20,7 +20,7 @@ from tohm import inputs
 from tohm.models.mixture.cells import Intervals
 from tohm.models.mixture.nonnested.censoring import Censoring, all_censored, split
 from tohm.models.mixture.nonnested.families.base import Family
-from tohm.models.mixture.solver import Component, Profile
+from tohm.models.mixture.solver import Component, NullFit
 
 #: A family's own fit stays within this of its guess, in working coordinates. That is a factor of
 #: 160,000 in a shape, so a fit that gets there is running off towards a limit.
@@ -147,10 +147,10 @@ class Truncated(Component):
         self.fitted = np.zeros(size)
         self.low = np.full(size, -_FIT_RANGE)
         self.high = np.full(size, _FIT_RANGE)
-        profile = self._profile(self.censoring.data)
-        self.fitted = profile.t
-        self.stalled = profile.stalled
-        self.loglike = profile.loglike
+        null_fit = self._profile(self.censoring.data)
+        self.fitted = null_fit.t
+        self.stalled = null_fit.stalled
+        self.loglike = null_fit.loglike
 
     def _refit_censored(self) -> None:
         """Fit again, since most of the distribution may lie beyond the data, far from the guess."""
@@ -160,8 +160,8 @@ class Truncated(Component):
         if position is not None and abs(self.fitted[position]) >= _FIT_RANGE:
             self.stalled = True
 
-    def _profile(self, y: np.ndarray) -> Profile:
-        return Profile(self, y, weights=np.ones(len(y)))
+    def _profile(self, y: np.ndarray) -> NullFit:
+        return NullFit(self, y, weights=np.ones(len(y)))
 
     @property
     def params(self) -> np.ndarray:
@@ -271,9 +271,9 @@ class Truncated(Component):
     def loglike_of(self, y: np.ndarray) -> float:
         """The family's largest log-likelihood for other observations."""
         if self.family.well_behaved:  # there is one mode, so this fit will do as a start
-            profile = self._profile(y)
-            if not profile.stalled:
-                return profile.loglike
+            null_fit = self._profile(y)
+            if not null_fit.stalled:
+                return null_fit.loglike
         if self._impossible(y):
             return -np.inf
         # The scheme of censoring matters only for drawing replicates, which this fit never does.

@@ -118,4 +118,4 @@ def _checked_grid(grid: Grid, problem: SourceProblem, width_axis: str) -> Grid:
         optional.append(width_axis)
     grid = on_axes(grid, required, optional, dict.fromkeys(grid.names, region.unit))
     refuse_dates(grid)
-    return region.adopt(grid, problem.axes)
+    return region.close_seams(grid, problem.axes)

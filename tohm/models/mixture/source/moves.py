@@ -97,7 +97,7 @@ class FreeSource:
     def _profiles(self, places: Places, xyz: np.ndarray) -> np.ndarray:
         """The profile at some Cartesian points, a row for each place."""
         centres = self.region.embed(places.x, places.y)
-        distance = self.region.apart(centres[..., None], xyz)
+        distance = self.region.distance_between(centres[..., None], xyz)
         return self.profile(distance / places.width[:, None])
 
     def _masses(self, places: Places) -> np.ndarray:
@@ -118,7 +118,7 @@ class FreeSource:
         start = self.start
         widest = start.width if start.width_range is None else start.width_range[1]
         reach = self.profile.reach * widest + _MAX_DISTANCE * self.unit
-        return self.region.apart(start.embedded(self.region), xyz) < reach
+        return self.region.distance_between(start.embedded(self.region), xyz) < reach
 
     def expand(self, moves: np.ndarray, xyz: np.ndarray) -> SourceExpansion:
         """g and its derivatives at some Cartesian points, after the `moves`."""

@@ -39,7 +39,7 @@ class Source(HeldEffect):
 
     def distance(self, region: Region, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The distance of some points from it."""
-        return region.apart(region.embed(x, y), self.embedded(region))
+        return region.distance_between(region.embed(x, y), self.embedded(region))
 
     def embedded(self, region: Region) -> np.ndarray:
         """Its Cartesian coordinates, as a column."""
