@@ -86,9 +86,9 @@ def test_a_newer_or_incomplete_file_is_reported(down, tmp_path):
     np.savez(path, **{name: array for name, array in arrays.items() if name != "field"})
     with pytest.raises(ValueError, match="damaged"):
         tohm.load(path)
-    header = json.loads(arrays["header"].tobytes()) | {"version": 3}
+    header = json.loads(arrays["header"].tobytes()) | {"version": 4}
     np.savez(path, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
-    with pytest.raises(ValueError, match="version 3, newer"):
+    with pytest.raises(ValueError, match="version 4, newer"):
         tohm.load(path)
 
 

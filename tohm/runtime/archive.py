@@ -18,7 +18,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 #: The version of the format that is written. Earlier ones are read too.
-VERSION = 2
+VERSION = 3
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Arrays: TypeAlias = dict[str, np.ndarray]
