@@ -471,7 +471,9 @@ class TOHMModel:
 
     def _search(self, grid: GridLike | None) -> ModelSearch:
         """The search on a user's grid, or on the default one."""
-        return self._bind(self.default_grid() if grid is None else as_grid(grid))
+        search = self._bind(self.default_grid() if grid is None else as_grid(grid))
+        search.grid_is_default = grid is None
+        return search
 
     def _engine(self, search: ModelSearch, resources: Resources) -> Engine:
         return Engine(search, resources, v1_searches=partial(self._v1_searches, search.grid))

@@ -22,6 +22,10 @@ _MIN_WIDTH_STEPS = 2
 class ModelSearch(Search):
     """A search that can also report its fit to the observed data."""
 
+    #: Whether the model chose the grid. A refined effect may leave such a grid, but stays within
+    #: the range of one that the user gave.
+    grid_is_default: bool = False
+
     @abstractmethod
     def fit_at(self, point: int) -> Findings:
         """The full fit at one point of the mask, and what the user should know about it.

@@ -24,7 +24,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from tohm.results.formatting import format_value
-from tohm.results.records import Effect, Outcome, Place, Refinement, numbered
+from tohm.results.records import Effect, Outcome, Place, Refinement, numbered, wald_quantile
 
 #: A coordinate as the user knows it: a number or a date.
 Coordinate: TypeAlias = float | pd.Timestamp
@@ -104,7 +104,7 @@ def interval(refinement: Refinement, place: Place, alpha: float) -> np.ndarray:
     # The root of the drop is nearly straight on each side, so it interpolates well. Its cutoff is
     # the number of standard errors that Wald's interval reaches.
     wald_lower, wald_upper = wald
-    cutoff = (wald_upper - place.value) / estimates.bse[place.name]
+    cutoff = wald_quantile(estimates.df_resid, alpha)
     fitted_at, drops = place.deviance_drops.T
     mesh = np.linspace(fitted_at[0], fitted_at[-1], _POINTS_PER_FITTED_PLACE * len(fitted_at))
     likely = mesh[np.interp(mesh, fitted_at, np.sqrt(drops)) <= cutoff]

@@ -82,6 +82,9 @@ class Estimates:
     likelihood_field: bool = True
     #: The parameters of effects that earlier searches found, for which no Wald test is valid.
     held: tuple[str, ...] = ()
+    #: The least and the greatest value of each parameter that has either, by name. An open end is
+    #: infinite. No interval reaches past them.
+    bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def bse(self) -> pd.Series:
@@ -99,9 +102,12 @@ class Estimates:
         return 2 * special.stdtr(self.df_resid, -sizes)
 
     def conf_int(self, alpha: float) -> pd.DataFrame:
-        """Wald intervals, with their ends in columns 0 and 1."""
+        """Wald intervals, cut at the `bounds`, with their ends in columns 0 and 1."""
         half_width = self.bse * wald_quantile(self.df_resid, alpha)
-        return pd.DataFrame({0: self.params - half_width, 1: self.params + half_width})
+        intervals = pd.DataFrame({0: self.params - half_width, 1: self.params + half_width})
+        for name, (least, greatest) in self.bounds.items():
+            intervals.loc[name] = intervals.loc[name].clip(least, greatest)
+        return intervals
 
 
 @dataclass(frozen=True, eq=False)

@@ -418,6 +418,11 @@ def _encode_estimates(estimates: Estimates) -> tuple[Header, Arrays]:
             "held": estimates.held,
         }
     }
+    if estimates.bounds:
+        header["estimates"]["bounds"] = {
+            name: (float(least), float(greatest))
+            for name, (least, greatest) in estimates.bounds.items()
+        }
     arrays = {"params": estimates.params.to_numpy(), "cov_params": estimates.cov}
     return header, arrays
 
@@ -435,6 +440,7 @@ def _decode_estimates(header: Header, arrays: Arrays) -> Estimates:
         df_resid=stored["df_resid"],
         likelihood_field=stored["likelihood_field"],
         held=stored["held"],
+        bounds=stored.get("bounds", {}),
     )
 
 
