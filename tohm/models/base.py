@@ -484,6 +484,7 @@ class TOHMModel:
         engine = self._engine(search, resources)
         findings = search.fit_at(search.grid.position(engine.observed.peak))
         analysis = engine.fit(options, model_notes=findings.notes)
+        analysis = replace(analysis, notes=(*analysis.notes, *search.check_result(analysis)))
 
         # A search never sees its model, so what only the model knows is added here.
         description = replace(

@@ -1,15 +1,16 @@
 """The base of the objects that bind a model to a grid, and the checks that they share."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from tohm import inputs
 from tohm.geometry.grid import Grid
 from tohm.geometry.limits import limits
+from tohm.inference.analysis import Analysis
 from tohm.inference.laws import ALTERNATIVES, Law
-from tohm.inference.protocol import Search
+from tohm.inference.protocol import Note, Search
 from tohm.results.records import Findings
 
 #: The largest ratio of neighbouring widths in a range that is scanned. Two Gaussians whose widths
@@ -33,6 +34,10 @@ class ModelSearch(Search):
         A model whose theta can be freed sets `Fitted.refine`. Its `Refinement` holds the effects
         of the problem's null, and then this one.
         """
+
+    def check_result(self, analysis: Analysis) -> Iterable[Note]:
+        """The checks that need the p-value, such as those of a significant effect alone."""
+        return ()
 
 
 def on_axes(

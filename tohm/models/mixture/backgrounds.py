@@ -1,5 +1,6 @@
 """The backgrounds that a user can state for a map or a spectrum."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -22,41 +23,70 @@ class LogPolynomial:
 
     Parameters
     ----------
-    degree : int
-        The total degree, from 0 to 12.
+    degree : int, optional
+        The total degree, from 0 to 12. By default it is chosen from the data, with any clear
+        effects fitted beside it, and is named in the summary. With a degree of your own, a
+        significant effect that does not survive the chosen one raises a `MisspecificationWarning`.
     times : optional
         A known shape, such as an exposure or a template, in any form that the model takes as its
         ``background``.
 
     Examples
     --------
-    >>> LogPolynomial(2)
-    LogPolynomial(2)
+    >>> LogPolynomial(), LogPolynomial(2)
+    (LogPolynomial(), LogPolynomial(2))
     """
 
-    def __init__(self, degree: int, times: Any = None) -> None:
-        self.degree = inputs.whole_number(degree, "degree", 0)
-        if self.degree > MAX_DEGREE:
+    def __init__(self, degree: int | None = None, times: Any = None) -> None:
+        self.degree = None if degree is None else inputs.whole_number(degree, "degree", 0)
+        if self.degree is not None and self.degree > MAX_DEGREE:
             raise ValueError(f"degree must be at most {MAX_DEGREE}, not {degree!r}")
         if isinstance(times, LogPolynomial):
             raise ValueError("times must be a known shape, not another LogPolynomial")
         self.times = times
 
     def __repr__(self) -> str:
-        if self.times is None:
-            return f"LogPolynomial({self.degree})"
-        return f"LogPolynomial({self.degree}, times=...)"
+        arguments = []
+        if self.degree is not None:
+            arguments.append(str(self.degree))
+        if self.times is not None:
+            arguments.append("times=...")
+        return f"LogPolynomial({', '.join(arguments)})"
 
 
-def polynomial_words(degree: int, known: str) -> str:
+def polynomial_words(degree: int, known: str, *, chosen: bool = False) -> str:
     """Describe a log-polynomial times the shape that is described as `known`."""
     polynomial = f"a log-polynomial of degree {degree}"
-    return polynomial if known == "uniform" else f"{polynomial} times {known}"
+    if chosen:
+        polynomial += ", chosen from the data"
+    if known == "uniform":
+        return polynomial
+    return f"{polynomial}, times {known}" if chosen else f"{polynomial} times {known}"
+
+
+def count_terms(degree: int, n_axes: int) -> int:
+    """The number of terms in a polynomial of a total degree, the constant included."""
+    return math.comb(degree + n_axes, n_axes)
+
+
+def polynomials(places: np.ndarray, degree: int) -> np.ndarray:
+    """Legendre's polynomials of one or two axes, a row for each, by rising total degree."""
+    by_axis = [np.polynomial.legendre.legvander(axis, degree).T for axis in places]
+    if len(by_axis) == 1:
+        return by_axis[0]
+    first, second = by_axis
+    totals = range(degree + 1)
+    return np.array([first[total - j] * second[j] for total in totals for j in range(total + 1)])
+
+
+def events_needed(terms: int) -> int:
+    """The fewest events that can fix a polynomial with so many `terms` beside its constant."""
+    return _EVENTS_PER_TERM * terms
 
 
 def require_events(degree: int, terms: int, n: float) -> None:
     """Refuse a polynomial with more `terms`, beside its constant, than `n` events can fix."""
-    needed = _EVENTS_PER_TERM * terms
+    needed = events_needed(terms)
     if n < needed:
         raise ValueError(
             f"degree={degree} is too high for the data: its {terms} coefficients need at least "

@@ -26,6 +26,7 @@ from scipy import special
 from tohm.exceptions import MisspecificationWarning
 from tohm.inference.counts import poisson_residuals
 from tohm.inference.protocol import Note
+from tohm.models.mixture.backgrounds import MAX_DEGREE, polynomials
 
 #: The level of each test. They share the 3%, and most goes to the two faults that bias a search
 #: while they are still hard to see.
@@ -87,12 +88,21 @@ class Advice:
     noisy: str = ""
 
     @classmethod
-    def of(cls, effect: str, degree: int | None, known: bool, noisy: str = "") -> "Advice":
-        """`degree` is None without a polynomial, and `known` says if a shape was given."""
-        if degree is not None:
-            return cls(effect, degree, f"raise the LogPolynomial's degree above {degree}", noisy)
-        option = "LogPolynomial(degree, times=your shape)" if known else "LogPolynomial(degree)"
-        return cls(effect, 0, f"fit it with background={option}", noisy)
+    def of(
+        cls, effect: str, degree: int | None, known: bool, noisy: str = "", *, chosen: bool = False
+    ) -> "Advice":
+        """`degree` is None without a polynomial, and may have been `chosen` from the data.
+
+        `known` says if a shape was given.
+        """
+        if degree is None:
+            option = "LogPolynomial(times=your shape)" if known else "LogPolynomial()"
+            flexible = f"fit it with background={option}"
+        elif chosen or degree == MAX_DEGREE:
+            flexible = "give the LogPolynomial a closer shape as times, or fit a smaller range"
+        else:
+            flexible = f"raise the LogPolynomial's degree above {degree}, or leave it to be chosen"
+        return cls(effect, degree or 0, flexible, noisy)
 
 
 def runs(sizes: np.ndarray, least: float) -> np.ndarray:
@@ -181,16 +191,6 @@ class _Trend(NamedTuple):
     broadest_squares: float
 
 
-def _polynomials(places: np.ndarray, degree: int) -> np.ndarray:
-    """The Legendre polynomials of one or two axes up to a total degree, a row for each."""
-    by_axis = [np.polynomial.legendre.legvander(axis, degree).T for axis in places]
-    if len(by_axis) == 1:
-        return by_axis[0]
-    first, second = by_axis
-    products = [first[i] * second[j] for i in range(degree + 1) for j in range(degree + 1 - i)]
-    return np.array(products)
-
-
 def _test_trend(residuals: _Residuals, fitted_degree: int) -> _Trend:
     """Test the polynomials of a few degrees, with Bonferroni's correction for their number."""
     cells = residuals.cells
@@ -198,7 +198,7 @@ def _test_trend(residuals: _Residuals, fitted_degree: int) -> _Trend:
     pvalue = 1.0
     explained = []
     for extra in extra_degrees:
-        changes = _polynomials(cells.places, fitted_degree + extra) * cells.mean
+        changes = polynomials(cells.places, fitted_degree + extra) * cells.mean
         span = _added_span(residuals.directions(changes), residuals.fitted)
         if len(span):
             squares = ((span @ residuals.z) ** 2).sum()

@@ -4,6 +4,7 @@ model.py            the public class, which makes the record of problem.py
 spectrum.py         what the rest needs of the data, whose kinds are events.py and counts.py
 reading.py          reads the user's background, as a shape of shape.py
 background.py       that shape as a density, which background_fit.py fits
+degree.py           the degree of a LogPolynomial, if the data are to choose it
 profile.py          the bump's shape and density
 null.py             the background with the bumps that were found before
 search.py           the field on a grid, with event_search.py and binned_search.py

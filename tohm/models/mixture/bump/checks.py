@@ -3,7 +3,9 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import special
 
+from tohm.exceptions import MisspecificationWarning
 from tohm.inference.counts import overdispersion
 from tohm.inference.protocol import Note
 from tohm.models.mixture.bump.means import SMALL_MEAN, Means
@@ -26,6 +28,13 @@ _FEW_TEMPLATE_EDGES = 16
 _FEWEST_FOR_ROUGHNESS = 8
 #: The least variance of a count, which keeps a Pearson residual finite.
 _LEAST_VARIANCE = 1e-290
+#: A template's weights are too uneven if the variances that they give have a larger relative noise.
+#: In simulations with log-normal weights, that is about where a test at 5% comes to reject 10%.
+_MOST_VARIANCE_NOISE = 0.15
+#: That noise is judged by this quantile over the bins, and in no fewer bins. A few jumps, as where
+#: samples with different weights meet, then do not count.
+_NOISE_QUANTILE = 0.75
+_FEWEST_FOR_NOISE = 8
 
 
 def check_dispersion(histogram: Histogram, fit: Means, n_parameters: int) -> Iterator[Note]:
@@ -41,6 +50,30 @@ def check_dispersion(histogram: Histogram, fit: Means, n_parameters: int) -> Ite
         n_params=n_parameters,
         advice="Use a more flexible background",
     )
+
+
+def check_weights(problem: BumpProblem, fit: Means) -> Iterator[Note]:
+    """Warn if a template's variances are themselves so noisy that they cannot be taken as known.
+
+    A bin that missed the rare large weights is too low, and also claims too small an error. Its
+    variance then jumps from its neighbours', whose weights follow nearly the same law.
+    """
+    if problem.errors is None or fit.bins is None:
+        return
+    # A residual has 1 + b times the Poisson variance, in the symbols of `template`.
+    log_inflation = np.log1p(fit.bins.factor[problem.errors.counts > 0])
+    if len(log_inflation) < _FEWEST_FOR_NOISE:
+        return
+    # A second difference has six times the variance of its terms, and none of their trend.
+    jumps = np.abs(np.diff(log_inflation, 2)) / np.sqrt(6)
+    noise = np.quantile(jumps, _NOISE_QUANTILE) / special.ndtri((1 + _NOISE_QUANTILE) / 2)
+    if noise > _MOST_VARIANCE_NOISE:
+        yield Note(
+            "The template's weights are too uneven for its errors to be trusted: the variances "
+            f"that they give jump by about {noise:.0%} from bin to bin. The p-value may be far too "
+            "small. Simulate more events, or fit a smooth background with LogPolynomial().",
+            MisspecificationWarning,
+        )
 
 
 def check_spectrum(problem: BumpProblem, fit: Means, width: float) -> Iterator[Note]:
@@ -79,7 +112,7 @@ def check_spectrum(problem: BumpProblem, fit: Means, width: float) -> Iterator[N
         inflation=inflation,
         roughness=roughness,
     )
-    advice = Advice.of(problem.effect, shape.degree, is_template, noisy_advice)
+    advice = Advice.of(problem.effect, shape.degree, is_template, noisy_advice, chosen=shape.chosen)
     return check_background(cells, advice)
 
 

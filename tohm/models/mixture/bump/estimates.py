@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from tohm.inference.protocol import Note
-from tohm.models.mixture.bump.checks import check_dispersion, check_spectrum
+from tohm.models.mixture.bump.checks import check_dispersion, check_spectrum, check_weights
 from tohm.models.mixture.bump.means import Means
 from tohm.models.mixture.bump.null import AXES, Bump, Null
 from tohm.models.mixture.bump.problem import BumpProblem
@@ -92,6 +92,7 @@ class BumpFit(EffectFit[Means]):
         # The total is fitted too.
         n_parameters = len(self.estimates.params) + 1
         yield from check_dispersion(self._histogram, self.fit, n_parameters)
+        yield from check_weights(self._problem, best)
         yield from check_spectrum(self._problem, best, self._bump.width)
 
     def fit_freely(self) -> FreeFit[Means]:

@@ -1,38 +1,29 @@
 """Hunt for a bump or a dip in a spectrum."""
 
-import math
 from dataclasses import replace
 from typing import Any, Self
 
-import numpy as np
-
 from tohm import inputs
-from tohm.geometry.grid import Grid, check_shape
+from tohm.geometry.grid import Grid
 from tohm.models.mixture.backgrounds import require_events
+from tohm.models.mixture.bump.background import Background
 from tohm.models.mixture.bump.background_fit import fit_background
 from tohm.models.mixture.bump.binned_search import BinnedSearch, TemplateSearch
 from tohm.models.mixture.bump.counts import read_counts
+from tohm.models.mixture.bump.degree import richer_background
 from tohm.models.mixture.bump.event_search import EventSearch
 from tohm.models.mixture.bump.events import Events
 from tohm.models.mixture.bump.null import Null
 from tohm.models.mixture.bump.problem import BumpProblem
-from tohm.models.mixture.bump.profile import BumpFamily, as_signal_shape
+from tohm.models.mixture.bump.profile import BumpFamily, SignalShape, as_signal_shape
 from tohm.models.mixture.bump.reading import as_shape
 from tohm.models.mixture.bump.search import BumpSearch
 from tohm.models.mixture.bump.shape import BackgroundShape
 from tohm.models.mixture.bump.spectrum import Spectrum
 from tohm.models.mixture.effect_model import EffectModel
 from tohm.models.search import scanned_widths
-from tohm.numerics.quadrature import mesh
 
 _ALTERNATIVES = ("greater", "less", "two-sided")
-#: The spacing of the default grid, in scales of the bump. For a Gaussian on a flat background,
-#: neighbouring scores then have the correlation exp(-1/16), or 0.94.
-_GRID_SPACING = 0.5
-#: The steps in which a width that varies is followed across the support.
-_WIDTH_STEPS = 256
-#: A support that exceeds a whole number of the grid's steps by less than this does so by rounding.
-_STEP_ROUNDING = 1e-6
 #: The bins or values that are needed beyond the background's parameters: one for the total, one
 #: for the bump's share and one for its location.
 _SPARE_VALUES = 3
@@ -53,7 +44,8 @@ class BumpHunt(EffectModel):
         "uniform", "exponential" or "powerlaw"; a function ``f(x, *parameters)`` proportional to the
         density; or a template: a histogram, or ``(values, edges)`` as from ``numpy.histogram``,
         whose values are bin contents unless they integrate to 1. For binned data, a `Template` or
-        a weighted histogram brings its errors into the fit.
+        a weighted histogram brings its errors into the fit. If the background is smooth but its
+        form is not known, use ``LogPolynomial()``.
     width : float, callable, tuple or array_like
         The bump's width (for a Gaussian, its standard deviation), or a function of the location
         that gives it. A (low, high) tuple or a list of values makes it a second axis; so does a
@@ -154,10 +146,17 @@ class BumpHunt(EffectModel):
         super().__init__(spectrum.data)
         if not callable(width):
             width = scanned_widths(width, "width", spectrum.unit, spectrum.support_unit)
-        null = _fit_null(spectrum, as_shape(background, start, spectrum), profile)
+        shape = as_shape(background, start, spectrum)
+        _require_enough_data(spectrum, shape)
+        null = _first_null(fit_background(shape, spectrum), as_signal_shape(profile))
         self.problem = BumpProblem(
             spectrum=spectrum, null=null, background_only=null, width=width, alternative=alternative
         )
+        if shape.chosen:
+            richer = richer_background(self.problem)
+            if richer is not None:
+                null = _first_null(richer, null.bumps.shape)
+                self.problem = replace(self.problem, null=null, background_only=null)
 
     @property
     def endog_names(self) -> str:
@@ -168,7 +167,7 @@ class BumpHunt(EffectModel):
         return ["eta", *self.problem.null.names]
 
     def default_grid(self) -> Grid:
-        axes: dict[str, object] = {"location": _default_locations(self.problem)}
+        axes: dict[str, object] = {"location": self.problem.default_locations()}
         if self.problem.scans_width:
             axes["width"] = self.problem.width
         grid = Grid(axes)
@@ -185,15 +184,14 @@ class BumpHunt(EffectModel):
         return TemplateSearch(problem, grid)
 
 
-def _fit_null(spectrum: Spectrum, shape: BackgroundShape, profile: object) -> Null:
+def _first_null(background: Background, signal_shape: SignalShape) -> Null:
     """The null of the first search: the fitted background, with no bumps yet."""
-    _require_enough_data(spectrum, shape)
-    background = fit_background(shape, spectrum)
     if "eta" in background.names:
         raise ValueError("the name 'eta' is taken by the bump's share; rename that parameter")
-    intervals = spectrum.intervals(shape.steps)
+    spectrum = background.spectrum
+    intervals = spectrum.intervals(background.shape.steps)
     live = background.masses_between(intervals, background.fitted) > 0
-    bumps = BumpFamily(as_signal_shape(profile), spectrum, intervals, live)
+    bumps = BumpFamily(signal_shape, spectrum, intervals, live)
     return Null(background, bumps, held=(), background_start=background.fitted)
 
 
@@ -210,14 +208,3 @@ def _require_enough_data(spectrum: Spectrum, shape: BackgroundShape) -> None:
             )
     if spectrum.n_bins < needed:
         raise ValueError(f"too few bins: this background needs at least {needed}")
-
-
-def _default_locations(problem: BumpProblem) -> np.ndarray:
-    """Places across the support that are evenly spaced in units of the local width."""
-    x = mesh(problem.spectrum.low, problem.spectrum.high, _WIDTH_STEPS)
-    steps = np.diff(x)
-    widths_so_far = np.append(0, np.cumsum(steps / problem.width_at(x[:-1] + steps / 2)))
-    n_steps = widths_so_far[-1] / (_GRID_SPACING * problem.scale)
-    check_shape([n_steps])
-    evenly = np.linspace(0, widths_so_far[-1], math.ceil(n_steps - _STEP_ROUNDING) + 1)
-    return np.interp(evenly, widths_so_far, x)

@@ -38,7 +38,10 @@ def as_shape(background: object, start: object, spectrum: Spectrum) -> Backgroun
     if isinstance(background, LogPolynomial):
         times = "uniform" if background.times is None else background.times
         known = as_shape(times, None, spectrum)
-        return log_polynomial_shape(background.degree, known, spectrum.low, spectrum.high)
+        # A degree that is yet to be chosen starts at 0.
+        chosen = background.degree is None
+        degree = background.degree or 0
+        return log_polynomial_shape(degree, known, spectrum.low, spectrum.high, chosen=chosen)
     return _any_template(background, spectrum)
 
 

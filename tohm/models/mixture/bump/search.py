@@ -7,21 +7,26 @@ is the root of the LRT with the sign of eta. The density cannot be negative, so 
     eta >= -1 / (max g / f - 1).
 """
 
+import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from tohm.geometry.grid import Grid
+from tohm.inference.analysis import Analysis
 from tohm.inference.laws import Gaussian
 from tohm.inference.limit import FieldForm
-from tohm.inference.protocol import Scan
+from tohm.inference.protocol import Note, Observed, Scan
+from tohm.models.mixture.bump.degree import richer_background
 from tohm.models.mixture.bump.estimates import BumpFit
-from tohm.models.mixture.bump.null import Bump
+from tohm.models.mixture.bump.null import Bump, Null
 from tohm.models.mixture.bump.problem import BumpProblem
 from tohm.models.mixture.bump.profile import Placements
 from tohm.models.mixture.cells import CellTilts
-from tohm.models.mixture.profiles import blended
+from tohm.models.mixture.degree import SIGNIFICANCE_LEVEL, check_survival
+from tohm.models.mixture.profiles import RESOLUTION, blended
 from tohm.models.mixture.search import NEGLIGIBLE_LRT, GridPoints, MixtureSearch
 from tohm.models.mixture.solver import NullFit
 from tohm.models.search import on_axes, refuse_dates, searchable
@@ -209,6 +214,47 @@ class BumpSearch(MixtureSearch):
             spline = self.problem.width_spline(bump.location, bump.width)
             return replace(bump, width_function=spline)
         return bump
+
+    # Whether what was found survives the degree that the data call for.
+
+    def check_result(self, analysis: Analysis) -> Iterator[Note]:
+        shape = self.null.background.shape
+        is_significant = analysis.tail.pvalue <= SIGNIFICANCE_LEVEL
+        if shape.degree is None or shape.chosen or not (is_significant or self.null.held):
+            return
+        background = richer_background(self.problem)
+        if background is None:
+            return
+        assert background.shape.degree is not None
+        richer = Null(background, self.null.bumps, self.null.held, background.fitted)
+        fit = self.null_fit(richer, self.data)
+        if fit.stalled:
+            yield Note("The fit with the degree that LogPolynomial() chooses did not converge.")
+            return
+        richer = richer.centred_at(fit.t)
+
+        effect = self.problem.effect
+        statistics = {}
+        for number, bump in enumerate(self.null.held):
+            without = self.null_fit(richer.without_bump(number), self.data)
+            lrt = max(2 * (fit.loglike - without.loglike), 0)
+            statistics[f"{effect} at {bump.location:.4g}"] = math.sqrt(lrt) if self.signed else lrt
+        if is_significant:
+            peak = self.grid.position(analysis.observed.peak)
+            statistic = self._statistic_near(peak, richer, analysis.observed)
+            statistics[f"{effect} at {self.location[peak]:.4g}"] = statistic
+        yield from check_survival(
+            analysis, statistics, degree=shape.degree, chosen=background.shape.degree
+        )
+
+    def _statistic_near(self, peak: int, null: Null, observed: Observed) -> float:
+        """The statistic of the effect at the observed `peak`, against another null."""
+        reach = RESOLUTION * self.problem.scale * self.width[peak]
+        is_near = np.abs(self.location - self.location[peak]) <= reach
+        search = type(self)(replace(self.problem, null=null), self.grid.restrict(is_near))
+        assert observed.field is not None
+        sign = np.sign(observed.field[observed.peak])
+        return float(np.max(sign * search.scan(search.data).values, initial=0))
 
 
 def _checked_grid(problem: BumpProblem, grid: Grid) -> Grid:

@@ -50,8 +50,11 @@ class BackgroundShape:
     start: dict[str, float]
     #: The edges between which it is constant, apart from a polynomial, if it is a step function.
     steps: np.ndarray | None = None
-    #: The degree, if it is a `LogPolynomial`.
+    #: If it is a `LogPolynomial`: the degree, whether that was chosen from the data, and the shape
+    #: that the polynomial multiplies.
     degree: int | None = None
+    chosen: bool = False
+    known: "BackgroundShape | None" = None
     #: The template's own counts, if it has errors.
     errors: TemplateCounts | None = None
 
@@ -96,7 +99,7 @@ def step_shape(
 
 
 def log_polynomial_shape(
-    degree: int, known: BackgroundShape, low: float, high: float
+    degree: int, known: BackgroundShape, low: float, high: float, *, chosen: bool
 ) -> BackgroundShape:
     """A `known` shape times the exponential of a polynomial, which needs no constant."""
     if known.start:
@@ -111,10 +114,12 @@ def log_polynomial_shape(
 
     return replace(
         known,
-        description=polynomial_words(degree, known.description),
+        description=polynomial_words(degree, known.description, chosen=chosen),
         function=function,
         start={f"poly[{power}]": 0.0 for power in range(1, degree + 1)},
         degree=degree,
+        chosen=chosen,
+        known=known,
     )
 
 

@@ -89,6 +89,8 @@ class DarkMatterMixture(EffectModel):
 
         degree = None
         if isinstance(background, LogPolynomial):
+            if background.degree is None:
+                raise ValueError("a map needs a LogPolynomial with a degree")
             degree = background.degree
             background = background.times
         known = background_on(self.region, background, axes)
