@@ -209,3 +209,37 @@ def shown(res, requests=None):
         except (AttributeError, ValueError):
             continue
     return answers
+
+
+def _bright_map(seed, degree, gamma, place):
+    """A map that one source dominates. With a `gamma` it has a King profile."""
+    rng = np.random.RandomState(seed)
+    offsets = 0.15 * rng.normal(size=(1500, 2))
+    if gamma is not None:
+        offsets *= np.sqrt(gamma / rng.gamma(gamma - 1, size=(1500, 1)))
+    events = np.vstack([rng.normal(0, 1.7, (1200, 2)), place + offsets])
+    disc = tohm.Disc((0, 0), 2)
+    return {
+        "events": events[disc.contains(*events.T)],
+        "region": disc,
+        "psf": 0.15,
+        "background": tohm.LogPolynomial(degree),
+        "profile": None if gamma is None else tohm.King(gamma),
+    }
+
+
+#: The arguments of `DarkMatterMixture` behind maps-v2.zip, which commit bbc0dd7 wrote too. It has
+#: NAME.simulation, NAME.checkpoint and NAME.checkpoint.2, all with `BRIGHT_OPTIONS`; the last two
+#: are those of a whole ``fit_sequential`` with ``max_effects=2``.
+BRIGHT_MAPS = {
+    "gaussian-2": _bright_map(0, 2, None, (1.5, 0.3)),
+    "gaussian-3": _bright_map(1, 3, None, (1.1, -0.2)),
+    "gaussian-4": _bright_map(2, 4, None, (1.2, 0.7)),
+    "king-3": _bright_map(3, 3, 2.0, (1.3, 0.2)),
+    "king-at-the-edge": _bright_map(4, 4, 1.7, (1.8, 0.4)),
+}
+BRIGHT_OPTIONS = {
+    "grid": {"x": np.linspace(1, 1.8, 5), "y": np.linspace(-0.4, 1, 8)},
+    "n_sim": 2,
+    "rng": 1,
+}

@@ -22,7 +22,7 @@ from tohm.inference.importance import IMPORTANCE_STAGE, ImportanceJob, sample_ta
 from tohm.inference.laws import stored_text
 from tohm.inference.limit import Limit
 from tohm.inference.null import NullSimulation, Reducer, is_identified
-from tohm.inference.protocol import FieldSpec, Note, Observed, Search
+from tohm.inference.protocol import FieldRange, FieldSpec, Note, Observed, Search
 from tohm.inference.replicates import (
     NULL_STAGE,
     Budget,
@@ -35,7 +35,7 @@ from tohm.inference.tail import TailProbability, count_reaching
 from tohm.runtime import legacy
 from tohm.runtime.archive import Arrays, Header
 from tohm.runtime.checkpoint import stored_setting
-from tohm.runtime.identity import Identity, identify, require_same
+from tohm.runtime.identity import Identity, identify, probe_range, require_same
 from tohm.runtime.runner import Job, Resources, Runner, checked_n_sim, running
 from tohm.runtime.streams import stream
 
@@ -303,8 +303,27 @@ class Engine:
         """The part of the identity that says what the run is of: its data, grid and model."""
         job = self._null_job(simulate, thresholds=None)
         null_field = np.zeros(1)  # if every try fails
+        null_range = None
+        search = self.search
+        observed_range = search.stored_range(search.data)
         for seed in _PROBE_SEEDS:
             with contextlib.suppress(Exception):
                 null_field = job.draw_field(np.random.default_rng(seed))
+                if observed_range is not None:
+                    null_range = self._range_of_null_field(job, seed)
                 break
-        return identify(self.search.data, self.search.grid, fields=[self.scan.values, null_field])
+        content = identify(search.data, search.grid, fields=[self.scan.values, null_field])
+        if observed_range is None:
+            return content
+        if null_range is None:
+            null_range = FieldRange(low=null_field, high=null_field)
+        return content | probe_range([observed_range, null_range])
+
+    def _range_of_null_field(self, job: NullJob, seed: int) -> FieldRange | None:
+        """The `Search.stored_range` of the null field of a seed."""
+        if job.limit is not None:
+            return None
+        bounds = self.search.stored_range(self.search.draw(np.random.default_rng(seed)))
+        if bounds is None:
+            return None
+        return FieldRange(low=bounds.low[self.keep], high=bounds.high[self.keep])

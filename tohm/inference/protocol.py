@@ -7,7 +7,7 @@ observed one (Algeri and van Dyk, equation (8)).
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -52,6 +52,13 @@ class Scan:
     separated: int = 0
     #: These are reported only for the observed data.
     notes: tuple[Note, ...] = ()
+
+
+class FieldRange(NamedTuple):
+    """Two values of a field at each point in the grid's mask, of which it may have either."""
+
+    low: np.ndarray
+    high: np.ndarray
 
 
 class Tilts(Protocol):
@@ -99,6 +106,13 @@ class Search(ABC):
         """If the field is no likelihood ratio, the signed root of one that locates the effect.
 
         It has the shape of this search's grid, or of another `grid` of the same problem.
+        """
+        return None
+
+    def stored_range(self, data: Data) -> FieldRange | None:
+        """What `scan` may have given for these data on another machine, or in an earlier version.
+
+        A stored run is known by its fields. None says that they are the same but for rounding.
         """
         return None
 

@@ -8,6 +8,8 @@ A run's *identity* is a JSON object. Its *content* says what the run was of:
     "lattice"               a hash of the grid without its floats
     "model or its options"  the *probes*: the mean and the largest size of two fields. No hash can
                             see into a user's functions, so a model is known by what it produces
+    "probe range"           only for a search whose fields depend on where its optimisers stop: for
+                            each field, the range of its mean, and the maxima that it could have
 
 Its other entries are *settings*, such as the law and the number of replicates, which must be equal.
 
@@ -32,7 +34,8 @@ Identify: TypeAlias = Callable[[Identity | None], Identity]
 
 #: The key of the probes. An error lists the keys that differ, so it is worded for the user.
 _PROBES = "model or its options"
-_CONTENT_KEYS = ("data", "grid", _PROBES, "lattice", "sketch", legacy.ALIASES)
+_PROBE_RANGE = "probe range"
+_CONTENT_KEYS = ("data", "grid", _PROBES, _PROBE_RANGE, "lattice", "sketch", legacy.ALIASES)
 
 #: The relative tolerances of the sketches. Data differ between processors only by the rounding of
 #: a conversion, but a default grid may come from a fit.
@@ -42,6 +45,9 @@ _GRID_TOLERANCE = 1e-9
 #: which calls for an absolute tolerance too.
 _PROBE_TOLERANCE = 1e-6
 _PROBE_ABSOLUTE_TOLERANCE = 1e-8
+#: Both tolerances of a probe against its range. A fit whose gradient is inexact may stop 1e-4 short
+#: of its maximum, and this is ten times that.
+_RANGE_TOLERANCE = 1e-3
 
 #: A sketch has a sum for each of these. Element i gets the weight 1 + frac(i * step). The last two
 #: are close to irrational numbers, so their weights do not repeat, and the order of rows counts.
@@ -87,11 +93,15 @@ def _sketch(part: object) -> list[float]:
     return (weights * terms).sum(axis=1).tolist()
 
 
+def _sizes(field: np.ndarray) -> np.ndarray:
+    return np.abs(np.nan_to_num(field, posinf=0, neginf=0))
+
+
 def identify(data: object, grid: Grid, fields: Sequence[np.ndarray]) -> Identity:
     """The content of a run's identity. `fields` are the observed one and a seeded null one."""
     probes = []
     for field in fields:
-        sizes = np.abs(np.nan_to_num(field, posinf=0, neginf=0))
+        sizes = _sizes(field)
         probes += [float(np.mean(sizes)), float(np.max(sizes))]
     return {
         "data": digest(data),
@@ -100,6 +110,18 @@ def identify(data: object, grid: Grid, fields: Sequence[np.ndarray]) -> Identity
         "sketch": {"data": _sketch(data), "grid": _sketch(grid.values)},
         _PROBES: probes,
     }
+
+
+def probe_range(alternatives: Sequence[tuple[np.ndarray, np.ndarray]]) -> Identity:
+    """The entry of an identity for fields that have, at each point, a low or a high value."""
+    ranges = []
+    for low, high in alternatives:
+        low = _sizes(low)
+        high = _sizes(high)
+        values = np.union1d(low, high)
+        means = [float(low.mean()), float(high.mean())]
+        ranges.append({"means": means, "maxima": values[values >= low.max()].tolist()})
+    return {_PROBE_RANGE: ranges}
 
 
 def require_same(stored: Identity, current: Identity, what: str) -> None:
@@ -122,9 +144,7 @@ def require_same(stored: Identity, current: Identity, what: str) -> None:
 
 def _content_differences(first: Identity, second: Identity) -> list[str]:
     """The keys of what differs between the contents of two identities, beyond rounding."""
-    same_probes = _close(
-        first[_PROBES], second[_PROBES], rtol=_PROBE_TOLERANCE, atol=_PROBE_ABSOLUTE_TOLERANCE
-    )
+    same_probes = _same_probes(first, second)
     if legacy.is_version_1(first) or legacy.is_version_1(second):
         close_data = False
         close_grid = same_probes and legacy.explains_other_grid(first[_PROBES], second[_PROBES])
@@ -142,6 +162,25 @@ def _content_differences(first: Identity, second: Identity) -> list[str]:
     if not differing and not same_probes:
         differing.append(_PROBES)
     return differing
+
+
+def _same_probes(first: Identity, second: Identity) -> bool:
+    """Whether the probes of two runs agree, or those of one lie in the range of the other."""
+    if _close(
+        first[_PROBES], second[_PROBES], rtol=_PROBE_TOLERANCE, atol=_PROBE_ABSOLUTE_TOLERANCE
+    ):
+        return True
+    return _in_range(first[_PROBES], second) or _in_range(second[_PROBES], first)
+
+
+def _in_range(probes: Sequence[float], identity: Identity) -> bool:
+    if _PROBE_RANGE not in identity:
+        return False
+    nearest = []
+    for field, mean, maximum in zip(identity[_PROBE_RANGE], probes[::2], probes[1::2]):
+        nearest.append(np.clip(mean, *field["means"]))
+        nearest.append(min(field["maxima"], key=lambda value: abs(value - maximum)))
+    return _close(probes, nearest, rtol=_RANGE_TOLERANCE, atol=_RANGE_TOLERANCE)
 
 
 def _close(

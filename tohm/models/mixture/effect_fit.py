@@ -22,7 +22,7 @@ import numpy as np
 from tohm.exceptions import OptimizerWarning
 from tohm.inference.protocol import Note
 from tohm.models.mixture.effects import estimates_of
-from tohm.models.mixture.held import HeldEffect, ParameterLayout
+from tohm.models.mixture.held import HeldEffect, ParameterLayout, axis_parameter
 from tohm.models.mixture.profiles import require_smooth
 from tohm.numerics.newton import OptimizeResult
 from tohm.results.records import (
@@ -161,7 +161,7 @@ class EffectFit(ABC, Generic[Fit]):
         coordinates = dict(zip(self.axes, effects[number].place))
         places = {}
         for axis in self.grid_names:
-            name = numbered(axis, number, len(effects))
+            name = numbered(axis_parameter(axis), number, len(effects))
             places[axis] = Place(coordinates[axis], name if name in estimates.params else None)
         return places
 

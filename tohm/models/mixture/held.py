@@ -94,14 +94,20 @@ class ParameterLayout:
             self.size += size
 
 
+def axis_parameter(axis: str) -> str:
+    """The name of an effect's coordinate on an axis. It is the axis's own, unless that is eta."""
+    return "eta_position" if axis == "eta" else axis
+
+
 def parameter_names(effects: Sequence[HeldEffect], axes: Sequence[str], count: int) -> list[str]:
     """The names of each effect's share and `free_place` in turn: eta_1, location_1, eta_2, ...
 
     `axes` names the coordinates of a `place`, the width last. The names carry numbers unless
     `count` is 1. It is the number of effects in all, and so includes the new one of a search.
     """
+    plain_names = ["eta", *map(axis_parameter, axes)]
     names = []
     for number, effect in enumerate(effects):
-        for name in ("eta", *axes)[: effect.n_parameters]:
+        for name in plain_names[: effect.n_parameters]:
             names.append(numbered(name, number, count))
     return names

@@ -67,6 +67,15 @@ class Candidates:
         )
 
 
+def require_unused_names(axes: tuple[str, str]) -> None:
+    """Refuse a coordinate that a grid would take for the source's width."""
+    for name in axes:
+        if name in ("width", "psf"):
+            raise ValueError(
+                f"the name {name!r} is taken by the source's width; rename that coordinate"
+            )
+
+
 def candidates_on(grid: Grid, problem: SourceProblem, n: int) -> tuple[Grid, Candidates]:
     """Check a user's grid and mask it to what can be searched, with a candidate at each point."""
     null = problem.null

@@ -10,6 +10,7 @@ from tohm.geometry.grid import Grid, check_shape
 from tohm.geometry.regions import Region
 from tohm.models.mixture.backgrounds import LogPolynomial
 from tohm.models.mixture.effect_model import EffectModel
+from tohm.models.mixture.source.candidates import require_unused_names
 from tohm.models.mixture.source.events.nullfit import fit_background
 from tohm.models.mixture.source.events.reading import FEWEST_EVENTS, read_columns, read_events
 from tohm.models.mixture.source.events.search import FittedSearch, SourceSearch
@@ -86,6 +87,7 @@ class DarkMatterMixture(EffectModel):
         self.n_dropped = self._events.n_dropped
         x, y = self._events.data
         axes = self._events.axes
+        require_unused_names(axes)
 
         degree = None
         if isinstance(background, LogPolynomial):

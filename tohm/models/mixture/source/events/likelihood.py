@@ -20,16 +20,8 @@ import numpy as np
 from tohm.geometry.regions import Pair
 from tohm.models.mixture.source.joint import JointAtPoints, JointDensity
 from tohm.models.mixture.source.null import Density
-from tohm.numerics.newton import OptimizeResult, maximize_one
-
-#: A fit ends when the next step would add less than this to the LRT. Replicates are drawn from the
-#: fitted null, and follow even its last digits; so stored simulations depend on this value.
-_CONVERGED_GAIN = 1e-7
-#: The gradient in a source's place comes from finite differences, whose error can promise a gain
-#: that no step delivers. A failed step ends the fit if it promised less than the first of these.
-#: A fit that ends with more than the second has stalled.
-_NOISE_GAIN = 1e-4
-_ACCEPTABLE_GAIN = 0.01
+from tohm.numerics.newton import OptimizeResult
+from tohm.numerics.principal_axes import maximize_along_axes
 
 
 class EventLikelihood:
@@ -70,22 +62,6 @@ class EventLikelihood:
         return value, gradient, hessian
 
     def maximize(self) -> OptimizeResult:
-        """Climb from the start, and once more from the end if that stalled."""
-        best = self._climb_from(self.joint.starting_point())
-        if best.stalled:
-            # The error of the gradient in a faint source's place can shrink the trust radius to
-            # nothing before the other parameters have settled. A new climb has a new radius.
-            best = self._climb_from(best.x)
-        return best
-
-    def _climb_from(self, start: np.ndarray) -> OptimizeResult:
+        """Climb from the start."""
         low, high = self.joint.bounds()
-        return maximize_one(
-            self.evaluate,
-            start,
-            low,
-            high,
-            acceptable_gain=_ACCEPTABLE_GAIN,
-            converged_gain=_CONVERGED_GAIN,
-            noise_gain=_NOISE_GAIN,
-        )
+        return maximize_along_axes(self.evaluate, self.joint.starting_point(), low, high)

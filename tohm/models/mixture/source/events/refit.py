@@ -67,7 +67,10 @@ _MAX_DISPLACEMENT_STEP = 3
 #: A step that does not rise is cut to this share, until it is this short.
 _BACKTRACK = 0.3
 _LEAST_LENGTH = 1e-5
-#: A climb of more steps than this is left to an exact refit.
+#: No true maximum has a above the number of events n. Beside a held source l may rise without end,
+#: and a climb that takes a past this many times n is left to an exact refit.
+_RUNAWAY_MULTIPLE = 2
+#: So is a climb of more steps than this.
 _MAX_STEPS = 200
 #: Keeps the exponentials, and their products, finite at a wild trial point.
 _MAX_EXPONENT = 200.0
@@ -277,6 +280,7 @@ def _climb(
     trial_gradient = vectors[_TRIAL_GRADIENT]
     gradient_fall = vectors[_GRADIENT_FALL]
     size = len(x)
+    most_events = _RUNAWAY_MULTIPLE * null.event_scores.shape[1]
 
     value = _evaluate(x, near, null, np.inf, scratch, gradient)  # R is 0 at d = 0
     tolerance = _ABSOLUTE_TOLERANCE + _RELATIVE_TOLERANCE * value
@@ -285,6 +289,9 @@ def _climb(
     for n_steps in range(_MAX_STEPS):
         _combine(gradient, inverse, size, step)
         promised_rise = dot(gradient, step, size) / 2
+        # A promise below zero shows that rounding has ruined the estimate of the curvature.
+        if x[0] > most_events or promised_rise < -tolerance:
+            return np.nan
         enough = _TRUSTED_TOLERANCES if trusted and n_steps == 0 else _CONVERGED_TOLERANCES
         if promised_rise < enough * tolerance:
             return value + promised_rise

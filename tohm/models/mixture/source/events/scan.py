@@ -36,7 +36,7 @@ from functools import cached_property
 import numpy as np
 
 from tohm.geometry.regions import Pair
-from tohm.inference.protocol import Scan
+from tohm.inference.protocol import FieldRange, Scan
 from tohm.models.mixture.source.candidates import Candidates
 from tohm.models.mixture.source.events import refit
 from tohm.models.mixture.source.events.likelihood import EventLikelihood
@@ -118,7 +118,31 @@ class _RefittedNull:
 def scan_with_refits(candidates: Candidates, data: Pair) -> Scan:
     """The LRT of every candidate, with the null refitted under both hypotheses."""
     null = _RefittedNull(candidates.null, data)
+    return _with_exact_refits(null, candidates, null.fit_approximately(candidates))
+
+
+def range_of_stored_scans(candidates: Candidates, data: Pair) -> FieldRange:
+    """The values that the scan behind a stored run may have had, if the null holds sources.
+
+    Before format version 3 a climb that ran away ended as rounding decided: its candidate was
+    refitted exactly, or got an LRT of 0. Any mixture of those lies between the two extremes.
+    """
+    null = _RefittedNull(candidates.null, data)
     approximate = null.fit_approximately(candidates)
+    all_refitted = _with_exact_refits(null, candidates, approximate).values
+    all_zero = all_refitted
+    if np.isnan(approximate.lrt).any():
+        zeroed = approximate._replace(lrt=np.nan_to_num(approximate.lrt))
+        all_zero = _with_exact_refits(null, candidates, zeroed).values
+    low = np.minimum(all_refitted, all_zero)
+    high = np.maximum(all_refitted, all_zero)
+    return FieldRange(low, high)
+
+
+def _with_exact_refits(
+    null: _RefittedNull, candidates: Candidates, approximate: refit.Refits
+) -> Scan:
+    """The `approximate` field, made exact wherever its maximum could be."""
     failed = np.isnan(approximate.lrt)
     # A climb that failed could have reached anything, so it comes first among the exact refits.
     lrt = np.where(failed, np.inf, np.maximum(approximate.lrt, 0))

@@ -4,13 +4,13 @@ import numpy as np
 
 from tohm.geometry.grid import Grid
 from tohm.geometry.regions import Pair
-from tohm.inference.protocol import Scan
+from tohm.inference.protocol import FieldRange, Scan
 from tohm.models.mixture.source.candidates import Candidates, candidates_on
 from tohm.models.mixture.source.events import solver
 from tohm.models.mixture.source.events.estimates import SourceFit
 from tohm.models.mixture.source.events.fitted_tilts import FittedTilts
 from tohm.models.mixture.source.events.reading import EventList
-from tohm.models.mixture.source.events.scan import scan_with_refits
+from tohm.models.mixture.source.events.scan import range_of_stored_scans, scan_with_refits
 from tohm.models.mixture.source.events.tilts import SourceTilts
 from tohm.models.mixture.source.limit import SourceLimit
 from tohm.models.mixture.source.problem import SourceProblem
@@ -61,6 +61,11 @@ class FittedSearch(SourceSearch):
 
     def scan(self, data: Pair) -> Scan:
         return scan_with_refits(self.candidates, data)
+
+    def stored_range(self, data: Pair) -> FieldRange | None:
+        if not self.problem.null.sources:
+            return None
+        return range_of_stored_scans(self.candidates, data)
 
     def tilts(self, c: float) -> FittedTilts:
         return FittedTilts(self.candidates, c)
