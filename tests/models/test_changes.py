@@ -216,8 +216,11 @@ def test_two_kinks_are_fitted_together(two):
     assert found.refined.params.tolist() == pytest.approx(params, abs=1e-4)
     assert found.refined.bse.tolist() == pytest.approx(np.sqrt(np.diag(cov)), rel=0.02)
     assert sorted(found.effects.theta) == pytest.approx([3.03, 7.1], abs=0.06)
-    assert found.effects.pvalue.tolist() == [step.pvalue for step in found.steps[:2]]
-    assert found.steps[0].pvalue == model.fit(rng=0).pvalue and found.notes == []
+    # Each kink is far clearer beside the other than the first was alone.
+    assert found.effects.sigma[0] > found.steps[0].sigma
+    assert found.effects.sigma[1] == found.steps[1].sigma
+    assert found.steps[0].pvalue == model.fit(rng=0).pvalue
+    assert all(note.startswith("The effects found explain a misfit") for note in found.notes)
     assert len(found.plot_fit().axes[0].collections) == 2  # the data and the band
     assert "theta_2" in str(summary_col([found.refined, found.steps[0].refined]))
 
@@ -236,7 +239,12 @@ def test_steps_are_counted_under_other_nulls(options, rng):
 
 def test_a_sequence_is_saved_whole_and_resumes(two, tmp_path):
     found = two[0].fit_sequential(n_sim=50, rng=0, checkpoint=tmp_path / "run")
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["run", "run.2", "run.3"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        "run",
+        "run.2",
+        "run.3",
+        "run.back1",
+    ]
     found.save(tmp_path / "all")
     again = two[0].fit_sequential(n_sim=50, checkpoint=tmp_path / "run", n_jobs=2)
     for other in (tohm.load(tmp_path / "all"), pickle.loads(pickle.dumps(found)), again):

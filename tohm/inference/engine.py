@@ -28,6 +28,7 @@ from tohm.inference.replicates import (
     Budget,
     NullJob,
     collect_until_precise,
+    frugal_budget,
     replicate_budget,
 )
 from tohm.inference.rule import enough_exceedances
@@ -61,6 +62,8 @@ class FitOptions:
     thresholds: ArrayLike | None
     simulate: str | None
     null: NullSimulation | None
+    #: Whether this is one of the later tests of a sequence, which draws only what it needs.
+    frugal: bool = False
 
 
 class Engine:
@@ -130,7 +133,7 @@ class Engine:
         sampled = None
         with self._running(jobs, simulate, settings) as runner:
             if null is None:
-                arrays = self._collect_null(runner, null_job, method, n_sim)
+                arrays = self._collect_null(runner, null_job, method, n_sim, options.frugal)
                 null = NullSimulation(cut_at, arrays, simulate, seeds=(runner.seed,))
             if method == "importance":
                 sampled, sampling_notes = sample_tail(runner, n_sim)
@@ -246,7 +249,9 @@ class Engine:
             tail_from_limit=job.limit is not None and self._trusts_limit,
         )
 
-    def _collect_null(self, runner: Runner, job: NullJob, method: str, n_sim: int | None) -> Arrays:
+    def _collect_null(
+        self, runner: Runner, job: NullJob, method: str, n_sim: int | None, frugal: bool
+    ) -> Arrays:
         """Draw the null replicates of a fit: as many as were asked for, or as its method needs."""
         if method == "importance":
             # Here `n_sim` counts the importance draws, and only limits the null replicates.
@@ -259,6 +264,8 @@ class Engine:
             n = MC_REPLICATES
         else:
             budget = self._budget(job)
+            if frugal and not self.search.sparse:
+                budget = frugal_budget(budget, self.spec.log_bonferroni(self.observed.statistic))
             return collect_until_precise(runner, job.block, budget, self.observed.statistic)
         return runner.collect(NULL_STAGE, n, job.block)
 

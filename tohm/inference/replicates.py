@@ -32,6 +32,11 @@ _ASSUMED_COUNT = 0.5
 #: Draw this many times what the rate so far suggests, so that one more round is usually enough.
 _DRAW_MARGIN = 1.1
 
+#: So many replicates give a rate near one half to a tenth, and the curvatures about as well.
+_FRUGAL_REPLICATES = 100
+#: No budget has enough replicates for a rate this low. Then they serve only the curvatures.
+_BEYOND_ANY_RATE = 1e-3
+
 
 @dataclass(frozen=True)
 class NullJob:
@@ -92,6 +97,14 @@ def replicate_budget(*, cheap: bool, sparse: bool, tail_from_limit: bool) -> Bud
     if sparse:  # the asymptotic law is poor here, so count as far into the tail as we can
         return Budget(first=4000, usual=4000, most=4000)
     return Budget(first=200, usual=400 if tail_from_limit else 1000, most=4000)
+
+
+def frugal_budget(budget: Budget, log_bonferroni: float) -> Budget:
+    """The budget of one of many tests, whose p-value is at most the given Bonferroni bound."""
+    first = min(budget.first, _FRUGAL_REPLICATES)
+    if log_bonferroni < math.log(_BEYOND_ANY_RATE):
+        return Budget(first=first, usual=first, most=first)
+    return budget._replace(first=first)
 
 
 def collect_until_precise(runner: Runner, block: int, budget: Budget, statistic: float) -> Arrays:

@@ -25,8 +25,8 @@ from tohm.models.custom.problem import CustomProblem
 from tohm.models.custom.search import LikelihoodSearch
 from tohm.models.custom.statistic import StatisticSearch
 from tohm.models.search import ModelSearch
-from tohm.models.sequence import search_repeatedly
-from tohm.results.records import Outcome, Refinement
+from tohm.models.sequence import Held, Scanned, search_repeatedly
+from tohm.results.records import Findings, Outcome, Refinement
 from tohm.results.results import TOHMResults, raise_warnings
 from tohm.results.sequential import SequentialResults
 from tohm.runtime.archive import PathLike
@@ -290,7 +290,7 @@ class TOHMModel:
         options = FitOptions(
             method=method, n_sim=n_sim, thresholds=thresholds, simulate=simulate, null=null
         )
-        outcome = self._test(grid, options, resources)
+        outcome = self._scanned(grid, options, resources, alone=True).test()
         raise_warnings(outcome.analysis.notes)
         return TOHMResults(outcome)
 
@@ -313,21 +313,23 @@ class TOHMModel:
     ) -> SequentialResults:
         """Find as many breaks, sources or bumps as the data support.
 
-        Test; refit all the effects found so far together, their places free; make that the null;
-        search again; and stop at the first test that fails.
+        Each stage tests for more effects than have been found, refits them all with their places
+        free, and makes that the null. For breaks, a stage also weighs the best sets of several,
+        which may each fail alone. At the end every effect is tested again beside the others, and
+        one that fails is dropped.
 
         Parameters
         ----------
         grid : Grid or dict, optional
             Where to search at each step; by default `default_grid`.
         alpha : float
-            The level of each test, and so about the chance of reporting one effect too many.
+            The level of each stage, and so about the chance of reporting too many effects.
         max_effects : int
             Stop at so many.
         method, n_sim, thresholds, simulate, rng, n_jobs, progress, executor
             As in `fit`.
         checkpoint : path-like, optional
-            As in `fit`, for the first test. Later ones add ``.2``, ``.3``, ... to the name.
+            As in `fit`, for the first test. Later ones add endings such as ``.2`` to the name.
         null : NullSimulation, optional
             Replicates for the first test.
 
@@ -348,14 +350,14 @@ class TOHMModel:
         max_effects = inputs.whole_number(max_effects, "max_effects", 1)
         alpha = inputs.probability(alpha, "alpha")
 
-        def test(earlier_effects: Refinement | None, resources: Resources) -> Outcome:
-            if earlier_effects is None:
-                return self._test(grid, options, resources)
+        def scan(held: Held | None, resources: Resources) -> Scanned:
+            if held is None:
+                return self._scanned(grid, options, resources)
             # The user's replicates are of the first null, so later tests draw their own.
-            model = self._with_effects_in_null(earlier_effects)
-            return model._test(grid, replace(options, null=None), resources)
+            model = self._with_effects_in_null(held.joint, held.keep)
+            return model._scanned(grid, replace(options, null=None, frugal=True), resources)
 
-        sequence = search_repeatedly(test, resources, alpha=alpha, max_effects=max_effects)
+        sequence = search_repeatedly(scan, resources, alpha=alpha, max_effects=max_effects)
         raise_warnings(sequence.notes)
         return SequentialResults(sequence)
 
@@ -453,10 +455,13 @@ class TOHMModel:
             return StatisticSearch(problem, grid)
         return LikelihoodSearch(problem, grid)
 
-    def _with_effects_in_null(self, refinement: Refinement) -> "TOHMModel":
+    def _with_effects_in_null(
+        self, refinement: Refinement, keep: Sequence[int] | None = None
+    ) -> "TOHMModel":
         """A copy of this model whose null holds some effects, their places among its nuisances.
 
         `refinement` comes from `Fitted.refine` of this model, or of a copy that holds fewer.
+        With `keep`, it holds only the effects with those numbers, so that another can be tested.
         """
         raise NotImplementedError
 
@@ -478,11 +483,27 @@ class TOHMModel:
     def _engine(self, search: ModelSearch, resources: Resources) -> Engine:
         return Engine(search, resources, v1_searches=partial(self._v1_searches, search.grid))
 
-    def _test(self, grid: GridLike | None, options: FitOptions, resources: Resources) -> Outcome:
-        """One whole test: scan the data, fit the effect at the peak, and find its p-value."""
+    def _scanned(
+        self,
+        grid: GridLike | None,
+        options: FitOptions,
+        resources: Resources,
+        *,
+        alone: bool = False,
+    ) -> Scanned:
+        """Scan the data, and fit the effect at the peak. It is `alone` if no search follows."""
         search = self._search(grid)
         engine = self._engine(search, resources)
         findings = search.fit_at(search.grid.position(engine.observed.peak))
+        if alone:
+            findings = replace(findings, notes=[*findings.notes, *search.hints_of_more(findings)])
+        test = partial(self._test, search, engine, findings, options)
+        return Scanned(search, findings.fitted.refine, test)
+
+    def _test(
+        self, search: ModelSearch, engine: Engine, findings: Findings, options: FitOptions
+    ) -> Outcome:
+        """Find the p-value of a scan."""
         analysis = engine.fit(options, model_notes=findings.notes)
         analysis = replace(analysis, notes=(*analysis.notes, *search.check_result(analysis)))
 

@@ -11,13 +11,22 @@ from tohm.geometry.limits import limits
 from tohm.inference.analysis import Analysis
 from tohm.inference.laws import ALTERNATIVES, Law
 from tohm.inference.protocol import Note, Search
-from tohm.results.records import Findings
+from tohm.inference.sets import SetScanner
+from tohm.results.records import Findings, Refinement
 
 #: The largest ratio of neighbouring widths in a range that is scanned. Two Gaussians whose widths
 #: differ by it correlate by 0.98 on a line and 0.97 in a plane, so little signal falls between.
 _WIDTH_RATIO = 1.3
 #: A range has at least this many steps, so that a best width can lie inside it.
 _MIN_WIDTH_STEPS = 2
+
+
+class EffectSets(SetScanner):
+    """A search for sets of several effects that can also fit the best ones."""
+
+    @abstractmethod
+    def refine(self, size: int) -> Refinement:
+        """The joint fit of the null's effects and the best set of that size, their places free."""
 
 
 class ModelSearch(Search):
@@ -38,6 +47,18 @@ class ModelSearch(Search):
     def check_result(self, analysis: Analysis) -> Iterable[Note]:
         """The checks that need the p-value, such as those of a significant effect alone."""
         return ()
+
+    def largest_set(self, most: int) -> int:
+        """The size, up to `most`, of the largest set of effects that `sets` can weigh at once."""
+        return 1
+
+    def sets(self, largest: int) -> EffectSets:
+        """The search for sets of up to `largest` effects, which `largest_set` has allowed."""
+        raise NotImplementedError
+
+    def hints_of_more(self, findings: Findings) -> list[Note]:
+        """For a test of one effect: a note if what its fit leaves suggests more."""
+        return []
 
 
 def on_axes(

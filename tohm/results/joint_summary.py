@@ -1,4 +1,4 @@
-"""The summaries that show a joint fit of effects: that of a refined fit, and of a sequence."""
+"""The summary of a joint fit of effects."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from tohm.results import places, summary
-from tohm.results.formatting import Block, Rows, assemble, format_theta, format_value, text_block
-from tohm.results.records import Outcome, SequentialTests, effects_with_tests
+from tohm.results.formatting import Block, Rows, assemble, format_value, text_block
+from tohm.results.records import Outcome, effects_with_tests
 from tohm.results.slopes import slope_table
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 #: would only lengthen the row.
 _MAX_SEGMENT_DAYS_WITH_TIME = 100
 
-_JOINT_FIT_NOTE = (
+JOINT_FIT_NOTE = (
     "Errors and intervals allow for the places having been estimated, and suppose that the effects "
     "are real. An effect's p-value is the global one of the test that found it."
 )
@@ -26,63 +26,23 @@ _JOINT_FIT_NOTE = (
 def of_refinement(tests: Sequence[Outcome], alpha: float) -> "Summary":
     """Build the summary of the refined fit of the last of some successive tests."""
     last = tests[-1]
-    notes = [*summary.marked_notes(last.refinement.notes), _JOINT_FIT_NOTE]
+    notes = [*summary.marked_notes(last.refinement.notes), JOINT_FIT_NOTE]
     blocks = [
-        text_block(_model_and_data(last)),
-        *_joint_fit_blocks(tests, alpha),
+        text_block(model_and_data(last)),
+        *joint_fit_blocks(tests, alpha),
         Block(summary.note_rows(notes), has_header=False),
     ]
     return assemble("TOHM Refined Fit", blocks)
 
 
-def of_sequence(sequence: SequentialTests, alpha: float) -> "Summary":
-    """Build the summary of a sequence of tests."""
-    first = sequence.tests[0]
-    count = len(sequence.found)
-    noun = "effect" if count == 1 else "effects"
-    heading = [
-        *_model_and_data(first),
-        ("First H0:", first.description.null),
-        ("Each H1:", first.description.alternative),
-        ("Found:", f"{count} {noun}, at the level {sequence.alpha:g}"),
-    ]
-    blocks = [text_block(heading), Block(_test_rows(sequence.tests), has_header=True)]
-
-    notes = summary.marked_notes(sequence.notes)
-    if sequence.found:
-        blocks += _joint_fit_blocks(sequence.found, alpha)
-        notes.append(_JOINT_FIT_NOTE)
-    if notes:
-        blocks.append(Block(summary.note_rows(notes), has_header=False))
-    return assemble("TOHM Sequential Search", blocks)
-
-
-def _model_and_data(outcome: Outcome) -> list[tuple[str, str]]:
+def model_and_data(outcome: Outcome) -> list[tuple[str, str]]:
+    """The first rows of a summary."""
     description = outcome.description
     nobs = None if outcome.estimates is None else outcome.estimates.nobs
     return [("Model:", description.model), ("Data:", f"{description.endog}, {nobs} observations")]
 
 
-def _test_rows(tests: Sequence[Outcome]) -> Rows:
-    """A row for each test of k + 1 effects against k."""
-    rows = [["Test", "theta-hat", "statistic", "global p", "sigma", "by"]]
-    for k, test in enumerate(tests):
-        analysis = test.analysis
-        searched = [name for name, length in zip(test.grid.names, test.grid.shape) if length > 1]
-        rows.append(
-            [
-                f"{k + 1} against {k}",
-                format_theta(test.theta_hat[searched]),
-                f"{analysis.statistic:.3f}",
-                summary.pvalue_text(analysis),
-                summary.sigma_text(analysis),
-                analysis.tail.method,
-            ]
-        )
-    return rows
-
-
-def _joint_fit_blocks(tests: Sequence[Outcome], alpha: float) -> list[Block]:
+def joint_fit_blocks(tests: Sequence[Outcome], alpha: float) -> list[Block]:
     """The places, the coefficients and any slopes of the refined fit of the last test."""
     last = tests[-1]
     refinement = last.refinement

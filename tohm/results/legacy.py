@@ -1,4 +1,4 @@
-"""What exists only to read results that were saved in format version 1.
+"""What exists only to read results that were saved in format versions 1 and 2.
 
 The layers do not allow all such code to be here. `tohm/runtime/legacy.py` recognises the
 checkpoints and simulations of version 1, and a model that version 1 knew by other numbers gives
@@ -10,7 +10,7 @@ need no code here, since a result of today may lack them too.
 
 from typing import Any
 
-from tohm.results.records import Estimates
+from tohm.results.records import Estimates, Outcome
 
 
 def add_missing_keys(header: dict[str, Any]) -> None:
@@ -20,6 +20,14 @@ def add_missing_keys(header: dict[str, Any]) -> None:
         header["grid"].setdefault("units", {})
     if "estimates" in header:
         header["estimates"].setdefault("held", ())
+
+
+def tests_that_rejected(tests: tuple[Outcome, ...], alpha: float) -> tuple[Outcome, ...]:
+    """The tests of the effects in a sequence of version 2, each given only those found before it.
+
+    That search ended at the first test that failed, so only the last can have.
+    """
+    return tests[:-1] if tests[-1].analysis.tail.pvalue > alpha else tests
 
 
 def require_likelihood_field(estimates: Estimates | None) -> None:

@@ -21,6 +21,8 @@ from tohm.exceptions import ModelRequiredError
 from tohm.geometry.grid import Grid
 from tohm.inference.analysis import Analysis
 from tohm.inference.protocol import Note
+from tohm.inference.sets import SetTest
+from tohm.inference.tail import TailProbability
 
 #: Positions along one axis, as the user gave them: numbers or dates.
 Positions: TypeAlias = np.ndarray | pd.DatetimeIndex
@@ -326,19 +328,41 @@ class Outcome:
 
 
 @dataclass(frozen=True, eq=False)
-class SequentialTests:
-    """Tests at the level `alpha`, each with the effects of those before it in its null."""
+class Stage:
+    """One test for more effects than the `held` ones, which `added` so many."""
 
+    held: int
+    added: int
+    #: Its null hypothesis in words.
+    null: str
+    #: Its p-value, which allows for both the single test and that of the `sets`.
+    tail: TailProbability
+    #: None if the sets were not weighed.
+    sets: SetTest | None
+
+
+@dataclass(frozen=True, eq=False)
+class SequentialTests:
+    """A search for several effects at the level `alpha`."""
+
+    #: A test that each effect passed, and then any test for one more that failed.
     tests: tuple[Outcome, ...]
+    #: The test of each effect beside all the others. The refined fit of the last is that of all.
+    found: tuple[Outcome, ...]
     alpha: float
+    #: Empty for a file of format version 2, whose search looked neither ahead nor back.
+    stages: tuple[Stage, ...]
     notes: tuple[Note, ...]
 
     @property
-    def found(self) -> tuple[Outcome, ...]:
-        """The tests that rejected. The search ends at one that fails, so only the last can have."""
-        if self.tests[-1].analysis.tail.pvalue > self.alpha:
-            return self.tests[:-1]
-        return self.tests
+    def first_null(self) -> str:
+        """The null hypothesis without any effect, in words."""
+        return self.stages[0].null if self.stages else self.tests[0].description.null
+
+    @property
+    def any_effect(self) -> TailProbability:
+        """The global p-value that there is any effect at all."""
+        return self.stages[0].tail if self.stages else self.tests[0].analysis.tail
 
 
 def effects_with_tests(tests: Sequence[Outcome]) -> list[tuple[Effect, Outcome | None]]:

@@ -8,8 +8,8 @@ import pandas as pd
 from tohm import inputs
 from tohm.inference.null import NullSimulation
 from tohm.inference.protocol import Note
-from tohm.results import joint_summary, places, storage
-from tohm.results.records import Outcome, SequentialTests
+from tohm.results import places, sequence_summary, storage
+from tohm.results.records import Outcome, SequentialTests, Stage
 from tohm.results.refined import RefinedResults
 from tohm.results.results import TOHMResults, outcome_of
 from tohm.runtime.archive import PathLike
@@ -26,9 +26,11 @@ class SequentialResults:
     Attributes
     ----------
     steps : list of TOHMResults
-        Each test, the last one that failed included. Its null holds the effects found before it.
+        A test for each effect, and then the test for one more that failed. An effect's test is the
+        one that found it, whose null holds the effects found before. If it was found in a set, or
+        another was dropped, it is its test beside all the others.
     alpha : float
-        The level of each test.
+        The level of each stage.
     """
 
     def __init__(self, chain: SequentialTests) -> None:
@@ -41,11 +43,26 @@ class SequentialResults:
 
     def __reduce__(self) -> tuple[object, ...]:
         # The steps know how to pickle their models, so the sequence is rebuilt from them.
-        return _from_steps, (list(self.steps), self.alpha, self._sequence.notes)
+        sequence = self._sequence
+        found = [TOHMResults(test) for test in sequence.found]
+        return _from_steps, (list(self.steps), self.alpha, sequence.notes, found, sequence.stages)
+
+    @property
+    def pvalue(self) -> float:
+        """The global p-value that there is any effect, allowing for every number that was tried."""
+        return self._sequence.any_effect.pvalue
+
+    @property
+    def sigma(self) -> float:
+        """`pvalue` as a one-sided Gaussian significance. It stays finite where that underflows."""
+        return self._sequence.any_effect.sigma
 
     @property
     def effects(self) -> pd.DataFrame:
-        """A row for each effect, in the order found: its refined place, ``pvalue``, ``sigma``."""
+        """A row for each effect, in the order found: its refined place, ``pvalue`` and ``sigma``.
+
+        The p-value is the global one of that effect, with all the others in the null.
+        """
         found = self._sequence.found
         last = self._sequence.tests[-1]
         if found:
@@ -83,7 +100,7 @@ class SequentialResults:
         -------
         statsmodels.iolib.summary.Summary
         """
-        return joint_summary.of_sequence(self._sequence, inputs.probability(alpha, "alpha"))
+        return sequence_summary.of_sequence(self._sequence, inputs.probability(alpha, "alpha"))
 
     def plot_fit(self, ax: "Axes | None" = None, *, profile: bool = False) -> "Figure":
         """Plot the data with the joint fit; if nothing was found, with the test that failed.
@@ -114,10 +131,20 @@ class SequentialResults:
 
 
 def _from_steps(
-    steps: list[TOHMResults], alpha: float, notes: tuple[Note, ...]
+    steps: list[TOHMResults],
+    alpha: float,
+    notes: tuple[Note, ...],
+    found: list[TOHMResults],
+    stages: tuple[Stage, ...],
 ) -> SequentialResults:
-    tests = tuple(outcome_of(step) for step in steps)
-    return SequentialResults(SequentialTests(tests=tests, alpha=alpha, notes=notes))
+    sequence = SequentialTests(
+        tests=tuple(outcome_of(step) for step in steps),
+        found=tuple(outcome_of(test) for test in found),
+        alpha=alpha,
+        stages=stages,
+        notes=notes,
+    )
+    return SequentialResults(sequence)
 
 
 def load(path: PathLike) -> TOHMResults | SequentialResults | NullSimulation:

@@ -21,6 +21,7 @@ from tohm.inference.conditional import GridShares
 from tohm.inference.curvatures import Curvatures
 from tohm.inference.null import NullSimulation, decode_null, encode_null
 from tohm.inference.protocol import FieldSpec, Note, Observed
+from tohm.inference.sets import SetTest
 from tohm.inference.tail import TailProbability
 from tohm.results import legacy
 from tohm.results.records import (
@@ -33,6 +34,7 @@ from tohm.results.records import (
     Refinement,
     SequentialTests,
     Slopes,
+    Stage,
 )
 from tohm.runtime import archive
 from tohm.runtime.archive import Arrays, PathLike
@@ -110,22 +112,80 @@ def read(path: PathLike) -> Outcome | SequentialTests | NullSimulation:
 
 
 def _encode_sequence(sequence: SequentialTests) -> tuple[Header, Arrays]:
-    steps = []
-    arrays: Arrays = {}
-    for k, test in enumerate(sequence.tests):
-        step_header, step_arrays = _encode_outcome(test)
-        steps.append(step_header)
-        arrays |= archive.nest(f"steps/{k}", step_arrays)
+    steps, arrays = _encode_tests("steps", sequence.tests)
     header = {"steps": steps, "alpha": sequence.alpha, "notes": _encode_notes(sequence.notes)}
+    if sequence.stages:
+        header["stages"] = [_encode_stage(stage) for stage in sequence.stages]
+        header["effects"], effect_arrays = _encode_tests("effects", sequence.found)
+        arrays |= effect_arrays
     return header, arrays
 
 
 def _decode_sequence(header: Header, arrays: Arrays) -> SequentialTests:
-    tests = tuple(
-        _decode_outcome(step_header, archive.unnest(f"steps/{k}", arrays))
-        for k, step_header in enumerate(header["steps"])
+    tests = _decode_tests("steps", header, arrays)
+    if "effects" in header:
+        found = _decode_tests("effects", header, arrays)
+    else:
+        found = legacy.tests_that_rejected(tests, header["alpha"])
+    return SequentialTests(
+        tests=tests,
+        found=found,
+        alpha=header["alpha"],
+        stages=tuple(_decode_stage(stage) for stage in header.get("stages", ())),
+        notes=_decode_notes(header["notes"]),
     )
-    return SequentialTests(tests=tests, alpha=header["alpha"], notes=_decode_notes(header["notes"]))
+
+
+def _encode_tests(key: str, tests: Sequence[Outcome]) -> tuple[list[Header], Arrays]:
+    headers = []
+    arrays: Arrays = {}
+    for k, test in enumerate(tests):
+        test_header, test_arrays = _encode_outcome(test)
+        headers.append(test_header)
+        arrays |= archive.nest(f"{key}/{k}", test_arrays)
+    return headers, arrays
+
+
+def _decode_tests(key: str, header: Header, arrays: Arrays) -> tuple[Outcome, ...]:
+    return tuple(
+        _decode_outcome(test_header, archive.unnest(f"{key}/{k}", arrays))
+        for k, test_header in enumerate(header[key])
+    )
+
+
+def _encode_stage(stage: Stage) -> Header:
+    header: Header = {
+        "held": stage.held,
+        "added": stage.added,
+        "null": stage.null,
+        "tail": _encode_tail(stage.tail),
+    }
+    if stage.sets is not None:
+        header["sets"] = {
+            "size": stage.sets.size,
+            "largest": stage.sets.largest,
+            "statistic": stage.sets.statistic,
+            "tail": _encode_tail(stage.sets.tail),
+        }
+    return header
+
+
+def _decode_stage(stored: Header) -> Stage:
+    sets = None
+    if "sets" in stored:
+        sets = SetTest(
+            size=stored["sets"]["size"],
+            largest=stored["sets"]["largest"],
+            statistic=stored["sets"]["statistic"],
+            tail=_decode_tail(stored["sets"]["tail"]),
+        )
+    return Stage(
+        held=stored["held"],
+        added=stored["added"],
+        null=stored["null"],
+        tail=_decode_tail(stored["tail"]),
+        sets=sets,
+    )
 
 
 def _encode_outcome(outcome: Outcome) -> tuple[Header, Arrays]:

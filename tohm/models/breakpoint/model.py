@@ -314,12 +314,12 @@ class BreakpointGLM(TOHMModel):
     def _bind(self, grid: Grid) -> BreakSearch:
         return BreakSearch(self._current_problem(), grid)
 
-    def _with_effects_in_null(self, refinement: Refinement) -> Self:
-        # Even a single break is numbered, to leave the name xi to the next one.
-        held = tuple(replace(each, name=f"xi_{k}") for k, each in enumerate(refinement.state, 1))
-        null = self.problem.fit_with(with_shifts(held))
+    def _with_effects_in_null(
+        self, refinement: Refinement, keep: Sequence[int] | None = None
+    ) -> Self:
+        breaks = refinement.state if keep is None else [refinement.state[k] for k in keep]
         model = copy.copy(self)
-        model.problem = replace(self.problem, held=held, null=null)
+        model.problem = replace(self.problem.holding(breaks), retesting=keep is not None)
         return model
 
     def _v1_searches(self, grid: Grid, needed: bool) -> Iterator[BreakSearch]:

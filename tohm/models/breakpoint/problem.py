@@ -1,9 +1,9 @@
 """A break-point regression, read and checked."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from tohm.models.breakpoint.breaks import Break, BreakTerm
+from tohm.models.breakpoint.breaks import Break, BreakTerm, with_shifts
 from tohm.models.breakpoint.errors.interface import ErrorModel
 from tohm.models.breakpoint.reading.formula import Formula
 from tohm.models.breakpoint.reading.rows import Table
@@ -32,11 +32,19 @@ class BreakProblem:
     formula: Formula | None = None
     #: The breaks that earlier searches found.
     held: tuple[Break, ...] = ()
+    #: Whether a break that was found is being tested again, however short its segments are.
+    retesting: bool = False
 
     @property
     def cov_type(self) -> str:
         """The covariance's name, as the user gives it."""
         return self.errors.cov_type
+
+    def holding(self, breaks: Sequence[Break]) -> "BreakProblem":
+        """The problem whose null holds some breaks."""
+        # Even a single break is numbered, to leave the name xi to the next one.
+        held = tuple(replace(each, name=f"xi_{k}") for k, each in enumerate(breaks, 1))
+        return replace(self, held=held, null=self.fit_with(with_shifts(held)))
 
     def fit_with(self, breaks: Sequence[Break]) -> Regression:
         """The fit with these breaks and no others."""

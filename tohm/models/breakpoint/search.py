@@ -17,12 +17,13 @@ from tohm.geometry.grid import Grid
 from tohm.inference.laws import Law
 from tohm.inference.limit import Limit
 from tohm.inference.protocol import Note, Scan, Tilts
-from tohm.models.breakpoint.breaks import with_shifts
+from tohm.models.breakpoint.breaks import Break, with_shifts
 from tohm.models.breakpoint.candidates import Candidates
 from tohm.models.breakpoint.estimates import checks
 from tohm.models.breakpoint.estimates.description import describe
 from tohm.models.breakpoint.estimates.fit import BreakFit
 from tohm.models.breakpoint.estimates.refine import refine
+from tohm.models.breakpoint.lookahead.search import BreakSets, largest_set, suggests_breaks
 from tohm.models.breakpoint.problem import BreakProblem
 from tohm.models.breakpoint.solvers.columns import Columns
 from tohm.models.breakpoint.solvers.nullfit import Regression
@@ -104,6 +105,36 @@ class BreakSearch(ModelSearch):
             notes=notes,
         )
 
+    def largest_set(self, most: int) -> int:
+        return largest_set(self.field, most)
+
+    def sets(self, largest: int) -> BreakSets:
+        return BreakSets(self.field, largest, self._refine_with)
+
+    def _refine_with(self, breaks: list[Break]) -> Refinement:
+        """The joint fit of the null's breaks and some new ones."""
+        *others, last = breaks
+        return refine(self.problem.holding([*self.problem.held, *others]), self.grid, last)
+
+    def hints_of_more(self, findings: Findings) -> list[Note]:
+        try:
+            suggested = self._residuals_suggest_breaks(findings)
+        except ValueError:  # the data cannot bear another break
+            return []
+        text = (
+            "The residuals suggest more than one break, which this test can miss or misplace. Use "
+            "fit_sequential."
+        )
+        return [Note(text)] if suggested else []
+
+    def _residuals_suggest_breaks(self, findings: Findings) -> bool:
+        if not suggests_breaks(self.field, beyond=1):
+            return False
+        # A sharp break between two grid points leaves a pattern of its own, so free its place.
+        assert findings.fitted.refine is not None
+        beside = self.problem.holding(findings.fitted.refine().state)
+        return suggests_breaks(BreakSearch(beside, self.grid).field, beyond=0)
+
     def _misfits(self, fit: Regression, refined: Callable[[], Refinement]) -> list[Note]:
         """What is wrong with the null, judged by the residuals that the best break leaves."""
         misfits = checks.misfits(self.problem, fit)
@@ -184,5 +215,7 @@ def _clear_of_held_steps(problem: BreakProblem, columns: Columns) -> np.ndarray:
     first_row_of_step = np.searchsorted(rows.x, steps)
     rows_between = np.abs(columns.hinges.first - first_row_of_step[:, None])
     # With no more rows than coefficients, the segment between the two would be fitted exactly.
-    fewest = max(columns.width + 1, problem.trim * len(rows.x) * _CLEARANCE_SHARE)
+    fewest: float = columns.width + 1
+    if not problem.retesting:
+        fewest = max(fewest, problem.trim * len(rows.x) * _CLEARANCE_SHARE)
     return (rows_between >= fewest).all(axis=0)

@@ -53,6 +53,8 @@ class AutoregressiveErrors(ErrorModel):
     def __init__(self, periods: Periods, order: int) -> None:
         self.periods = periods
         self.order = order
+        self.working_lags = order
+        self.time_order = periods.order
 
     def fit_null(self, family: Family, rows: Rows, scale: float | None, name: str) -> Regression:
         order = self.order

@@ -66,10 +66,12 @@ class HacErrors(SandwichErrors):
     """The variance has `maxlags` lags. If that is None, `field` chooses them from the residuals."""
 
     cov_type = "HAC"
+    working_lags = 1
 
     def __init__(self, periods: Periods, maxlags: int | None) -> None:
         self.periods = periods
         self.maxlags = maxlags
+        self.time_order = periods.order
 
     @property
     def window(self) -> int:
@@ -144,6 +146,9 @@ class HacField(ScoreField):
                 solved = np.linalg.solve(covariance, scores[..., None])[..., 0]
             parts.append(field_of((scores * solved).sum(axis=1), scores.T))
         return np.concatenate(parts)
+
+    def residuals_of(self, data: np.ndarray) -> tuple[np.ndarray, float]:
+        return data / self.null.root_information, 0.0
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         row_scores = np.empty(len(self.time_order))

@@ -36,6 +36,10 @@ class ErrorModel(ABC):
     cov_type: str = "nonrobust"
     #: Whether only the mean is modelled. The field is then a score, and no likelihood ratio.
     robust: bool = False
+    #: The order of the autoregression that is refitted under each set of several breaks. If it is
+    #: not 0, `time_order` has the positions of the sorted rows in the order of time.
+    working_lags: int = 0
+    time_order: np.ndarray
 
     def fit_null(self, family: Family, rows: Rows, scale: float | None, name: str) -> Regression:
         """Fit the response `name` without a break. `scale` is a known dispersion, or None."""
@@ -112,6 +116,15 @@ class BreakField(ABC):
     @abstractmethod
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """Simulate a data set without a further break."""
+
+    def residuals_of(self, data: np.ndarray) -> tuple[np.ndarray, float]:
+        """A data set's standardised residuals from the observed null, along the sorted rows.
+
+        Also returns the sum of squares among the repeats of its rows. By default a data set is a
+        response, as in `solvers/response.py`.
+        """
+        y, scatter = self.null.response.split(data)
+        return self.null.pearson_residuals(y), scatter
 
     @abstractmethod
     def tilts(self, c: float) -> Tilts:

@@ -197,6 +197,9 @@ class MultiplierField(ScoreField):
         scores = self.scores(data)
         return Scan(field_of((scores**2).sum(axis=0), scores))
 
+    def residuals_of(self, data: np.ndarray) -> tuple[np.ndarray, float]:
+        return self.null.residuals * data[self.units.of_row], 0.0
+
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         copies = self.units.copies
         if copies.max() == 1:

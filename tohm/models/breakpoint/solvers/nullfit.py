@@ -215,7 +215,11 @@ class Regression:
     @cached_property
     def residuals(self) -> np.ndarray:
         """Pearson's residuals, in the order and with the sign that go with `standardised`."""
-        raw = self.rows.y - self.mean
+        return self.pearson_residuals(self.rows.y)
+
+    def pearson_residuals(self, y: np.ndarray) -> np.ndarray:
+        """Pearson's residuals of any response from this fit, along the sorted rows."""
+        raw = y - self.mean
         if self.family.linear:
             return raw * self.root_information
         root_precision = np.sqrt(self.rows.weights / self.family.variance(self.mean))

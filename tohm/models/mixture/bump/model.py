@@ -1,5 +1,6 @@
 """Hunt for a bump or a dip in a spectrum."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -29,7 +30,7 @@ _ALTERNATIVES = ("greater", "less", "two-sided")
 _SPARE_VALUES = 3
 
 
-class BumpHunt(EffectModel):
+class BumpHunt(EffectModel[Null]):
     r"""Search a spectrum for a bump at an unknown location.
 
     The density is :math:`(1 - \eta)\, b(x; \gamma) + \eta\, g(x; \theta)`, both parts normalised
@@ -172,6 +173,12 @@ class BumpHunt(EffectModel):
             axes["width"] = self.problem.width
         grid = Grid(axes)
         return grid.converted(dict.fromkeys(grid.names, self.problem.spectrum.unit))
+
+    def _refitted_null(self, null: Null, keep: Sequence[int]) -> Null:
+        fewer = null.keeping(keep)
+        # The grid does not matter here: the search only says which likelihood these data have.
+        search = self._search(None)
+        return fewer.centred_at(search.null_fit(fewer, search.data).t)
 
     def _bind(self, grid: Grid) -> BumpSearch:
         # The user may have changed this attribute since the model was made.

@@ -10,7 +10,7 @@ over its starting one.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -183,6 +183,11 @@ class Null(Component):
     def centred_at(self, t: np.ndarray) -> "Null":
         """The same null, with its fit and the starts of its bumps at `t`."""
         return Null(self.background, self.bumps, self._held_at(t), t[self.layout.background])
+
+    def keeping(self, numbers: Sequence[int]) -> "Null":
+        """The same null with only some of its bumps, which has yet to be fitted."""
+        held = tuple(self.held[number] for number in numbers)
+        return Null(self.background, self.bumps, held, self._background_start)
 
     def with_bump(self, t: np.ndarray, new: Bump, share: float) -> "Null":
         """As `centred_at`, with one more bump. Its amplitude gives it a `share` of all events."""

@@ -1,5 +1,6 @@
 """A source on a background, in a region of the plane or the sky."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,9 +12,11 @@ from tohm.geometry.regions import Region
 from tohm.models.mixture.backgrounds import LogPolynomial
 from tohm.models.mixture.effect_model import EffectModel
 from tohm.models.mixture.source.candidates import require_unused_names
+from tohm.models.mixture.source.events.likelihood import EventLikelihood
 from tohm.models.mixture.source.events.nullfit import fit_background
 from tohm.models.mixture.source.events.reading import FEWEST_EVENTS, read_columns, read_events
 from tohm.models.mixture.source.events.search import FittedSearch, SourceSearch
+from tohm.models.mixture.source.null import Density
 from tohm.models.mixture.source.problem import SourceProblem
 from tohm.models.mixture.source.profile import as_profile
 from tohm.models.mixture.source.reading import background_on
@@ -21,7 +24,7 @@ from tohm.models.mixture.source.report import search_names
 from tohm.models.search import replicate_size, scanned_widths
 
 
-class DarkMatterMixture(EffectModel):
+class DarkMatterMixture(EffectModel[Density]):
     r"""Search a map of events for a point source at an unknown position.
 
     The density is :math:`(1 - \eta)\, b(x) + \eta\, g(x; \theta)`, where b is the background and
@@ -123,6 +126,11 @@ class DarkMatterMixture(EffectModel):
         check_shape(shape)
         mask = np.broadcast_to(positions.mask[..., None], shape)
         return Grid({**positions.axes, "width": widths}, mask, positions.periodic)
+
+    def _refitted_null(self, null: Density, keep: Sequence[int]) -> Density:
+        fewer = replace(null, sources=tuple(null.sources[number] for number in keep))
+        likelihood = EventLikelihood(fewer, self.data)
+        return likelihood.joint.density(likelihood.maximize().x)
 
     def _bind(self, grid: Grid) -> SourceSearch:
         # A user may have put other events in `data` since the model was made.

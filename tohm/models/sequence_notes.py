@@ -1,0 +1,99 @@
+"""What the summary of a sequential search says, out of the notes of its many tests."""
+
+import re
+from collections.abc import Sequence
+
+import pandas as pd
+
+from tohm.exceptions import MisspecificationWarning, OverdispersionWarning, TOHMWarning
+from tohm.inference.protocol import Note
+from tohm.results import places, summary
+from tohm.results.formatting import format_theta
+from tohm.results.records import Effect, Outcome, SequentialTests
+
+#: The warnings that an effect which has not been found yet can cause.
+_MISFIT_WARNINGS = (MisspecificationWarning, OverdispersionWarning)
+#: Reaching a `max_effects` up to this is only noted, as so few are no sign of a wrong null.
+_FEW_EFFECTS = 2
+
+
+def of_sequence(
+    sequence: SequentialTests, forward_tests: Sequence[Outcome], max_effects: int
+) -> list[Note]:
+    """The notes of a finished search. `forward_tests` are the single tests of its stages."""
+    last = sequence.tests[-1]
+    notes = _misfits_of(last)
+    notes += _explained_misfits(forward_tests, last)
+
+    # A warning bears on its test's p-value, which is reported or has decided something.
+    for label, test in _labelled_tests(sequence):
+        for note in test.analysis.notes:
+            is_remark = note.warning is None and not note.about_ec
+            is_warning = note.warning is not None and note.warning not in _MISFIT_WARNINGS
+            is_final = test is last or test in sequence.found[-1:]
+            if (is_warning or (is_remark and is_final)) and not _is_repeated(note, notes):
+                notes.append(Note(f"{label}: {note.text}", note.warning))
+
+    if sequence.found:
+        notes += sequence.found[-1].refinement.notes
+    elif sequence.any_effect.pvalue <= sequence.alpha:
+        text = (
+            "Some effects are significant together, but none of them is beside the others. "
+            "Something departs from the null, which may not be an effect of this kind."
+        )
+        notes.append(Note(text, MisspecificationWarning))
+    if len(sequence.found) == max_effects:
+        text = (
+            f"The search stopped at max_effects={max_effects}, and there may be more. Many effects "
+            "are often a sign of a wrong null."
+        )
+        notes.append(Note(text, TOHMWarning if max_effects > _FEW_EFFECTS else None))
+    return notes
+
+
+def dropped(effect: Effect, test: Outcome | None, first: Outcome) -> Note:
+    """Say that an effect failed its `test` beside the others, or had none."""
+    place = format_theta(pd.Series(places.coordinates(first, effect)))
+    if test is None:
+        reason = "it cannot be told apart from the others"
+    else:
+        reason = f"beside the others its global p-value is {summary.pvalue_text(test.analysis)}"
+    return Note(f"An effect at {place} was found and then dropped: {reason}.")
+
+
+def _labelled_tests(sequence: SequentialTests) -> list[tuple[str, Outcome]]:
+    """The steps, and the tests of the effects beside each other, as the summary names them."""
+    steps = [(f"Test {number}", test) for number, test in enumerate(sequence.tests, start=1)]
+    effects = [(f"Effect {number}", test) for number, test in enumerate(sequence.found, start=1)]
+    return steps + effects
+
+
+def _misfits_of(test: Outcome) -> list[Note]:
+    return [note for note in test.analysis.notes if note.warning in _MISFIT_WARNINGS]
+
+
+def _explained_misfits(earlier_tests: Sequence[Outcome], last: Outcome) -> list[Note]:
+    """The misfits that were seen before all the effects were fitted, and are gone in the `last`."""
+    seen = {_kind_of(note) for note in _misfits_of(last)}
+    texts = []
+    for test in earlier_tests:
+        for misfit in _misfits_of(test):
+            if _kind_of(misfit) not in seen:
+                seen.add(_kind_of(misfit))
+                texts.append(misfit.text)
+    if not texts:
+        return []
+    opening = (
+        "The effects found explain a misfit that an earlier test saw. Several effects can also "
+        "imitate a wrong null, so look at the fit. Before they were all fitted, the checks said:"
+    )
+    return [Note(" ".join([opening, *texts]))]
+
+
+def _kind_of(misfit: Note) -> str:
+    """The opening words of a misfit, which name its kind. Its figures and places come later."""
+    return re.split(r"[\d:(]", misfit.text, maxsplit=1)[0]
+
+
+def _is_repeated(note: Note, earlier: Sequence[Note]) -> bool:
+    return any(each.text.endswith(note.text) and each.warning is note.warning for each in earlier)
