@@ -30,8 +30,8 @@ _BLOCK = 50
 _MAX_VALUES = 2**21
 #: The numbers of replicates after which drawing may stop.
 _LOOKS = (50, 100, 200, 400, 1000)
-#: With so many exceedances the p-value is known to a third, and drawing stops.
-_ENOUGH_EXCEEDANCES = 10
+#: With so many exceedances the p-value is known to about a half, and drawing may stop.
+_ENOUGH_EXCEEDANCES = 5
 #: The exponential tail is fitted to so many of the highest replicates, and needs this many in all.
 _TAIL_REPLICATES = 40
 _MIN_REPLICATES_FOR_TAIL = 200
