@@ -34,7 +34,7 @@ GAUSSIAN = [0.00620966532578, 0.00699278017047, 0.00697428916888, 0.005842911532
 )
 def test_known_densities(law, c, expected):
     assert [law.ec_density(d, c) for d in range(len(expected))] == pytest.approx(
-        expected, rel=1e-10
+        expected, rel=1e-10, abs=0
     )
 
 
@@ -46,7 +46,7 @@ def test_chi_square_densities_are_derivatives_of_the_chi_tail(df):
                 lambda u: mp.gammainc(df / 2, u**2 / 2, regularized=True), mp.sqrt(11), d
             )
             expected = float((-1) ** d * (2 * mp.pi) ** (-d / 2) * slope)
-            assert tohm.ChiSquare(df).ec_density(d, 11) == pytest.approx(expected, rel=1e-10)
+            assert tohm.ChiSquare(df).ec_density(d, 11) == pytest.approx(expected, rel=1e-10, abs=0)
 
 
 def test_t_densities_equal_worsleys_closed_forms():
@@ -60,7 +60,7 @@ def test_t_densities_equal_worsleys_closed_forms():
         base * ((nu - 1) / nu * t**2 - 1) / (2 * np.pi) ** 2,
     ]
     for d, values in enumerate(expected):
-        assert tohm.StudentT(nu).ec_density(d, t) == pytest.approx(values, rel=1e-11)
+        assert tohm.StudentT(nu).ec_density(d, t) == pytest.approx(values, rel=1e-11, abs=0)
 
 
 @pytest.mark.parametrize("d", range(6))

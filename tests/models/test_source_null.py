@@ -175,7 +175,7 @@ def test_the_limit_has_the_correlations_of_the_scores(profile, rng):
         events, DISC, 0.25, background=tohm.LogPolynomial(3), profile=profile
     )
     fit = model.fit(n_sim=3, rng=0).refined
-    held = model._with_effects_in_null(fit._fit)
+    held = model._with_effects_in_null(fit._refinement)
     search = held._search(DISC.grid(0.5))
     limit, points = search.limit(), search.grid.to_frame().to_numpy()
     loadings = np.array([limit.loading(k)[0] for k in range(len(points))])

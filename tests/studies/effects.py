@@ -63,7 +63,7 @@ def after(make, rng):
     places = np.sort(quietly(fit.theta_conf_int).filter(like="theta", axis=0).to_numpy(), axis=0)
     ends = [(places, PLACES[:count]), (fit.slopes().iloc[:, -2:].to_numpy(), slopes)]
     covered = (np.mean((end[:, 0] <= true) & (true <= end[:, 1])) for end, true in ends)
-    return model._with_effects_in_null(fit._fit), *covered
+    return model._with_effects_in_null(fit._refinement), *covered
 
 
 def main():

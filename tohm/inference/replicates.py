@@ -104,7 +104,7 @@ def frugal_budget(budget: Budget, log_bonferroni: float) -> Budget:
     first = min(budget.first, _FRUGAL_REPLICATES)
     if log_bonferroni < math.log(_BEYOND_ANY_RATE):
         return Budget(first=first, usual=first, most=first)
-    return budget._replace(first=first)
+    return Budget(first=first, usual=budget.usual, most=budget.usual)
 
 
 def collect_until_precise(runner: Runner, block: int, budget: Budget, statistic: float) -> Arrays:

@@ -294,8 +294,11 @@ class Columns:
         """`at` for every point, stacked along a first axis, some points at a time."""
         n_points = max(_BLOCK_VALUES // (len(self.weights) * self.width), 1)
         for start in range(0, self.count, n_points):
-            stop = min(start + n_points, self.count)
-            yield np.array([self.at(point) for point in range(start, stop)])
+            points = np.arange(start, min(start + n_points, self.count))
+            projection, whiten, _ = self._orthonormalisation
+            residuals = np.array([self._raw(point) for point in points])
+            residuals -= np.einsum("jkp,pn->jkn", projection[points], self.basis)
+            yield np.einsum("jkl,jln->jkn", whiten[points], residuals)
 
     def products(self, v: np.ndarray) -> np.ndarray:
         """The unweighted product of every column with `v`: L^-1 (Z v - P B v).
