@@ -15,6 +15,10 @@ from tohm.models.breakpoint.solvers import ar_filter, ar_solver
 from tohm.models.breakpoint.solvers.ar_solver import ArFit, BreakProducts, Products
 from tohm.models.breakpoint.solvers.columns import Columns
 
+#: Up to this many values, the break columns are kept at each lag, and one matrix product gives
+#: their products with a response. For more, the running sums of `Columns` are faster.
+_MAX_DENSE_VALUES = 400_000
+
 
 class ResponseProducts(NamedTuple):
     """What a fit needs of one response."""
@@ -94,39 +98,48 @@ class LaggedColumns:
         with_x = []
         with_z = []
         filter_rows = []
+        dense = []
+        is_small = columns.count * columns.width * timeline.lagged_times.size <= _MAX_DENSE_VALUES
         for block in columns.blocks():
             z = timeline.series(block)
             z_at_lags = z[..., timeline.lagged_times]
             with_x.append(np.einsum("gkit,bjt->gijkb", z_at_lags, x_at_lags, optimize=True))
             with_z.append(np.einsum("gkit,gbjt->gijkb", z_at_lags, z_at_lags))
             filter_rows.append(z[..., timeline.filter_times].swapaxes(1, 2))
+            if is_small:
+                dense.append(z_at_lags.swapaxes(1, 2).reshape(-1, timeline.n_regular))
         #: Indexed [g, i, j, k, b]: column k of Z at lag i, times column b of Z at lag j.
         self.with_itself = np.concatenate(with_z)
-        self._with_x_and_z = np.concatenate([np.concatenate(with_x), self.with_itself], axis=-1)
+        with_x_and_z = np.concatenate([np.concatenate(with_x), self.with_itself], axis=-1)
+        self._with_x_and_z = np.ascontiguousarray(with_x_and_z)
+        #: If it is small, Z at the regular times, with a row for each g, i and k.
+        self._dense = np.concatenate(dense) if is_small else None
         self._filter_rows = np.ascontiguousarray(np.concatenate(filter_rows))
 
     def fit(
         self, response: ResponseProducts, points: np.ndarray, starts: np.ndarray, mode: int
     ) -> ArFit:
         """Fit a response with the break of each of some `points`, from its row of `starts`."""
-        *leading_axes, n_other_columns = self._with_x_and_z.shape
-        lagged = np.empty((*leading_axes, n_other_columns + 1))
-        lagged[..., :-1] = self._with_x_and_z
-        lagged[..., -1] = self._with_response(response.lagged_response)
-        breaks = BreakProducts(lagged, self._filter_rows)
+        with_response = self._with_response(response.lagged_response)
+        breaks = BreakProducts(self._with_x_and_z, with_response, self._filter_rows)
         return ar_solver.fit_with_breaks(response.without_break, breaks, points, starts, mode)
 
     def _with_response(self, lagged_response: np.ndarray) -> np.ndarray:
-        """Indexed [g, i, j, k]: column k of Z at lag i, times y at lag j.
+        """Indexed [g, i, k, j]: column k of Z at lag i, times y at lag j.
 
         For each regular time t, y[t - j] is laid on the sorted row of the time t - i. The plain
         product of that vector with a break's column is the sum over t that is wanted, and `Columns`
         forms it for all the points in one pass.
         """
-        root_weights = self.timeline.root_weights
         n_lags = len(lagged_response)
+        if self._dense is not None:
+            products = self._dense @ np.ascontiguousarray(lagged_response.T)
+            return products.reshape(self.columns.count, n_lags, self.columns.width, n_lags)
+
+        root_weights = self.timeline.root_weights
         on_rows = np.zeros((n_lags, n_lags, len(root_weights)))
         for i, rows in enumerate(self._lagged_rows):
             on_rows[i][:, rows] = lagged_response
         # The roots of the weights here are those that the series of Z has.
-        return self.columns.products(on_rows * root_weights).transpose(3, 0, 1, 2)
+        products = self.columns.products(on_rows * root_weights)
+        return np.ascontiguousarray(products.transpose(3, 0, 2, 1))

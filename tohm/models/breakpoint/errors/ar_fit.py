@@ -139,7 +139,8 @@ class Autoregression(Regression):
         mode = LIKELIHOOD if known_u is None else FIXED
         null = self._fit_without_break(products, self.u if known_u is None else known_u, mode)
         n_points = lagged.columns.count
-        fits = lagged.fit(products, np.arange(n_points), np.tile(null.u, (n_points, 1)), mode)
+        starts = null.u[None].repeat(n_points, axis=0)
+        fits = lagged.fit(products, np.arange(n_points), starts, mode)
         return DevianceDrops(
             values=np.fmax(null.loss - fits.loss, 0),  # a fit that failed gives 0
             effects=fits.response_on_break.T,

@@ -234,6 +234,7 @@ def run_filter(space: FilterSpace, gaps: np.ndarray, values: np.ndarray, colour:
         # Then condition the state on the value at this time.
         variance = max(cov[0, 0], 1.0)  # only rounding can take it under that of an innovation
         deviation = math.sqrt(variance)
+        precision = 1 / variance  # a division in each of the loops below would be slow
         space.variances[t] = variance
         for series in range(n_series):
             if colour:
@@ -243,11 +244,11 @@ def run_filter(space: FilterSpace, gaps: np.ndarray, values: np.ndarray, colour:
                 error = values[t, series] - state[0, series]
                 output[t, series] = error / deviation
             for i in range(order):
-                state[i, series] += cov[i, 0] / variance * error
+                state[i, series] += cov[i, 0] * precision * error
         # Going backwards, the first row and column are overwritten after their last use.
         for i in range(order - 1, -1, -1):
             for j in range(order - 1, -1, -1):
-                cov[i, j] -= cov[i, 0] * cov[0, j] / variance
+                cov[i, j] -= cov[i, 0] * cov[0, j] * precision
 
 
 @kernel

@@ -104,8 +104,10 @@ class Products(NamedTuple):
 class BreakProducts(NamedTuple):
     """The parts of `Products` that belong to the columns Z, for every grid point."""
 
-    #: Indexed [point, i, j, k, b]: column k of Z at lag i times column b of A at lag j.
+    #: Indexed [point, i, j, k, b]: column k of Z at lag i times column b of [X Z] at lag j.
     lagged: np.ndarray
+    #: Indexed [point, i, k, j]: the same with y at lag j. Only this part differs between responses.
+    with_response: np.ndarray
     #: Indexed [point, row, k].
     filter_rows: np.ndarray
 
@@ -215,24 +217,44 @@ def _factorise(gram: np.ndarray) -> None:
 
 
 @routine
+def _set_first_order_gram(
+    u: float, lagged: np.ndarray, edge: np.ndarray, gram: np.ndarray
+) -> float:
+    """Write the whitened Gram matrix for AR(1) errors without gaps, and return log det V.
+
+    This commonest case needs no filter: its `edge` is the first row, of variance 1 / (1 - phi**2).
+    """
+    phi = math.tanh(u)
+    precision = 1 - phi * phi
+    for a in range(len(gram)):
+        for b in range(a + 1):
+            across = lagged[0, 1, a, b] + lagged[1, 0, a, b]
+            regular = lagged[0, 0, a, b] - phi * across + phi * phi * lagged[1, 1, a, b]
+            gram[a, b] = regular + precision * edge[0, a] * edge[0, b]
+    return -math.log(precision)
+
+
+@routine
 def _loss(u: np.ndarray, objective: _Objective) -> float:
     """The loss at u."""
     data = objective.data
-    space = objective.filter
     factor = objective.factor
     size = len(factor)
-
-    set_model(u, space.model)
-    _set_regular_gram(space.model.phi, data.lagged, factor)
-    # A plain False would be a type of its own to numba, which would compile the filter again.
-    run_filter(space, data.filter_gaps, data.filter_rows, np.bool_(False))
-    loss = 0.0
-    for t in range(len(data.is_edge)):
-        if data.is_edge[t]:
-            loss += math.log(space.variances[t])  # these terms sum to log det V
-            for a in range(size):
-                for b in range(a + 1):
-                    factor[a, b] += space.output[t, a] * space.output[t, b]
+    if len(data.filter_rows) == 1:
+        loss = _set_first_order_gram(u[0], data.lagged, data.filter_rows, factor)
+    else:
+        space = objective.filter
+        set_model(u, space.model)
+        _set_regular_gram(space.model.phi, data.lagged, factor)
+        # A plain False would be a type of its own to numba, which would compile the filter again.
+        run_filter(space, data.filter_gaps, data.filter_rows, np.bool_(False))
+        loss = 0.0
+        for t in range(len(data.is_edge)):
+            if data.is_edge[t]:
+                loss += math.log(space.variances[t])  # these terms sum to log det V
+                for a in range(size):
+                    for b in range(a + 1):
+                        factor[a, b] += space.output[t, a] * space.output[t, b]
     _factorise(factor)
 
     log_residual_length = math.log(factor[size - 1, size - 1])
@@ -363,9 +385,20 @@ def _insert_break(data: Products, breaks: BreakProducts, point: int) -> None:
         for i in range(n_lags):
             for j in range(n_lags):
                 for b in range(size):
-                    product = breaks.lagged[point, i, j, k, b]
+                    if b < size - 1:
+                        product = breaks.lagged[point, i, j, k, b]
+                    else:
+                        product = breaks.with_response[point, i, k, j]
                     data.lagged[i, j, column, b] = product
                     data.lagged[j, i, b, column] = product
+
+
+#: The break of a fit without one: a single point, with no columns.
+_NO_BREAK = BreakProducts(
+    lagged=np.empty((1, 0, 0, 0, 0)),
+    with_response=np.empty((1, 0, 0, 0)),
+    filter_rows=np.empty((1, 0, 0)),
+)
 
 
 @kernel
@@ -415,9 +448,8 @@ def _fit_each(
 
 def fit_without_break(data: Products, start: np.ndarray, mode: int) -> ArFit:
     """Fit the products of [X y], from the coordinates `start`."""
-    no_columns = BreakProducts(lagged=np.empty((1, 0, 0, 0, 0)), filter_rows=np.empty((1, 0, 0)))
     u = start[None].copy()
-    losses, hessians, factors = _fit_each(data, no_columns, np.zeros(1, np.int64), u, mode)
+    losses, hessians, factors = _fit_each(data, _NO_BREAK, np.zeros(1, np.int64), u, mode)
     n_covariates = data.filter_rows.shape[1] - 1
     return ArFit(losses[0], u[0], hessians[0], factors[0], n_covariates, data.nobs)
 
