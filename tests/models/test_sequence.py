@@ -12,6 +12,7 @@ from scipy import signal, stats
 
 import tohm
 from tests.plain import hinge
+from tohm.inference.sets import log_continued_tail
 from tohm.models.breakpoint.lookahead.ratios import SetRatios
 
 pytestmark = pytest.mark.filterwarnings("ignore::tohm.TOHMWarning")
@@ -143,6 +144,18 @@ def test_on_one_point_the_pvalue_is_that_of_the_ordinary_test():
     assert np.log(found.pvalue) == pytest.approx(
         np.log(stats.ttest_ind(y[:101], y[101:]).pvalue), abs=0.3
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("phi", "options"), [(0, {}), (0.8, {"ar": 1})])
+def test_the_continued_tail_is_above_that_of_a_long_simulation(phi, options, rng):
+    model = B(noise(0, 60, phi), None, np.arange(60), shape="step", **options)
+    scanner = model._search(None).sets(4)
+    statistics = np.vstack([scanner.simulate(rng, 500) for _ in range(100)])
+    maxima = stats.zscore(statistics)[:, 1:].max(axis=1)
+    far = np.quantile(maxima, 1 - 2e-4)
+    continued = [log_continued_tail(part, far) for part in maxima.reshape(-1, 200)]
+    assert np.mean(np.array(continued) > np.log(2e-4)) > 0.95
 
 
 def test_an_effect_that_the_others_explain_is_dropped():

@@ -132,8 +132,12 @@ def _tail(maxima: np.ndarray, statistic: float, light_tailed: bool) -> TailProba
 
     log_limit = math.log(rate)
     if light_tailed and n >= _MIN_REPLICATES_FOR_TAIL:
-        threshold, *highest = np.sort(maxima)[-_TAIL_REPLICATES - 1 :]
-        scale = _TAIL_MARGIN * max(np.mean(highest) - threshold, _LEAST_SPREAD)
-        log_continued = math.log(_TAIL_REPLICATES / n) - (statistic - threshold) / scale
-        log_limit = min(log_limit, log_continued)
+        log_limit = min(log_limit, log_continued_tail(maxima, statistic))
     return TailProbability(log_limit, 0.0, "mc-bound", n)
+
+
+def log_continued_tail(maxima: np.ndarray, statistic: float) -> float:
+    """The log of the exponential tail that continues some `maxima`, at a higher `statistic`."""
+    threshold, *highest = np.sort(maxima)[-_TAIL_REPLICATES - 1 :]
+    scale = _TAIL_MARGIN * max(np.mean(highest) - threshold, _LEAST_SPREAD)
+    return math.log(_TAIL_REPLICATES / len(maxima)) - (statistic - threshold) / scale
