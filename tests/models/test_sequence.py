@@ -173,6 +173,16 @@ def test_an_effect_that_the_others_explain_is_dropped():
     assert any("found and then dropped" in note for note in found.notes)
 
 
+def test_an_effect_that_a_higher_degree_removes_stays_a_warning():
+    mass = np.linspace(1760, 7000, 51)
+    u = (mass[1:] + mass[:-1]) / 26000
+    shape = (1 - u) ** 8.2 / u ** (6.2 + 0.23 * np.log(u))
+    counts = np.random.default_rng(4).poisson(1.1e6 * shape / shape.sum())
+    model = tohm.BumpHunt.from_counts(counts, mass, tohm.LogPolynomial(3), lambda m: 0.05 * m)
+    with pytest.warns(tohm.MisspecificationWarning, match="degree"):
+        model.fit_sequential(n_sim=20, rng=0)
+
+
 def test_a_misfit_that_the_effects_explain_stays_as_a_note():
     rng = np.random.default_rng(0)
     xy = rng.uniform(-2, 2, (8000, 2))

@@ -22,8 +22,9 @@ def of_sequence(
 ) -> list[Note]:
     """The notes of a finished search. `forward_tests` are the single tests of its stages."""
     last = sequence.tests[-1]
-    notes = _misfits_of(last)
-    notes += _explained_misfits(forward_tests, last)
+    # These tests fit all the effects, so a misfit that they see is not explained by any.
+    notes = _distinct_misfits([*sequence.found, last])
+    notes += _explained_misfits(forward_tests, unexplained=notes)
 
     # A warning bears on its test's p-value, which is reported or has decided something.
     for label, test in _labelled_tests(sequence):
@@ -63,24 +64,28 @@ def dropped(effect: Effect, test: Outcome | None, first: Outcome) -> Note:
 
 def _labelled_tests(sequence: SequentialTests) -> list[tuple[str, Outcome]]:
     """The steps, and the tests of the effects beside each other, as the summary names them."""
-    steps = [(f"Test {number}", test) for number, test in enumerate(sequence.tests, start=1)]
-    effects = [(f"Effect {number}", test) for number, test in enumerate(sequence.found, start=1)]
-    return steps + effects
+    count = len(sequence.found)
+    labelled = []
+    for tests in (sequence.tests[:count], sequence.found):
+        labelled += [(f"Effect {number}", test) for number, test in enumerate(tests, start=1)]
+    return labelled + [("Last test", test) for test in sequence.tests[count:]]
 
 
-def _misfits_of(test: Outcome) -> list[Note]:
-    return [note for note in test.analysis.notes if note.warning in _MISFIT_WARNINGS]
+def _distinct_misfits(tests: Sequence[Outcome]) -> list[Note]:
+    """The first misfit of each kind that some tests saw."""
+    by_kind: dict[str, Note] = {}
+    for test in tests:
+        for note in test.analysis.notes:
+            if note.warning in _MISFIT_WARNINGS:
+                by_kind.setdefault(_kind_of(note), note)
+    return list(by_kind.values())
 
 
-def _explained_misfits(earlier_tests: Sequence[Outcome], last: Outcome) -> list[Note]:
-    """The misfits that were seen before all the effects were fitted, and are gone in the `last`."""
-    seen = {_kind_of(note) for note in _misfits_of(last)}
-    texts = []
-    for test in earlier_tests:
-        for misfit in _misfits_of(test):
-            if _kind_of(misfit) not in seen:
-                seen.add(_kind_of(misfit))
-                texts.append(misfit.text)
+def _explained_misfits(earlier_tests: Sequence[Outcome], unexplained: list[Note]) -> list[Note]:
+    """A note of the misfits that were seen before all the effects were fitted, and are now gone."""
+    remaining = {_kind_of(note) for note in unexplained}
+    earlier = _distinct_misfits(earlier_tests)
+    texts = [note.text for note in earlier if _kind_of(note) not in remaining]
     if not texts:
         return []
     opening = (
