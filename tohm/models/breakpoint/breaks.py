@@ -65,6 +65,11 @@ class BreakTerm:
     #: The values of those covariates, a row for each, in the order of the user's table.
     changed_values: np.ndarray
 
+    @property
+    def width(self) -> int:
+        """The number of columns of one break."""
+        return max(len(self.changed), 1)
+
     def coefficient_names(self, breaks: Sequence[Break]) -> list[str]:
         """The names of the coefficients of some breaks."""
         if not self.changed:

@@ -15,7 +15,7 @@ from tohm.geometry.grid import Grid
 from tohm.inference.laws import Gaussian, checked_law
 from tohm.models.base import TOHMModel
 from tohm.models.breakpoint import legacy
-from tohm.models.breakpoint.breaks import Break, BreakTerm, with_shifts
+from tohm.models.breakpoint.breaks import Break, BreakTerm
 from tohm.models.breakpoint.errors.options import ErrorOptions
 from tohm.models.breakpoint.grid import default_grid
 from tohm.models.breakpoint.problem import BreakProblem
@@ -301,7 +301,7 @@ class BreakpointGLM(TOHMModel):
     def exog_names(self) -> list[str]:
         problem = self.problem
         tested = Break(theta=0, alpha=0)  # its place and power do not change its names
-        break_names = problem.term.coefficient_names([*with_shifts(problem.held), tested])
+        break_names = problem.term.coefficient_names([*problem.null_breaks, tested])
         return [*problem.table.names, *break_names, *problem.null.error_params]
 
     def default_grid(self) -> Grid:

@@ -17,7 +17,7 @@ from tohm.geometry.grid import Grid
 from tohm.inference.laws import Law
 from tohm.inference.limit import Limit
 from tohm.inference.protocol import Note, Scan, Tilts
-from tohm.models.breakpoint.breaks import Break, with_shifts
+from tohm.models.breakpoint.breaks import Break
 from tohm.models.breakpoint.candidates import Candidates
 from tohm.models.breakpoint.estimates import checks
 from tohm.models.breakpoint.estimates.description import describe
@@ -91,8 +91,8 @@ class BreakSearch(ModelSearch):
     def fit_at(self, point: int) -> Findings:
         problem = self.problem
         new = self.candidates.break_at(point)
-        joint = BreakFit(problem, [*with_shifts(problem.held), new])
-        refined = partial(refine, problem, self.grid, new)
+        joint = BreakFit(problem, [*problem.null_breaks, new])
+        refined = partial(refine, problem, self.grid, new, keep_in_range=not self.grid_is_default)
         notes = [
             *self._misfits(joint.fit, refined),
             *checks.remarks(problem, joint.fit),
@@ -114,7 +114,8 @@ class BreakSearch(ModelSearch):
     def _refine_with(self, breaks: list[Break]) -> Refinement:
         """The joint fit of the null's breaks and some new ones."""
         *others, last = breaks
-        return refine(self.problem.holding([*self.problem.held, *others]), self.grid, last)
+        problem = self.problem.holding([*self.problem.held, *others])
+        return refine(problem, self.grid, last, keep_in_range=not self.grid_is_default)
 
     def hints_of_more(self, findings: Findings) -> list[Note]:
         try:

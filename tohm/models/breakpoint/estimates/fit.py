@@ -19,6 +19,7 @@ from scipy import special
 from tohm import inputs
 from tohm.models.breakpoint.breaks import Break
 from tohm.models.breakpoint.estimates.prediction import NewRows, along_x, new_rows
+from tohm.models.breakpoint.estimates.room import SearchedRange
 from tohm.models.breakpoint.problem import BreakProblem
 from tohm.models.breakpoint.solvers.deviance import BINOMIAL
 from tohm.results.places import likely_ends
@@ -33,7 +34,7 @@ _LOG_AXIS_SPAN = 30
 
 
 class BreakFit:
-    """The fit with some `breaks`, whose places were estimated if they are `free`.
+    """The fit with some `breaks`, whose places were estimated if a `searched` range is given.
 
     `step_gaps` then has the likely gaps of each step, as in `Place.gaps`. The parameters in `cov`
     are the coefficients of the covariates and of the breaks, and then the free, smooth places.
@@ -44,17 +45,19 @@ class BreakFit:
         problem: BreakProblem,
         breaks: Sequence[Break],
         *,
-        free: bool = False,
+        searched: SearchedRange | None = None,
         step_gaps: Mapping[Break, np.ndarray] | None = None,
     ) -> None:
         self.problem = problem
         self.table = problem.table
         self.family = problem.base.family
         self.breaks = breaks
-        self.free = free
+        self.searched = searched
         self.step_gaps = step_gaps or {}
-        self.free_smooth = [each for each in breaks if free and each.is_smooth]
-        self.free_steps = [each for each in breaks if free and not each.is_smooth]
+        #: The breaks whose places are among the parameters.
+        self.placed = () if searched is None else breaks
+        are_free = searched is not None and not searched.fixes_place
+        self.free_smooth = [each for each in breaks if are_free and each.is_smooth]
 
         self.fit = problem.fit_with(breaks)
         self.names = [*self.table.names, *problem.term.coefficient_names(breaks)]
@@ -78,7 +81,7 @@ class BreakFit:
         """The parameters' covariance, or NaN if they are not determined."""
         size = len(self.names) + len(self.free_smooth)
         cov = np.full((size, size), np.nan)
-        if self.fit.separated:
+        if self.fit.separated or self.residual_df < 1:
             return cov
         # On an observed value a kink has a derivative from each side. The less certain one counts.
         levels = self.fit.rows.levels if self.free_smooth else ()
@@ -100,25 +103,35 @@ class BreakFit:
             x = np.nextafter(rows.direction * rows.x, side)
             rows = rows.extended(self._place_derivatives(x))
         on_basis = self.problem.errors.covariance(self.fit, rows.basis, self.residual_df)
-        return rows.to_params @ on_basis @ rows.to_params.T
+        cov = rows.to_params @ on_basis @ rows.to_params.T
+        # A robust variance is zero where rows are fitted exactly, and rounding may take it below.
+        np.fill_diagonal(cov, np.maximum(np.diag(cov), 0))
+        return cov
 
     def estimates(self, tested: Sequence[Break], llnull: float) -> Estimates:
         """The parameters as statsmodels would give them with the breaks' columns added.
 
-        Those of `cov` come first, then the places of free steps, and then those of the errors.
+        Those of `cov` come first, then the other places, and then the parameters of the errors.
         """
         fit = self.fit
         coefficients = dict(zip(self.names, self.coefficients))
-        places = {each.place_name: each.theta for each in (*self.free_smooth, *self.free_steps)}
+        other_placed = [each for each in self.placed if each not in self.free_smooth]
+        places = {each.place_name: each.theta for each in (*self.free_smooth, *other_placed)}
         params = pd.Series(coefficients | places | fit.error_params)
 
-        first_step = len(self.cov)
+        n_in_cov = len(self.cov)
         first_error_param = len(params) - len(fit.error_params)
-        steps = np.arange(first_step, first_error_param)
         cov = np.zeros((len(params), len(params)))
-        cov[:first_step, :first_step] = self.cov
-        cov[steps, steps] = np.nan
+        cov[:n_in_cov, :n_in_cov] = self.cov
         cov[first_error_param:, first_error_param:] = fit.error_params_cov
+        for k, each in enumerate(other_placed, n_in_cov):
+            # A smooth break is among these only if the user fixed its place.
+            cov[k, k] = 0 if each.is_smooth else np.nan
+
+        bounds = {}
+        if self.searched is not None:
+            limits = self.searched.limits(fit.rows.levels)
+            bounds = {each.place_name: limits for each in self.free_smooth}
         return Estimates(
             params=params,
             cov=cov,
@@ -128,6 +141,7 @@ class BreakFit:
             nobs=fit.rows.nobs,
             n_dropped=self.table.n_dropped,
             df_resid=self.interval_df,
+            bounds=bounds,
         )
 
     # Predictions
@@ -228,7 +242,7 @@ class BreakFit:
         new, holds_covariates = along_x(table, line)
         null_mean, _ = self.family.mean(self.problem.base.params @ new.exog + new.offset)
         band = None
-        if self.free:
+        if self.placed:
             intervals = self._band(new, _BAND_ALPHA)
             band = (intervals["mean_ci_lower"].to_numpy(), intervals["mean_ci_upper"].to_numpy())
 

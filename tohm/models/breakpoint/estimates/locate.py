@@ -8,12 +8,14 @@ A place's *fall* is twice the log-likelihood that is lost by moving there from t
 rise in deviance, over a `unit` that the error model supplies.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from tohm.inference.protocol import signs_of
 from tohm.models.breakpoint.breaks import Break
+from tohm.models.breakpoint.estimates.room import SearchedRange, has_room
 from tohm.models.breakpoint.problem import BreakProblem
 from tohm.models.breakpoint.solvers.nullfit import Regression
 
@@ -47,20 +49,34 @@ _GAPS_AROUND_LIKELY = 9
 
 
 class BreakLocator:
-    """Seeks one break from `low` to `high`, or beyond if the best place is at one of those ends."""
+    """Seeks a place for the break `start`, beside some `others`, wherever `room.py` allows.
 
-    def __init__(self, problem: BreakProblem, low: float, high: float) -> None:
+    It looks in the `searched` range, and beyond if the best place is at an end that does not bind.
+    The `fit` that its methods take is that with the others alone.
+    """
+
+    def __init__(
+        self, problem: BreakProblem, searched: SearchedRange, start: Break, others: Sequence[Break]
+    ) -> None:
         self.problem = problem
-        self.low = low
-        self.high = high
+        self.searched = searched
+        self.start = start
+        self.others = others
         self.levels = problem.base.rows.levels
 
-    def _drops(self, fit: Regression, theta: np.ndarray, alpha: float) -> np.ndarray:
+    def _allowed_drops(self, fit: Regression, theta: np.ndarray) -> np.ndarray:
+        """`_drops`, with -inf wherever the break would leave a segment too few rows."""
+        allowed = has_room(
+            self.problem, theta, moved=self.start, others=self.others, searched=self.searched
+        )
+        return np.where(allowed, self._drops(fit, theta), -np.inf)
+
+    def _drops(self, fit: Regression, theta: np.ndarray) -> np.ndarray:
         """The drop in deviance from a break at each place.
 
         It is 0 where the alternative forbids the break's sign, and -inf where there can be none.
         """
-        columns = self.problem.term.columns(fit.rows, theta, np.full(len(theta), alpha))
+        columns = self.problem.term.columns(fit.rows, theta, np.full(len(theta), self.start.alpha))
         drops = np.full(len(theta), -np.inf)
         if columns.usable.any():
             usable = fit.deviance_drops(fit.rows.y, columns.select(columns.usable))
@@ -69,39 +85,40 @@ class BreakLocator:
             drops[columns.usable] = usable.values * is_allowed
         return drops
 
-    def _within_data(self, theta: np.ndarray) -> np.ndarray:
-        return np.clip(theta, self.levels[0], self.levels[-1])
+    def _within_limits(self, theta: np.ndarray) -> np.ndarray:
+        least, greatest = self.searched.limits(self.levels)
+        return np.clip(theta, least, greatest)
 
     # Smooth breaks
 
-    def best_smooth_break(self, fit: Regression, start: Break, *, whole_range: bool) -> Break:
-        """The best place for a break of a positive power: near `start`, or in the `whole_range`."""
-        span = self.high - self.low or np.ptp(self.levels)
-        theta = start.theta
+    def best_smooth_break(self, fit: Regression, *, whole_range: bool) -> Break:
+        """The best place for a break of a positive power: nearby, or in the `whole_range`."""
+        span = self.searched.high - self.searched.low or np.ptp(self.levels)
+        theta = self.start.theta
         width = span / _COARSE_POINTS
         if whole_range:
-            theta, spacing = self._coarse_search(fit, start)
+            theta, spacing = self._coarse_search(fit)
             width = spacing or width
-        return replace(start, theta=self._zoom(fit, theta, start.alpha, width))
+        return replace(self.start, theta=self._zoom(fit, theta, width))
 
-    def _coarse_search(self, fit: Regression, start: Break) -> tuple[float, float]:
-        """The best of `start` and some quantiles of x, and how far off its neighbours are."""
+    def _coarse_search(self, fit: Regression) -> tuple[float, float]:
+        """The best of the start and some quantiles of x, and how far off its neighbours are."""
         ranks = np.arange(len(self.levels))
-        low_rank, high_rank = np.interp([self.low, self.high], self.levels, ranks)
+        low_rank, high_rank = np.interp([self.searched.low, self.searched.high], self.levels, ranks)
         quantiles = np.interp(np.linspace(low_rank, high_rank, _COARSE_POINTS), ranks, self.levels)
-        places = np.union1d(quantiles, [start.theta])
-        best = int(self._drops(fit, places, start.alpha).argmax())
+        places = np.union1d(quantiles, [self.start.theta])
+        best = int(self._allowed_drops(fit, places).argmax())
         neighbours = places[max(best - 1, 0) : best + 2]
         return places[best], np.abs(neighbours - places[best]).max()
 
-    def _zoom(self, fit: Regression, theta: float, alpha: float, width: float) -> float:
+    def _zoom(self, fit: Regression, theta: float, width: float) -> float:
         """Close in on the best place, from those within `width` of `theta`."""
         final_width = _FINAL_WIDTH_SHARE * width
         offsets = np.linspace(-1, 1, 2 * _ZOOM_SIDE_POINTS + 1)
         centre = _ZOOM_SIDE_POINTS
         for _ in range(_MAX_ZOOMS):
-            places = self._within_data(theta + width * offsets)
-            drops = self._drops(fit, places, alpha)
+            places = self._within_limits(theta + width * offsets)
+            drops = self._allowed_drops(fit, places)
             best = int(drops.argmax()) if drops.max() > drops[centre] else centre
             theta = places[best]
             # At an end of the window the minimum may lie further on, so only move the window.
@@ -109,50 +126,60 @@ class BreakLocator:
                 width /= _ZOOM_SIDE_POINTS
             if width < final_width:
                 break
-        # A kink often sits exactly on an observed value, where the deviance has a corner.
-        nearest = self.levels[np.abs(self.levels - theta).argmin()]
-        return float(nearest if abs(nearest - theta) < _SNAP_WIDTHS * final_width else theta)
 
-    def falls_around(self, fit: Regression, best: Break, error: float, unit: float) -> np.ndarray:
+        # A kink often sits exactly on an observed value, where the deviance has a corner.
+        nearest = self._within_limits(self.levels[[np.abs(self.levels - theta).argmin()]])
+        is_near = abs(nearest[0] - theta) < _SNAP_WIDTHS * final_width
+        if is_near and np.isfinite(self._allowed_drops(fit, nearest)[0]):
+            return float(nearest[0])
+        return float(theta)
+
+    def falls_around(self, fit: Regression, error: float, unit: float) -> np.ndarray | None:
         """A row for each of some places near a smooth break: the place, and its fall.
 
-        `error` is the standard error of the break's place.
+        `error` is the standard error of the break's place. None if the break cannot be added to
+        `fit` at any of them.
         """
         offsets = np.linspace(-_PROFILE_ERRORS, _PROFILE_ERRORS, _PROFILE_POINTS)
-        places = np.unique(self._within_data(best.theta + error * offsets))
-        drops = np.maximum(self._drops(fit, places, best.alpha), 0)
+        places = np.unique(self._within_limits(self.start.theta + error * offsets))
+        drops = np.maximum(self._drops(fit, places), 0)
+        if not drops.any():
+            return None
         return np.column_stack([places, (drops.max() - drops) / unit])
 
     # Steps
 
-    def best_step(self, fit: Regression, start: Break, unit: float) -> Break:
-        """The step in the middle of the best gap."""
-        gaps = self.likely_gaps(fit, start, unit)
+    def best_step(self, fit: Regression, unit: float) -> Break:
+        """The step in the best gap, as near to its middle as a binding range allows."""
+        gaps = self.likely_gaps(fit, unit)
         _, _, falls = gaps.T
         left, right, _ = gaps[falls.argmin()]
-        return replace(start, theta=float((left + right) / 2))
+        return replace(self.start, theta=float(self._within_limits((left + right) / 2)))
 
-    def likely_gaps(self, fit: Regression, start: Break, unit: float) -> np.ndarray:
+    def likely_gaps(self, fit: Regression, unit: float) -> np.ndarray:
         """A row for each likely gap: its two ends, and its fall.
 
-        Gap k lies between the levels k and k + 1. That of `start` is always among those tried.
+        Gap k lies between the levels k and k + 1. That of the start is always among those tried.
         """
         middles = self.levels[:-1] + np.diff(self.levels) / 2
         last_gap = len(middles) - 1
-        current = self._gap_of(start.theta)
+        current = self._gap_of(self.start.theta)
         if fit.drops_in_closed_form or len(middles) * len(fit.rows.y) <= _MAX_WORK_FOR_EVERY_GAP:
-            drops = self._drops(fit, middles, alpha=0)
+            drops = self._allowed_drops(fit, middles)
         else:
             drops = self._screened_drops(fit, middles, current, unit)
 
-        # Keep to the range, unless the step may well lie past one of its ends.
-        first = min(self._gap_of(self.low), current)
-        last = max(self._gap_of(self.high), current)
-        open_end_drop = np.nanmax(drops[first : last + 1]) - _OPEN_END_FALL * unit
-        if drops[first] >= open_end_drop:
-            first = 0
-        if drops[last] >= open_end_drop:
-            last = last_gap
+        # Keep to the range, unless the step may well lie past an end that does not bind.
+        first = min(self._gap_of(self.searched.low), current)
+        last = max(self._gap_of(self.searched.high), current)
+        if not np.isfinite(drops[first : last + 1]).any():
+            return np.array([[self.levels[current], self.levels[current + 1], 0.0]])
+        if not self.searched.binding:
+            open_end_drop = np.nanmax(drops[first : last + 1]) - _OPEN_END_FALL * unit
+            if drops[first] >= open_end_drop:
+                first = 0
+            if drops[last] >= open_end_drop:
+                last = last_gap
 
         fitted = first + np.flatnonzero(~np.isnan(drops[first : last + 1]))
         falls = (drops[fitted].max() - drops[fitted]) / unit
@@ -176,13 +203,17 @@ class BreakLocator:
         """
         columns = self.problem.term.columns(fit.rows, middles, np.zeros(len(middles)))
         scores = fit.fisher_columns(columns).products(fit.row_scores())
-        highest = np.argsort(-(scores**2).sum(axis=0))[:_TOP_SCORES]
-        spread = np.linspace(0, len(middles) - 1, _COARSE_POINTS).astype(int)
+        # Beyond a binding range the highest scores are of no use, and would crowd out the others.
+        least, greatest = self.searched.limits(self.levels)
+        first = self._gap_of(least)
+        last = self._gap_of(greatest)
+        highest = first + np.argsort(-(scores[:, first : last + 1] ** 2).sum(axis=0))[:_TOP_SCORES]
+        spread = np.linspace(first, last, _COARSE_POINTS).astype(int)
 
         drops = np.full(len(middles), np.nan)
         to_fit = np.unique(np.concatenate([[current], spread, highest]))
         while len(to_fit):
-            drops[to_fit] = self._drops(fit, middles[to_fit], alpha=0)
+            drops[to_fit] = self._allowed_drops(fit, middles[to_fit])
             wanted = _around_likely_gaps(drops, unit)
             to_fit = np.unique(wanted[np.isnan(drops[wanted])])
         return drops

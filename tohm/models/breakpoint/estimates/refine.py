@@ -4,18 +4,19 @@ This is coordinate descent on the deviance. In a *sweep*, each break in turn is 
 again beside the others, by `locate.py`. Sweeps go on until they gain nothing.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from tohm.geometry.grid import Grid
 from tohm.inference.protocol import Note
-from tohm.models.breakpoint.breaks import Break, with_shifts
+from tohm.models.breakpoint.breaks import Break
 from tohm.models.breakpoint.estimates.fit import BreakFit
 from tohm.models.breakpoint.estimates.locate import BreakLocator
+from tohm.models.breakpoint.estimates.room import SearchedRange
 from tohm.models.breakpoint.estimates.slopes import segment_slopes
-from tohm.models.breakpoint.problem import BreakProblem
+from tohm.models.breakpoint.problem import BreakProblem, CollinearBreak
 from tohm.models.breakpoint.solvers.nullfit import Regression
 from tohm.results.records import Effect, Place, Refinement, numbered
 
@@ -33,35 +34,49 @@ _CONVERGED_GAIN = 1e-6
 _ROUNDING_LOSS = 1e-7
 
 
-def refine(problem: BreakProblem, grid: Grid, new: Break) -> Refinement:
-    """Fit the breaks that the null holds and a `new` one, which was found on `grid`."""
+def refine(
+    problem: BreakProblem, grid: Grid, new: Break, *, keep_in_range: bool = False
+) -> Refinement:
+    """Fit the breaks that the null holds and a `new` one, which was found on `grid`.
+
+    With `keep_in_range`, as for a grid that the user gave, no break leaves the range of its theta.
+    """
     theta = grid.column("theta")
-    locator = BreakLocator(problem, low=theta.min(), high=theta.max())
+    if keep_in_range:
+        # The points around a held break are masked, but were in the user's range.
+        theta = np.append(theta, [each.theta for each in problem.held])
+    searched = SearchedRange(low=theta.min(), high=theta.max(), binding=keep_in_range)
+
     found = [*problem.held, new]
     start = [replace(each, name=numbered("xi", k, len(found))) for k, each in enumerate(found)]
-    breaks, fit = _descend(locator, start)
+    breaks, fit = _descend(problem, searched, start)
 
     step_gaps = {}
     for each in breaks:
         if not each.is_smooth:
             unit = problem.errors.location_unit(problem.term, fit, each)
-            others = _fit_without(problem, breaks, each, may_shift=False)
-            step_gaps[each] = locator.likely_gaps(others, each, unit)
-    joint = BreakFit(problem, breaks, free=True, step_gaps=step_gaps)
-    return _report(locator, joint, has_alpha_axis="alpha" in grid.names)
+            locator = _locator(problem, searched, breaks, each)
+            step_gaps[each] = locator.likely_gaps(problem.fit_with(locator.others), unit)
+    joint = BreakFit(problem, breaks, searched=searched, step_gaps=step_gaps)
+    return _report(joint, searched, has_alpha_axis="alpha" in grid.names)
 
 
-def _descend(locator: BreakLocator, breaks: list[Break]) -> tuple[list[Break], Regression]:
+def _descend(
+    problem: BreakProblem, searched: SearchedRange, breaks: list[Break]
+) -> tuple[list[Break], Regression]:
     """Sweep until the deviance stops falling. Return the breaks, and the fit with them."""
-    problem = locator.problem
     fit = problem.fit_with(breaks)
     any_smooth = any(each.is_smooth for each in breaks)
     for sweep in range(_MAX_SWEEPS):
         shifting = any_smooth and sweep < _SHIFTING_SWEEPS
-        trial = _sweep(
-            locator, breaks, fit, shifting=shifting, whole_range=sweep in _WHOLE_RANGE_SWEEPS
-        )
-        trial_fit = problem.fit_with(trial)
+        whole_range = sweep in _WHOLE_RANGE_SWEEPS
+        try:
+            trial = _sweep(
+                problem, searched, breaks, fit, shifting=shifting, whole_range=whole_range
+            )
+            trial_fit = problem.fit_with(trial)
+        except CollinearBreak:
+            break  # the breaks have met, so keep the last places that could be told apart
         gain = (fit.deviance - trial_fit.deviance) / trial_fit.deviance_unit
         if gain > -_ROUNDING_LOSS:
             breaks = trial
@@ -72,7 +87,8 @@ def _descend(locator: BreakLocator, breaks: list[Break]) -> tuple[list[Break], R
 
 
 def _sweep(
-    locator: BreakLocator,
+    problem: BreakProblem,
+    searched: SearchedRange,
     breaks: list[Break],
     fit: Regression,
     *,
@@ -80,36 +96,38 @@ def _sweep(
     whole_range: bool,
 ) -> list[Break]:
     """Seek each of the breaks of `fit` again, the newest first."""
-    problem = locator.problem
     moved = list(breaks)
     for k in reversed(range(len(breaks))):
         current = breaks[k]
+        locator = _locator(problem, searched, moved, current)
         if current.is_smooth:
-            others = _fit_without(problem, moved, current, may_shift=shifting)
-            moved[k] = locator.best_smooth_break(others, current, whole_range=whole_range)
+            others = _fit_with(problem, locator.others, may_shift=shifting)
+            moved[k] = locator.best_smooth_break(others, whole_range=whole_range)
         else:
-            others = _fit_without(problem, moved, current, may_shift=False)
             unit = problem.errors.location_unit(problem.term, fit, current)
-            moved[k] = locator.best_step(others, current, unit)
+            moved[k] = locator.best_step(problem.fit_with(locator.others), unit)
     return moved
 
 
-def _fit_without(
-    problem: BreakProblem, breaks: Sequence[Break], left_out: Break, *, may_shift: bool
-) -> Regression:
-    """The fit with all but one of some breaks. If the others `may_shift`, it has their shifts."""
-    others = [each for each in breaks if each.name != left_out.name]
-    if may_shift:
-        try:
-            return problem.fit_with(with_shifts(others))
-        except ValueError:
-            pass  # a shift is collinear with the other columns, so hold the places still
-    return problem.fit_with(others)
+def _locator(
+    problem: BreakProblem, searched: SearchedRange, breaks: Sequence[Break], sought: Break
+) -> BreakLocator:
+    """The locator of one of some breaks."""
+    others = [each for each in breaks if each.name != sought.name]
+    return BreakLocator(problem, searched, sought, others)
 
 
-def _report(locator: BreakLocator, joint: BreakFit, *, has_alpha_axis: bool) -> Refinement:
+def _fit_with(problem: BreakProblem, breaks: Sequence[Break], *, may_shift: bool) -> Regression:
+    """The fit with some breaks. If they `may_shift`, it has their shifts too."""
+    if not may_shift:
+        return problem.fit_with(breaks)
+    fit, _ = problem.fit_with_shifts(breaks)
+    return fit
+
+
+def _report(joint: BreakFit, searched: SearchedRange, *, has_alpha_axis: bool) -> Refinement:
     """Put the joint fit into the records that results take."""
-    problem = locator.problem
+    problem = joint.problem
     breaks = joint.breaks
     estimates = joint.estimates(tested=breaks, llnull=problem.base.loglike)
 
@@ -117,33 +135,58 @@ def _report(locator: BreakLocator, joint: BreakFit, *, has_alpha_axis: bool) -> 
     for each in breaks:
         falls = None
         if each.is_smooth:
-            falls = _falls_of_smooth_break(locator, joint, each, estimates.bse[each.place_name])
+            falls = _falls_of_smooth_break(joint, searched, each, estimates.bse[each.place_name])
         gaps = joint.step_gaps.get(each)
         places = {"theta": Place(each.theta, each.place_name, gaps=gaps, deviance_drops=falls)}
         if has_alpha_axis:
             places["alpha"] = Place(each.alpha, name=None)
         effects.append(Effect(places, tuple(problem.term.coefficient_names([each]))))
 
-    notes = []
-    if not all(locator.low <= each.theta <= locator.high for each in joint.free_smooth):
-        notes.append(Note("A refined place lies outside the range of the grid that was searched."))
     return Refinement(
         estimates=estimates,
         effects=tuple(effects),
         fitted=joint.fitted(),
         slopes=segment_slopes(problem, breaks, list(estimates.params.index)),
-        notes=tuple(notes),
+        notes=tuple(_notes_on_range(problem, searched, breaks)),
         state=tuple(breaks),
     )
 
 
+def _notes_on_range(
+    problem: BreakProblem, searched: SearchedRange, breaks: Sequence[Break]
+) -> Iterator[Note]:
+    """Say if a break has left the default range, or was stopped by the end of the user's."""
+    levels = problem.base.rows.levels
+    outside = False
+    at_an_end = False
+    for each in breaks:
+        positions = np.array([searched.low, each.theta, searched.high])
+        if not each.is_smooth:
+            positions = levels.searchsorted(positions)  # a step is known only by its gap
+        low, place, high = positions
+        outside |= not low <= place <= high
+        at_an_end |= low < high and place in (low, high)
+
+    if outside:
+        yield Note(
+            "A refined place lies outside the range of the grid that was searched. The p-value is "
+            "that of the best place inside it; a smaller trim widens the search."
+        )
+    elif at_an_end and searched.binding:
+        yield Note(
+            "A refined place lies at an end of the grid that was given. It is kept within that "
+            "range, as is its interval, though the data may put it beyond."
+        )
+
+
 def _falls_of_smooth_break(
-    locator: BreakLocator, joint: BreakFit, at: Break, standard_error: float
+    joint: BreakFit, searched: SearchedRange, at: Break, standard_error: float
 ) -> np.ndarray | None:
     """The profile likelihood of a place, as `Place` holds it; None if it has no standard error."""
     if not standard_error > 0:
         return None
-    problem = locator.problem
-    others = _fit_without(problem, joint.breaks, at, may_shift=True)
+    problem = joint.problem
+    locator = _locator(problem, searched, joint.breaks, at)
+    others = _fit_with(problem, locator.others, may_shift=True)
     unit = problem.errors.location_unit(problem.term, joint.fit, at)
-    return locator.falls_around(others, at, standard_error, unit)
+    return locator.falls_around(others, standard_error, unit)
