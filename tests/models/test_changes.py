@@ -136,9 +136,8 @@ def test_a_robust_score_of_several_columns(flips):
         columns - exog @ np.linalg.lstsq(exog, columns)[0]
     )
     expected = terms.sum(axis=0) @ np.linalg.solve(terms.T @ terms, terms.sum(axis=0))
-    for errors in ({"cov_type": "HC0"}, {"cov_type": "HAC", "maxlags": 0}):
-        model = B.from_formula("y ~ z", flips, x="x", changes="all", **errors)
-        assert model.scan({"theta": [3]})[0] == pytest.approx(expected)
+    model = B.from_formula("y ~ z", flips, x="x", changes="all", cov_type="HC0")
+    assert model.scan({"theta": [3]})[0] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

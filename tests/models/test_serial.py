@@ -162,15 +162,12 @@ def test_uneven_times_are_warned_of(rng):
         B(rng.normal(size=50), None, rng.random(50), ar=1).fit(n_sim=5, rng=0)
 
 
-def test_the_hac_field_and_errors_are_those_of_newey_and_west(rng):
+def test_with_maxlags_the_errors_are_those_of_newey_and_west(rng):
     data = pd.DataFrame({"t": T, "x": rng.permutation(T), "y": noise(rng, [0.5])})
     options = {"cov_type": "HAC", "cov_kwds": {"maxlags": 5, "use_correction": False}}
     fitted = smf.ols("y ~ x", data).fit(**options)
     res = B.from_results(fitted, "x").fit({"theta": [40]}, n_sim=5, rng=0)
     data["xi"] = hinge(data.x, 40, 1)
-    terms = (smf.ols("xi ~ x", data).fit().resid * fitted.resid).to_numpy()
-    variance = sm.stats.sandwich_covariance.S_hac_simple(terms, 5).item()
-    assert res.field[0] == pytest.approx(terms.sum() / np.sqrt(variance))
     assert res.bse.tolist() == pytest.approx(
         smf.ols("y ~ x + xi", data).fit(**options).bse.tolist()
     )

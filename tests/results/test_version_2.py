@@ -3,6 +3,7 @@
 import json
 import shutil
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -121,7 +122,9 @@ def test_a_simulation_merges_and_serves_a_fit(name, folder, tmp_path):
 
     # A merged simulation has the identity of its first part, so the fit examines the old one.
     res = model.fit(options.get("grid"), method="mc", null=tohm.merge([old, new]))
-    assert res.null_maxima.tolist() == [*old.maxima, *new.maxima]
+    # Where the statistic has been revised, only its first form may be pooled with the old file.
+    comparable = new.first_revision or new
+    assert res.null_maxima.tolist() == [*old.maxima, *comparable.maxima]
     assert_saves_the_same_keys(new, folder / f"{name}.simulation", tmp_path)
 
 
@@ -174,3 +177,28 @@ def test_the_files_hold_every_law(folder):
 def test_every_warning_class_is_stored_under_its_public_name():
     public = {name: getattr(tohm, name) for name in tohm.__all__ if name.endswith("Warning")}
     assert public == storage.WARNINGS
+
+
+@pytest.mark.parametrize("name", ["hac", "hac-limit"])
+def test_old_replicates_calibrate_only_the_old_statistic(name, folder, tmp_path):
+    model, options = CASES_V2[name]()
+    grid = options.get("grid")
+    released = tohm.load(folder / f"{name}.result")
+    old = tohm.load(folder / f"{name}.simulation")
+    model.simulate_null(n_sim=2, rng=2, **options).save(tmp_path / "new")
+    new = tohm.load(tmp_path / "new")
+
+    for null in (old, tohm.merge([new, old])):
+        res = model.fit(grid, method="mc", null=null)
+        np.testing.assert_allclose(res.field, released.field, **REFIT)
+        assert "has more power" in " ".join(res.notes)
+
+    both_new = tohm.merge([new, model.simulate_null(n_sim=3, rng=3, **options)])
+    res = model.fit(grid, method="mc", null=both_new)
+    np.testing.assert_allclose(res.field, model.scan(grid))
+    assert res.statistic != pytest.approx(released.statistic, rel=0.01)
+    assert "has more power" not in " ".join(res.notes)
+    assert tohm.merge([old, both_new]).n_sim == old.n_sim + 5
+
+    with pytest.raises(ValueError, match="has been revised"):
+        tohm.merge([old, replace(new, first_revision=None)])

@@ -48,6 +48,8 @@ _MAX_PILOT_REPLICATES = 200
 #: A run is known by the null field of the first of these seeds that does not fail. They are part of
 #: the file format.
 _PROBE_SEEDS = range(5)
+#: The stage of a run that draws `NullSimulation.first_revision`. It is part of the file format.
+_FIRST_REVISION_STAGE = "first revision"
 
 _METHODS = ("ec", "mc", "importance")
 _SIMULATIONS = ("parametric", "gaussian")
@@ -69,19 +71,18 @@ class FitOptions:
 class Engine:
     """Runs the simulations of one search. Points where the observed fit fails are left out.
 
-    `v1_searches` gives the searches by which files of format version 1 knew this one: see
-    runtime/legacy.py.
+    `legacy_searches` gives the searches by which older files knew this one: see runtime/legacy.py.
     """
 
     def __init__(
         self,
         search: Search,
         resources: Resources,
-        v1_searches: Callable[[bool], Iterable[Search]] = legacy.no_searches,
+        legacy_searches: Callable[[bool], Iterable[Search]] = legacy.no_searches,
     ) -> None:
         self.search = search
         self.resources = resources
-        self.v1_searches = v1_searches
+        self.legacy_searches = legacy_searches
 
         self.scan = search.scan(search.data)
         #: Which points of the search's grid the statistic is the maximum of.
@@ -165,9 +166,27 @@ class Engine:
         cut_at = job.reducer.thresholds
         # The keys and values of a run's settings are part of the file format.
         settings = {"method": "simulate_null", "n_sim": n, "thresholds": cut_at.tolist()}
-        with self._running({NULL_STAGE: job}, simulate, settings) as runner:
+        jobs: dict[str, Job] = {NULL_STAGE: job}
+        earlier = self._first_revision()
+        if earlier is not None:
+            earlier_job = earlier._null_job(simulate, checked_thresholds(thresholds, earlier.spec))
+            jobs[_FIRST_REVISION_STAGE] = earlier_job
+
+        first_revision = None
+        with self._running(jobs, simulate, settings) as runner:
+            seeds = (runner.seed,)
             arrays = runner.collect(NULL_STAGE, n, job.block)
-        return NullSimulation(cut_at, arrays, simulate, seeds=(runner.seed,), identity=identity)
+            if earlier is not None:
+                first_revision = NullSimulation(
+                    earlier_job.reducer.thresholds,
+                    runner.collect(_FIRST_REVISION_STAGE, n, earlier_job.block),
+                    simulate,
+                    seeds=seeds,
+                    identity=earlier._identity(simulate, settings={}, stored=None),
+                )
+        return NullSimulation(
+            cut_at, arrays, simulate, seeds=seeds, identity=identity, first_revision=first_revision
+        )
 
     def null_tail(
         self, c: float, n_sim: int | None, simulate: str | None
@@ -281,6 +300,13 @@ class Engine:
 
     # Recognising stored replicates.
 
+    def _first_revision(self) -> "Engine | None":
+        """The engine of the statistic's first form, if it was revised and that form is cheap."""
+        if self.search.revision == 1:
+            return None
+        search = legacy.of_revision(self.legacy_searches(False), 1)
+        return None if search is None else Engine(search, self.resources)
+
     def _check_given_null(self, null: NullSimulation, options: FitOptions) -> None:
         """Check that a user's replicates are of this search, and go with the other options."""
         if not is_identified(null):
@@ -298,12 +324,14 @@ class Engine:
         def content_of(search: Search) -> Identity:
             return Engine(search, self.resources)._content(simulate)
 
-        aliases = legacy.alias_entry(self.v1_searches, content_of, stored)
+        revision = self.search.revision
+        aliases = legacy.alias_entry(self.legacy_searches, content_of, stored, revision)
         # These keys, and the form of the law's text, are part of the file format.
         field = {
             "law": f"{stored_text(self.search.law)} {self.search.alternative}",
             "simulate": simulate,
         }
+        field |= legacy.revision_entry(revision)
         return self._content(simulate) | aliases | field | settings
 
     def _content(self, simulate: str) -> Identity:

@@ -21,7 +21,7 @@ import numpy as np
 from tohm.geometry.cells import alternating_sum, count_stack
 from tohm.inference.ladder import ladder, reference_threshold
 from tohm.inference.protocol import FieldSpec, Scan
-from tohm.runtime import archive
+from tohm.runtime import archive, legacy
 from tohm.runtime.archive import Arrays, Header, PathLike
 from tohm.runtime.checkpoint import Tally
 from tohm.runtime.identity import Identity, require_same
@@ -121,6 +121,9 @@ class NullSimulation:
         What is kept of the replicates; see the file format in the manual.
     identity : dict
         A fingerprint of the data, grid and model.
+    first_revision : NullSimulation or None
+        If the model's statistic has been revised, as many replicates of its first form. They serve
+        only to merge with simulations that an earlier version of tohm made.
     """
 
     thresholds: np.ndarray = field(repr=False)
@@ -128,6 +131,7 @@ class NullSimulation:
     simulate: str
     seeds: tuple[str, ...] = ()
     identity: Identity = field(default_factory=dict, repr=False)
+    first_revision: "NullSimulation | None" = field(default=None, repr=False)
 
     @property
     def n_sim(self) -> int:
@@ -189,6 +193,9 @@ def encode_null(null: NullSimulation) -> tuple[Header, Arrays]:
     """A simulation as the header and arrays of a file. Every key here is part of the format."""
     header = {"null": {"simulate": null.simulate, "seeds": null.seeds, "identity": null.identity}}
     arrays = archive.nest("null", {"thresholds": null.thresholds, **null.arrays})
+    if null.first_revision is not None:
+        header["first_revision"], earlier_arrays = encode_null(null.first_revision)
+        arrays |= archive.nest("first_revision", earlier_arrays)
     return header, arrays
 
 
@@ -199,12 +206,16 @@ def decode_null(header: Header, arrays: Arrays) -> NullSimulation:
     thresholds = replicates.pop("thresholds")
     if replicates["ec"].shape[1] != len(thresholds):
         raise ValueError("the counts do not match the thresholds")
+    earlier = None
+    if "first_revision" in header:
+        earlier = decode_null(header["first_revision"], archive.unnest("first_revision", arrays))
     return NullSimulation(
         thresholds=thresholds,
         arrays=replicates,
         simulate=stored["simulate"],
         seeds=tuple(stored["seeds"]),
         identity=stored["identity"],
+        first_revision=earlier,
     )
 
 
@@ -233,6 +244,8 @@ def merge(simulations: Iterable[NullSimulation]) -> NullSimulation:
     parts = list(simulations)
     if not parts or not all(is_identified(part) for part in parts):
         raise ValueError("merge needs one or more simulations made by model.simulate_null")
+    if len({legacy.revision_of(part.identity) for part in parts}) > 1:
+        parts = [_as_first_revision(part, position) for position, part in enumerate(parts)]
 
     first = parts[0]
     pooled = Tally()
@@ -250,10 +263,24 @@ def merge(simulations: Iterable[NullSimulation]) -> NullSimulation:
         seeds += part.seeds
         pooled.add(part.arrays)
 
+    earlier = [part.first_revision for part in parts if part.first_revision is not None]
     return NullSimulation(
         thresholds=first.thresholds,
         arrays=pooled.arrays(),
         simulate=first.simulate,
         seeds=tuple(seeds),
         identity=first.identity,
+        first_revision=merge(earlier) if len(earlier) == len(parts) else None,
     )
+
+
+def _as_first_revision(part: NullSimulation, position: int) -> NullSimulation:
+    """A simulation's replicates of the first form of its statistic, which older files hold."""
+    if legacy.revision_of(part.identity) == 1:
+        return part
+    if part.first_revision is None:
+        raise ValueError(
+            f"simulation {position} is of a statistic that has been revised, and another is not. "
+            "Merge those of each version of tohm apart; fit(null=...) takes either"
+        )
+    return part.first_revision

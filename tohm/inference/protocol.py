@@ -96,6 +96,9 @@ class Search(ABC):
     exact_limit: bool = False
     #: What a warning about the EC estimate or the law should advise.
     advice: str = "Use method='importance' or 'mc', which do not rely on it."
+    #: This rises when the statistic itself changes, so that stored replicates no longer calibrate
+    #: it: see runtime/legacy.py.
+    revision: int = 1
 
     @property
     def sparse(self) -> bool:

@@ -9,6 +9,7 @@ to a grid, and hands that search to the engine.
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +19,7 @@ from tohm.geometry.grid import Grid, GridLike, as_grid
 from tohm.inference import diagnostics
 from tohm.inference.engine import Engine, FitOptions
 from tohm.inference.laws import Law
-from tohm.inference.null import NullSimulation
+from tohm.inference.null import NullSimulation, is_identified
 from tohm.inference.protocol import Data
 from tohm.inference.tail import TailProbability
 from tohm.models.custom.problem import CustomProblem
@@ -29,7 +30,9 @@ from tohm.models.sequence import Held, Scanned, search_repeatedly
 from tohm.results.records import Findings, Outcome, Refinement
 from tohm.results.results import TOHMResults, raise_warnings
 from tohm.results.sequential import SequentialResults
+from tohm.runtime import legacy
 from tohm.runtime.archive import PathLike
+from tohm.runtime.checkpoint import stored_identity
 from tohm.runtime.executors import Executor
 from tohm.runtime.runner import Resources
 from tohm.runtime.streams import Seed
@@ -465,8 +468,8 @@ class TOHMModel:
         """
         raise NotImplementedError
 
-    def _v1_searches(self, grid: Grid, needed: bool) -> Iterator[ModelSearch]:
-        """The searches by which format version 1 knew this one: see runtime/legacy.py.
+    def _legacy_searches(self, grid: Grid, needed: bool) -> Iterator[ModelSearch]:
+        """The searches by which older files knew this one: see runtime/legacy.py.
 
         Those that are slow to make may be left out unless they are `needed`.
         """
@@ -480,8 +483,21 @@ class TOHMModel:
         search.grid_is_default = grid is None
         return search
 
-    def _engine(self, search: ModelSearch, resources: Resources) -> Engine:
-        return Engine(search, resources, v1_searches=partial(self._v1_searches, search.grid))
+    def _engine(
+        self, search: ModelSearch, resources: Resources, null: NullSimulation | None = None
+    ) -> Engine:
+        """The engine of a search, or of its earlier form if stored replicates are of that."""
+        legacy_searches = partial(self._legacy_searches, search.grid)
+        if search.revision > 1:
+            stored = stored_identity(resources.checkpoint)
+            if null is not None and is_identified(null):
+                stored = null.identity
+            revision = legacy.revision_of(stored)
+            if stored and revision < search.revision:
+                earlier = legacy.of_revision(legacy_searches(needed=True), revision) or search
+                earlier.grid_is_default = search.grid_is_default
+                return Engine(earlier, resources)
+        return Engine(search, resources, legacy_searches)
 
     def _scanned(
         self,
@@ -492,8 +508,8 @@ class TOHMModel:
         alone: bool = False,
     ) -> Scanned:
         """Scan the data, and fit the effect at the peak. It is `alone` if no search follows."""
-        search = self._search(grid)
-        engine = self._engine(search, resources)
+        engine = self._engine(self._search(grid), resources, options.null)
+        search = cast(ModelSearch, engine.search)
         findings = search.fit_at(search.grid.position(engine.observed.peak))
         if alone:
             findings = replace(findings, notes=[*findings.notes, *search.hints_of_more(findings)])

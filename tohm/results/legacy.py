@@ -2,7 +2,7 @@
 
 The layers do not allow all such code to be here. `tohm/runtime/legacy.py` recognises the
 checkpoints and simulations of version 1, and a model that version 1 knew by other numbers gives
-those through `_v1_searches`, from the `legacy.py` of its own folder.
+those through `_legacy_searches`, from the `legacy.py` of its own folder.
 
 A result of version 1 also lacks whole parts, such as the refined fit and the EC of the grid. Those
 need no code here, since a result of today may lack them too.

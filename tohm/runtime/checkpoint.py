@@ -12,7 +12,7 @@ import numpy as np
 
 from tohm.runtime import archive
 from tohm.runtime.archive import Arrays, PathLike
-from tohm.runtime.identity import Identify, require_same
+from tohm.runtime.identity import Identify, Identity, require_same
 
 #: Arrays whose names start with this are summed over replicates. The others have a row for each.
 #: It is part of the file format.
@@ -134,9 +134,14 @@ class Checkpoint:
         self._next_save = start + max(_MIN_SAVE_INTERVAL, _INTERVAL_PER_SAVE_TIME * duration)
 
 
+def stored_identity(path: PathLike | None) -> Identity:
+    """The identity of the run in a checkpoint; empty if there is no such file."""
+    if path is None or not Path(path).exists():
+        return {}
+    header, _ = archive.read(path)
+    return header.get("identity", {})
+
+
 def stored_setting(path: PathLike | None, name: str) -> Any:
     """A setting of the run in a checkpoint; None if there is no such file, or no such setting."""
-    if path is None or not Path(path).exists():
-        return None
-    header, _ = archive.read(path)
-    return header.get("identity", {}).get(name)
+    return stored_identity(path).get(name)

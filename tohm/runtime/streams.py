@@ -14,7 +14,7 @@ Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
 #: "tohm" in ASCII. It keeps the streams apart from any that a user spawns from the same seed.
 _PACKAGE_KEY = 0x746F686D
-_STAGE_KEYS = {"null": 1, "importance": 2, "grid": 3, "sets": 4}
+_STAGE_KEYS = {"null": 1, "importance": 2, "grid": 3, "sets": 4, "first revision": 5}
 #: A seed that is drawn has 128 bits, the size of the pool of NumPy's SeedSequence.
 _SEED_BYTES = 16
 

@@ -1,4 +1,4 @@
-"""The searches by which files of format version 1 knew a break-point model.
+"""The searches by which files of earlier format versions knew a break-point model.
 
 A stored run is recognised by its data, and by a null field drawn with a fixed seed. Version 1 gave
 other values for those in two cases:
@@ -7,7 +7,9 @@ other values for those in two cases:
 - With a free scale or a robust covariance, it wrote each row out as many times as its frequency
   weight says.
 
-Nothing but the recognition of such files uses this module.
+Versions 1 and 2 also had another HAC statistic, which is in `legacy_hac.py`.
+
+Nothing but the use of such files needs this module.
 """
 
 from collections.abc import Iterator
@@ -17,8 +19,10 @@ from tohm.geometry.grid import Grid
 from tohm.geometry.limits import limits
 from tohm.inference.limit import Limit
 from tohm.models.breakpoint.candidates import Candidates
+from tohm.models.breakpoint.errors.hac import HacErrors
 from tohm.models.breakpoint.errors.independent import IndependentErrors, IndependentField
 from tohm.models.breakpoint.errors.limit import RowNoiseLimit
+from tohm.models.breakpoint.legacy_hac import ReleasedHacErrors
 from tohm.models.breakpoint.problem import BreakProblem
 from tohm.models.breakpoint.reading.rows import written_out
 from tohm.models.breakpoint.search import BreakSearch
@@ -26,6 +30,9 @@ from tohm.models.breakpoint.search import BreakSearch
 #: Up to this many observations are written out just in case a run is later merged with an old
 #: one. More cost too much time, unless an old file is known to be at hand.
 _MAX_UNASKED_OBSERVATIONS = 200_000
+#: For the same reason a new simulation draws the old HAC statistic too, with up to this many values
+#: in all the columns. That statistic writes them out, so its cost soon dwarfs that of today's.
+_MAX_UNASKED_HAC_VALUES = 4e5
 
 
 class _Version1Field(IndependentField):
@@ -38,8 +45,18 @@ class _Version1Errors(IndependentErrors):
         return _Version1Field(self, candidates)
 
 
-def v1_searches(problem: BreakProblem, grid: Grid, needed: bool) -> Iterator[BreakSearch]:
-    """Yield version 1's search, if it may differ from today's. A large one must be `needed`."""
+def legacy_searches(problem: BreakProblem, grid: Grid, needed: bool) -> Iterator[BreakSearch]:
+    """Yield the earlier searches that may differ from today's. A large one must be `needed`."""
+    errors = problem.errors
+    if isinstance(errors, HacErrors):
+        n_values = grid.size * max(len(problem.term.changed), 1) * len(problem.null.mean)
+        if needed or n_values <= _MAX_UNASKED_HAC_VALUES:
+            yield BreakSearch(replace(problem, errors=ReleasedHacErrors(errors)), grid)
+        return
+    yield from _version_1_searches(problem, grid, needed)
+
+
+def _version_1_searches(problem: BreakProblem, grid: Grid, needed: bool) -> Iterator[BreakSearch]:
     null = problem.null
     independent = isinstance(problem.errors, IndependentErrors)
     wrote_rows_out = null.response.has_repeats and (null.family.has_scale or problem.errors.robust)

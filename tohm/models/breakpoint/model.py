@@ -89,7 +89,8 @@ class BreakpointGLM(TOHMModel):
         The order of autoregressive errors in a linear model. Their coefficients, ``ar.L1``, ...,
         are refitted under both hypotheses by exact likelihood. Periods may be missing.
     maxlags : int, optional
-        The lags of the HAC variance; by default they follow the correlation of the residuals.
+        The longest lag at which HAC estimates the correlation; by default the cube root of the
+        number of rows. If it is given, the estimates have statsmodels' Newey-West covariance.
     time : array_like, optional
         The numbers or dates that order the rows for `ar` or HAC; by default `x`.
     missing : {"raise", "drop"}
@@ -322,8 +323,8 @@ class BreakpointGLM(TOHMModel):
         model.problem = replace(self.problem.holding(breaks), retesting=keep is not None)
         return model
 
-    def _v1_searches(self, grid: Grid, needed: bool) -> Iterator[BreakSearch]:
-        return legacy.v1_searches(self._current_problem(), grid, needed)
+    def _legacy_searches(self, grid: Grid, needed: bool) -> Iterator[BreakSearch]:
+        return legacy.legacy_searches(self._current_problem(), grid, needed)
 
 
 class BreakpointLogit(BreakpointGLM):

@@ -44,7 +44,7 @@ class BreakSearch(ModelSearch):
 
     def __init__(self, problem: BreakProblem, grid: Grid) -> None:
         self.field = problem.errors.field(_candidates_on(problem, grid))
-        # The error model may have masked more points, and settled a choice that needs the grid.
+        # The error model may have masked more points.
         self.candidates = self.field.candidates
         self.problem = replace(problem, errors=self.field.errors)
 
@@ -55,6 +55,7 @@ class BreakSearch(ModelSearch):
         self.has_limit = self.field.has_limit
         self.exact_limit = self.field.exact_limit
         self.advice = self.field.advice
+        self.revision = self.field.revision
 
     @property
     def law(self) -> Law:  # type: ignore[override]

@@ -149,7 +149,7 @@ class AutoregressiveField(BreakField):
         columns = timeline.whiten(u, columns.reshape(-1, len(self.data))).reshape(columns.shape)
         nuisances = NuisanceProjection(timeline.whiten(u, self.null.covariate_series))
         # The scores are Gaussian. The limit lacks only the error in u, which the inflation shows.
-        return InflatedLimit(
+        return InflatedLimit.of_weights(
             nuisances.residual(columns), self.inflation, non_normality=self.inflation - 1
         )
 

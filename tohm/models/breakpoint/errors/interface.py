@@ -90,9 +90,9 @@ class BreakField(ABC):
     has_limit: bool = True
     exact_limit: bool = False
     advice: str = Search.advice
+    revision: int = Search.revision
 
     def __init__(self, errors: ErrorModel, candidates: Candidates) -> None:
-        #: The error model, with any choice settled that needs the grid, such as HAC's lags.
         self.errors = errors
         #: The breaks that are tested. No more are masked from here on.
         self.candidates = candidates

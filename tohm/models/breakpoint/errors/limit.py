@@ -13,6 +13,8 @@ With serially correlated errors, the LRT is ``inflation * |Z|**2``, where the er
 the scores' loadings and the inflation.
 """
 
+from typing import Self
+
 import numpy as np
 from scipy import special
 
@@ -123,12 +125,17 @@ def _chi_square(df: int, normal: np.ndarray) -> np.ndarray:
 
 
 class InflatedLimit(StoredLimit):
-    """A field whose LRT is `inflation` times the squared length of its scores.
+    """A field whose LRT is `inflation` times the squared length of its scores."""
 
-    `weights` are those of the scores on white noise, by point, column and row, at any scale.
-    """
+    def __init__(self, loadings: np.ndarray, inflation: float, non_normality: float) -> None:
+        super().__init__(loadings, non_normality)
+        self.inflation = inflation
+        self.law = scaled(len(loadings), inflation)
+        self.quick = loadings.size < _QUICK_LOADINGS
 
-    def __init__(self, weights: np.ndarray, inflation: float, non_normality: float) -> None:
+    @classmethod
+    def of_weights(cls, weights: np.ndarray, inflation: float, non_normality: float) -> Self:
+        """From the scores' weights on white noise, by point, column and row, at any scale."""
         n_points, width, n_rows = weights.shape
         covariances = weights @ weights.swapaxes(1, 2)
         orthonormal = inverse_roots(covariances, np.ones(n_points, bool)) @ weights
@@ -136,10 +143,16 @@ class InflatedLimit(StoredLimit):
         if len(loadings) < n_rows:
             # A root of the correlation matrix gives the same law from less noise.
             loadings = square_root(loadings @ loadings.T)
-        super().__init__(loadings.reshape(width, n_points, -1), non_normality)
-        self.inflation = inflation
-        self.law = scaled(width, inflation)
-        self.quick = loadings.size < _QUICK_LOADINGS
+        return cls(loadings.reshape(width, n_points, -1), inflation, non_normality)
+
+    @classmethod
+    def of_covariance(cls, covariance: np.ndarray, inflation: float, non_normality: float) -> Self:
+        """From the scores' covariance, in the layout of `Pieces.covariance`, at any scale."""
+        width, n_points = covariance.shape[:2]
+        whiten = inverse_roots(np.einsum("kjlj->jkl", covariance), np.ones(n_points, bool))
+        correlations = np.einsum("iak,kilj,jbl->aibj", whiten, covariance, whiten, optimize=True)
+        loadings = square_root(correlations.reshape(width * n_points, -1))
+        return cls(loadings.reshape(width, n_points, -1), inflation, non_normality)
 
     def field(self, scores: np.ndarray, sum_of_squares: np.ndarray) -> np.ndarray:
         return field_of((scores**2).sum(axis=-2) * self.inflation, scores)

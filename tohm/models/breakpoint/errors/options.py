@@ -5,6 +5,7 @@ from tohm.models.breakpoint.errors.ar import AutoregressiveErrors
 from tohm.models.breakpoint.errors.hac import HacErrors
 from tohm.models.breakpoint.errors.independent import IndependentErrors
 from tohm.models.breakpoint.errors.interface import ErrorModel
+from tohm.models.breakpoint.errors.newey_west import NeweyWestErrors
 from tohm.models.breakpoint.errors.robust import RobustErrors
 from tohm.models.breakpoint.reading.rows import Rows, Table, periods_of
 from tohm.models.breakpoint.solvers.families import Family
@@ -42,14 +43,15 @@ class ErrorOptions:
         if self.ar:
             return AutoregressiveErrors(periods_of(table, rows), self.ar)
         if self.cov_type == "HAC":
-            return HacErrors(periods_of(table, rows), self._checked_maxlags(len(rows.y)))
+            periods = periods_of(table, rows)
+            if self.maxlags is None:
+                return HacErrors(periods)
+            return NeweyWestErrors(periods, self._checked_maxlags(len(rows.y)))
         if self.robust:
             return RobustErrors(self.cov_type)
         return IndependentErrors()
 
-    def _checked_maxlags(self, n_rows: int) -> int | None:
-        if self.maxlags is None:
-            return None
+    def _checked_maxlags(self, n_rows: int) -> int:
         maxlags = inputs.whole_number(self.maxlags, "maxlags", 0)
         if maxlags > n_rows / 2:
             raise ValueError(f"maxlags={maxlags} is too high: it is over half of the {n_rows} rows")

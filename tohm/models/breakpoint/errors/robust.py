@@ -71,11 +71,16 @@ class RobustErrors(SandwichErrors):
         self.cov_type = cov_type
 
     def pooled(self, rows: Rows, terms: np.ndarray) -> np.ndarray:
+        """Pool the rows' terms of a score, on the last axis, so the squares sum to its variance."""
         if rows.groups is None:
             # A row's term is the sum of its repeats' equal terms, which are squared one by one.
             return terms / np.sqrt(rows.repeats)
         sums = [np.bincount(rows.groups, score) for score in terms.reshape(-1, terms.shape[-1])]
         return np.reshape(sums, (*terms.shape[:-1], rows.groups.max() + 1))
+
+    def score_covariance(self, fit: Regression, design: np.ndarray) -> np.ndarray:
+        pooled = self.pooled(fit.rows, design * fit.residuals)
+        return pooled @ pooled.T
 
     def covariance(self, fit: Regression, basis: np.ndarray, df: int) -> np.ndarray:
         covariance = super().covariance(fit, basis, df)

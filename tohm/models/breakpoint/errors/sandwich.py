@@ -4,16 +4,14 @@ They trust the model's mean, and not its likelihood. The score of a column z is 
 
     U = sum_i z_i s_i,
 
-where s_i is row i's score for its linear predictor. Its variance is estimated from those terms.
-Each error model *pools* them in its own way, into sums whose squares add up to that estimate.
-
-With P the pooled terms of the covariates, a row for each, and H their observed information, the
+where s_i is row i's score for its linear predictor. Each error model estimates the covariance V of
+such scores in its own way. With V that of the covariates, and J their observed information, the
 coefficients have the sandwich covariance
 
-    H^-1 P P' H^-1.
+    J^-1 V J^-1.
 
-With P those of a break's columns at the null fit, made orthogonal to the covariates, the field is
-the score statistic ``U' (P P')^-1 U``, or its signed root for one column.
+With V that of a break's columns at the null fit, made orthogonal to the covariates, the field rests
+on the statistic ``U' V^-1 U``, or its signed root for one column.
 """
 
 import math
@@ -27,7 +25,6 @@ from tohm.inference.protocol import USE_MC, Note, Tilts
 from tohm.models.breakpoint.breaks import Break, BreakTerm
 from tohm.models.breakpoint.candidates import Candidates
 from tohm.models.breakpoint.errors.interface import BreakField, ErrorModel
-from tohm.models.breakpoint.reading.rows import Rows
 from tohm.models.breakpoint.solvers.deviance import CURVATURE, ROWS, evaluate
 from tohm.models.breakpoint.solvers.nullfit import Regression
 
@@ -44,18 +41,17 @@ _TINY = 1e-300
 
 
 class SandwichErrors(ErrorModel):
-    """Errors of unknown variance. A subclass says which of them may be correlated, by `pooled`."""
+    """Errors of unknown variance. A subclass says which of them may be correlated."""
 
     robust = True
 
     @abstractmethod
-    def pooled(self, rows: Rows, terms: np.ndarray) -> np.ndarray:
-        """Pool the rows' terms of a score, on the last axis, so the squares sum to its variance."""
+    def score_covariance(self, fit: Regression, design: np.ndarray) -> np.ndarray:
+        """V, from a fit's residuals, for the scores of some standardised columns."""
 
     def covariance(self, fit: Regression, basis: np.ndarray, df: int) -> np.ndarray:
         bread = np.linalg.pinv((basis * _observed_information(fit)) @ basis.T)
-        pooled = self.pooled(fit.rows, basis * fit.root_information * fit.residuals)
-        return bread @ pooled @ pooled.T @ bread
+        return bread @ self.score_covariance(fit, basis * fit.root_information) @ bread
 
     def interval_df(self, fit: Regression, df: int) -> int | None:
         return None
@@ -70,7 +66,7 @@ class SandwichErrors(ErrorModel):
         ratio = _TINY
         for move in moves:
             if move.any():
-                sandwich_variance = (self.pooled(fit.rows, move * fit.residuals) ** 2).sum()
+                sandwich_variance = self.score_covariance(fit, move[None]).item()
                 ratio = max(sandwich_variance / (move @ move), ratio)
         # The residuals have lost a degree of freedom to each coefficient, and one to the place.
         return ratio * fit.rows.nobs / max(fit.df - 1, 1)

@@ -245,6 +245,21 @@ class Columns:
         whiten = inverse_roots(residual_squares, usable)
         return _Orthonormalisation(projection=projection, whiten=whiten, usable=usable)
 
+    @property
+    def projection(self) -> np.ndarray:
+        """P, by point, multiplier and covariate."""
+        return self._orthonormalisation.projection
+
+    @property
+    def whiten(self) -> np.ndarray:
+        """L^-1, by point."""
+        return self._orthonormalisation.whiten
+
+    @property
+    def all_multipliers(self) -> np.ndarray:
+        """The k multipliers, where a hinge that stands alone has a row of ones."""
+        return np.ones((1, len(self.weights))) if self.multipliers is None else self.multipliers
+
     def _times_multipliers(self, values: np.ndarray) -> np.ndarray:
         """`values` times each multiplier, along a new axis before the last."""
         values = values[..., None, :]

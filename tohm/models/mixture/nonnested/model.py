@@ -111,7 +111,7 @@ class NonNestedMixture(TOHMModel):
     def _bind(self, grid: Grid) -> NonNestedSearch:
         return NonNestedSearch(self.problem, grid)
 
-    def _v1_searches(self, grid: Grid, needed: bool) -> Iterator[NonNestedSearch]:
+    def _legacy_searches(self, grid: Grid, needed: bool) -> Iterator[NonNestedSearch]:
         for older in v1_grids(grid, self.default_grid(), self.alt_component):
             yield self._bind(older)
 
