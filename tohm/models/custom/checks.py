@@ -17,6 +17,34 @@ _MISSED_MODE = 0.05
 _NO_GAIN = 1e-9
 
 
+def null_mode_notes(null: NullFit) -> Iterator[Note]:
+    """Say which mode the null is at if it has several, and warn if the result is significant."""
+    modes = null.modes
+    if not modes.lower:
+        return
+    likelihood = null.likelihood
+    nuisances = [
+        f"{name} = {value:.5g}"
+        for name, value in likelihood.named(null.params).items()
+        if name not in null.problem.null
+    ]
+    text = (
+        f"The null's likelihood has several modes. The highest that was found is at "
+        f"{', '.join(nuisances)}. Its log-likelihood is {modes.highest.value:.2f}, and that of the "
+        f"next is {modes.lower[0].value:.2f}."
+    )
+    if null.left_first_mode:
+        text += f" The fit from start alone gives {null.first_mode.value:.2f}."
+    yield Note(text)
+    yield Note(
+        "The result is significant, but the null's likelihood has several modes, and a higher one "
+        "that was missed would make it so falsely. Check the null's fit in the summary's notes. "
+        "Set bounds that hold only the mode that you mean, or add starts at other likely ones.",
+        OptimizerWarning,
+        if_significant=True,
+    )
+
+
 def optimizer_notes(null: NullFit, fits: Fits, point: int) -> Iterator[Note]:
     """Warn if a harder search beats the `fits` at their best `point`, or if none left the null."""
     llnull = fits.llnull

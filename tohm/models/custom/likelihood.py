@@ -99,3 +99,14 @@ class Likelihood:
         """The log-likelihood. Where it is not finite, it counts as minus infinity."""
         total = float(self.terms(x, theta, data).sum())
         return total if math.isfinite(total) else -math.inf
+
+
+class ForgivingLikelihood(Likelihood):
+    """For values far from any that the user had in mind, at which `loglike` may well raise."""
+
+    def __call__(self, x: np.ndarray, theta: Theta, data: object) -> float:
+        try:
+            return super().__call__(x, theta, data)
+        except Exception:
+            # The same function has worked near the fit, so it is these values that are impossible.
+            return -math.inf

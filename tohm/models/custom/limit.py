@@ -33,8 +33,12 @@ def likelihood_limit(null: NullFit) -> StoredLimit:
     n_points = len(null.thetas)
     n_data_sets = int(np.clip(_MAX_SCORES / (n_terms * n_points), 1, _MAX_DATA_SETS))
     rng = np.random.default_rng(0)  # so that the limit is the same in every job and every process
-    by_data_set = [_observation_scores(null, null.draw(rng)) for _ in range(n_data_sets)]
+    with np.errstate(all="ignore"):
+        by_data_set = [_observation_scores(null, null.draw(rng)) for _ in range(n_data_sets)]
     scores, nuisance = np.split(np.hstack(by_data_set), [n_points])
+    # The points at which the observed fit failed are left out of the search.
+    scores[~np.isfinite(null.observed.alternative.value)] = 0
+    _require_finite(null, scores, nuisance)
     n_observations = scores.shape[1]
     # A parameter without effect under the null has a score of zero. In its place QR puts a fixed
     # direction, one among thousands. That does no harm, and stored runs were drawn without it.
@@ -74,6 +78,21 @@ def _observation_scores(null: NullFit, data: object) -> np.ndarray:
     for step, theta in moves:
         rows.append(likelihood.terms(null.params + step, theta, data).ravel() - at_null)
     return np.array(rows)
+
+
+def _require_finite(null: NullFit, scores: np.ndarray, nuisance: np.ndarray) -> None:
+    """Refuse scores that are NaN or infinite, and name their parameters."""
+    likelihood = null.likelihood
+    broken = np.empty(len(likelihood.names), bool)
+    broken[likelihood.tested] = not np.isfinite(scores).all()
+    broken[likelihood.nuisance] = ~np.isfinite(nuisance).all(axis=1)
+    if broken.any():
+        names = [name for name, is_broken in zip(likelihood.names, broken) if is_broken]
+        raise ValueError(
+            f"simulate='gaussian' needs the derivatives of loglike in {names}, but they are NaN or "
+            "infinite for some simulated observations. Check that simulate draws only what loglike "
+            "allows, and that bounds keep the parameters valid; or use simulate='parametric'"
+        )
 
 
 def _non_normality(loadings: np.ndarray, sizes: list[int], n_terms: int) -> float:

@@ -1,6 +1,7 @@
 """Find the highest mode of a user's likelihood at each grid point, when one start is not enough.
 
-1. Climb from the plain start, and from the user's further starts, at every point.
+1. Climb from the plain start, and from the user's further starts, at every point. If the null has
+   moved away from the mode at the user's start, climb from that too, where it promises most.
 2. At a few trial points, climb from the most promising far starts.
 3. If that found a higher mode, climb from the far starts at every point.
 4. Hand each higher mode on to the neighbouring points, until none gains.
@@ -47,11 +48,14 @@ def highest_modes(
     thetas: Sequence[Theta],
     data: object,
     free: np.ndarray,
+    second_start: np.ndarray | None = None,
 ) -> Maxima:
-    """Maximise over the `free` parameters at each theta."""
+    """Maximise over the `free` parameters at each theta. A `second_start` is for step 1."""
     best = solver.climb(start, thetas, data, free, use_simplex=True)
     search = _ModeSearch(solver, thetas, data, free, best)
     improved = search.climb(search.from_users_starts(start))
+    if second_start is not None:
+        improved |= search.climb(search.at_best_points(second_start))
 
     far = far_starts.around(start, free)
     improved_trials = search.climb(search.most_promising(search.trial_points(), far, _TRIAL_PICKS))
@@ -99,6 +103,14 @@ class _ModeSearch:
             if (completed != start).any():
                 attempts += [_Attempt(point, completed) for point in range(len(self.thetas))]
         return attempts
+
+    def at_best_points(self, start: np.ndarray) -> list[_Attempt]:
+        """A start at the points where one Newton step from it comes nearest to the best so far."""
+        starts = np.tile(start, (len(self.thetas), 1))
+        with np.errstate(all="ignore"):
+            ends, values = self.solver.step_once(starts, self.thetas, self.data, self.free)
+            ranking = np.argsort(self.best.value - values, kind="stable")
+        return [_Attempt(point, ends[point]) for point in ranking[:_TRIAL_POINTS].tolist()]
 
     def trial_points(self) -> list[int]:
         """The middles of equal parts of the grid, and the best point so far."""

@@ -6,7 +6,7 @@ import pandas as pd
 from tohm.geometry.grid import Grid
 from tohm.inference.limit import StoredLimit
 from tohm.inference.protocol import USE_MC, Scan
-from tohm.models.custom.checks import optimizer_notes
+from tohm.models.custom.checks import null_mode_notes, optimizer_notes
 from tohm.models.custom.limit import likelihood_limit
 from tohm.models.custom.nullfit import Fits, NullFit
 from tohm.models.custom.problem import CustomProblem
@@ -36,6 +36,8 @@ class LikelihoodSearch(ModelSearch):
         self.discrete = tuple(problem.discrete)
 
     def scan(self, data: object) -> Scan:
+        if data is self.data:
+            return self.null.field_of(self.null.observed)
         return self.null.field(data, self.null.thetas)
 
     def draw(self, rng: np.random.Generator) -> object:
@@ -48,13 +50,12 @@ class LikelihoodSearch(ModelSearch):
         return likelihood_limit(self.null)
 
     def fit_at(self, point: int) -> Findings:
-        # The whole grid is fitted again, as the mode at this point may have come from another.
-        fits = self.null.fit(self.data, self.null.thetas)
+        fits = self.null.observed
         return Findings(
             description=self._description(),
             estimates=self._estimates(fits, point),
             fitted=Fitted(),
-            notes=list(optimizer_notes(self.null, fits, point)),
+            notes=[*null_mode_notes(self.null), *optimizer_notes(self.null, fits, point)],
         )
 
     def _description(self) -> Description:

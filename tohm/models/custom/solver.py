@@ -9,6 +9,7 @@ difference r**2. So after a step h has given the second difference d, the next s
 Where Newton's method stalls, as it does at a kink, the Nelder-Mead simplex takes over.
 """
 
+import copy
 import functools
 import math
 from collections.abc import Sequence
@@ -16,10 +17,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tohm.models.custom.likelihood import Likelihood
+from tohm.models.custom.likelihood import ForgivingLikelihood, Likelihood
 from tohm.models.custom.problem import Theta
 from tohm.numerics.differences import derivatives, stencil
-from tohm.numerics.newton import Maxima, maximize
+from tohm.numerics.newton import Maxima, ascent, maximize
 
 #: Until the curvature is known, a step is this share of the starting value, or this itself at 0.
 _FIRST_STEP_SHARE = 1e-4
@@ -47,6 +48,8 @@ _FIRST_TRUST_RADIUS = 5
 #: or after this many evaluations for each parameter.
 _SIMPLEX_TOLERANCE = 1e-9
 _SIMPLEX_EVALUATIONS = 500
+#: A lone Newton step is tried at these shares of its length, as it may overshoot far from a mode.
+_STEP_SHARES = (1, 0.3)
 
 # A user's likelihood can be so quick that building the stencil anew would be a share of the time.
 _stencil = functools.cache(stencil)
@@ -101,6 +104,12 @@ class Solver:
     def std_errors(self) -> np.ndarray:
         """Each parameter's standard error with the others held, where the steps were calibrated."""
         return self.steps / self.relative_step
+
+    def forgiving(self) -> "Solver":
+        """The same solver, for which parameters at which `loglike` raises are impossible."""
+        solver = copy.copy(self)
+        solver.likelihood = ForgivingLikelihood(self.likelihood.problem)
+        return solver
 
     def derivatives(
         self, x: np.ndarray, theta: Theta, data: object, free: np.ndarray, steps: np.ndarray
@@ -181,6 +190,40 @@ class Solver:
                 maxima.value[k] = result.value
                 maxima.stalled[k] = result.stalled
         return maxima
+
+    def step_once(
+        self, starts: np.ndarray, thetas: Sequence[Theta], data: object, free: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Take one Newton step from each start, to rank many at a small share of a climb's cost.
+
+        Returns the best point that was seen from each, and its log-likelihood.
+        """
+        likelihood = self.likelihood
+        if not free.any():
+            return starts, np.array([likelihood(x, at, data) for x, at in zip(starts, thetas)])
+        ends = starts.copy()
+        values = np.empty(len(starts))
+        for k, (start, theta) in enumerate(zip(starts, thetas)):
+            local = self.derivatives(start, theta, data, free, self.steps[free])
+            values[k] = local.value
+            if not np.isfinite(local.hessian).all():
+                continue
+            step = local.gradient.copy()
+            ascent(-local.hessian, step)
+            for share in _STEP_SHARES:
+                trial = start.copy()
+                trial[free] += share * step
+                trial = np.clip(trial, likelihood.low, likelihood.high)
+                value = likelihood(trial, theta, data)
+                if value > values[k]:
+                    ends[k] = trial
+                    values[k] = value
+                    break
+        return ends, values
+
+    def evaluations_per_step(self, free: np.ndarray) -> int:
+        """About how often `step_once` calls the log-likelihood for each start."""
+        return len(_stencil(int(free.sum()))) + 1
 
 
 def _relative_step(terms: np.ndarray) -> float:
