@@ -197,6 +197,8 @@ def analyse(
     # With the expected EC of the grid to keep it in bounds, the fitted curve can do little harm.
     rests_on_curve = not simulated and grid is None
     all_notes = [note for note in notes if not note.about_ec]
+    if tail.pvalue > diagnostics.WARNING_LEVEL:
+        all_notes = [note for note in all_notes if not note.if_significant]
     all_notes += _worded(law_faults, advice, bear_on_pvalue=not simulated)
     all_notes += _worded(curve_faults, advice, bear_on_pvalue=rests_on_curve)
     all_notes += diagnostics.of_failures(null)

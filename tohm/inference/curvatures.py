@@ -251,6 +251,8 @@ def checked_thresholds(thresholds: object, spec: FieldSpec) -> np.ndarray | None
     """Check that a user's thresholds can determine the curvatures, and sort them."""
     if thresholds is None:
         return None
+    if not spec.law.known:
+        raise ValueError("thresholds need the field's law")
     values = inputs.finite(thresholds, "thresholds")
     if len(np.unique(values)) < len(values):
         raise ValueError(f"thresholds must be distinct, not {values.tolist()}")

@@ -17,8 +17,9 @@ from tohm.inference.protocol import FieldSpec, Note, Scan
 #: is that of a Poisson count with a mean of 44. A lower one would trade speed for accuracy.
 MAX_NON_NORMALITY = 0.15
 
-#: A maximum on the edge warns only below the customary level. Noise often peaks there.
-_EDGE_WARNING_LEVEL = 0.05
+#: A fault that matters only for a discovery warns only below the customary level. One is a maximum
+#: on the edge, where noise often peaks.
+WARNING_LEVEL = 0.05
 
 #: Values of a field up to this local significance are ordinary, and never taken for round-off.
 _ORDINARY_SIGMA = 3.0
@@ -84,7 +85,7 @@ def of_edge(spec: FieldSpec, index: tuple[int, ...], pvalue: float) -> Iterator[
         yield Note(
             f"theta-hat is at the edge of the grid along {', '.join(axes)}, so the best fit may "
             "lie outside. Widen the grid if you can.",
-            exceptions.GridEdgeWarning if pvalue < _EDGE_WARNING_LEVEL else None,
+            exceptions.GridEdgeWarning if pvalue < WARNING_LEVEL else None,
         )
 
 

@@ -59,7 +59,7 @@ _SIMULATIONS = ("parametric", "gaussian")
 class FitOptions:
     """The arguments of `TOHMModel.fit` that say how the p-value is found, as the user gave them."""
 
-    method: str
+    method: str | None
     n_sim: int | None
     thresholds: ArrayLike | None
     simulate: str | None
@@ -109,7 +109,7 @@ class Engine:
 
     def fit(self, options: FitOptions, model_notes: Sequence[Note]) -> Analysis:
         """Get the global p-value, from fresh replicates or from those in `options.null`."""
-        method = inputs.choice(options.method, "method", _METHODS)
+        method = self._choose_method(options.method)
         n_sim = checked_n_sim(options.n_sim)
         thresholds = checked_thresholds(options.thresholds, self.spec)
         null = options.null
@@ -220,6 +220,15 @@ class Engine:
             return diagnostics.is_nearly_gaussian(self._limit.non_normality)
         except ValueError:  # a model may refuse a limit for some of its options
             return False
+
+    def _choose_method(self, method: str | None) -> str:
+        """How to get the p-value. Without a law, the replicates can only be counted."""
+        has_law = self.spec.law.known
+        if method is None:
+            return "ec" if has_law else "mc"
+        if method == "ec" and not has_law:
+            raise ValueError("method='ec' needs the field's law: set law, or use method='mc'")
+        return inputs.choice(method, "method", _METHODS)
 
     def _choose_simulation(self, method: str, simulate: str | None) -> str:
         """How to draw the null fields: as asked, as the checkpoint did, or by their cost."""

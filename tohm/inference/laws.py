@@ -12,6 +12,7 @@ the log of its size, and its sign.
 """
 
 import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -40,6 +41,10 @@ _WEIGHT_SUM_TOLERANCE = 1e-8
 #: exp overflows just past 709. The lower limit leaves room for a further factor of dfd / dfn.
 _MAX_T_EXPONENT = 700
 _MAX_F_EXPONENT = 690
+#: Python's default repr of an object or a function ends in this. It differs between processes.
+_MEMORY_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+#: A law with such a repr is known by its tail at these thresholds. They are part of the format.
+_PROBE_THRESHOLDS = (0.5, 2.0, 8.0)
 
 
 class Law(ABC):
@@ -54,6 +59,10 @@ class Law(ABC):
     symmetric: ClassVar[bool] = False
     #: False only for the stand-in that is used where no law was given.
     known: ClassVar[bool] = True
+
+    def __str__(self) -> str:
+        text = repr(self)
+        return type(self).__name__ if _MEMORY_ADDRESS.search(text) else text
 
     @abstractmethod
     def log_ec_density(self, d: int, c: np.ndarray) -> Signed:
@@ -462,8 +471,15 @@ _STORED_TEXT: dict[type[Law], Callable[..., str]] = {
 
 
 def stored_text(law: Law) -> str:
-    """A law as it appears in the identity of a stored run. A user's own is known by its repr."""
-    return _STORED_TEXT.get(type(law), repr)(law)
+    """A law as it appears in the identity of a stored run.
+
+    A user's own is known by its repr or, if that holds a memory address, by its name and its tail.
+    """
+    text = _STORED_TEXT.get(type(law), repr)(law)
+    if not _MEMORY_ADDRESS.search(text):
+        return text
+    tail = ", ".join(f"{log:.5g}" for log in law.logsf(_PROBE_THRESHOLDS))
+    return f"{type(law).__name__}(logsf={tail})"
 
 
 def scaled(df: int, factor: float) -> Law:

@@ -159,6 +159,12 @@ class NuisanceProjection:
     """
 
     def __init__(self, nuisance: np.ndarray) -> None:
+        if not np.isfinite(nuisance).all():
+            raise ValueError(
+                "the null's scores are NaN or infinite, as they are where its fit lies on the edge "
+                "of what the model allows. Use simulate='parametric' with method='ec' or 'mc', "
+                "which need no scores"
+            )
         lengths = np.linalg.norm(nuisance, axis=1, keepdims=True)
         unit_rows = nuisance / np.where(lengths > 0, lengths, 1)
         _, singular_values, directions = np.linalg.svd(unit_rows, full_matrices=False)

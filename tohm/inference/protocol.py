@@ -38,6 +38,8 @@ class Note:
     warning: type[Warning] | None = None
     #: Whether it bears on the EC estimate alone, and so not on a simulated p-value.
     about_ec: bool = False
+    #: Whether it is dropped unless the global p-value is significant.
+    if_significant: bool = False
 
 
 @dataclass(frozen=True)

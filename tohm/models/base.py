@@ -63,7 +63,8 @@ class TOHMModel:
         Limits of the parameters; None is an open end.
     law : Law, optional
         By default `ChiBarSquare` for one parameter tested on its bound, and `ChiSquare` for any
-        number tested inside theirs. `Gaussian` asks for the signed root of the LRT.
+        number tested inside theirs. `Gaussian` asks for the signed root of the LRT. A
+        `local_statistic` has no default law, and without one its p-value is only simulated.
     alternative : {"two-sided", "greater", "less"}
         Which sign of the tested parameter counts. One side makes `Gaussian` the default law.
     discrete : tuple of str
@@ -180,7 +181,8 @@ class TOHMModel:
     def local_statistic(self, theta: dict[str, float], data: Data) -> float:
         """Define this in place of `loglike` to scan your own statistic, and set `law` to match.
 
-        Nothing is then fitted: `simulate` gets `start` and `null` as they are.
+        Nothing is then fitted: `simulate` gets `start` and `null` as they are. With no `law`, the
+        p-value is the share of replicates that reach the statistic.
 
         Parameters
         ----------
@@ -232,7 +234,7 @@ class TOHMModel:
         self,
         grid: GridLike | None = None,
         *,
-        method: str = "ec",
+        method: str | None = None,
         n_sim: int | None = None,
         thresholds: ArrayLike | None = None,
         simulate: str | None = None,
@@ -249,10 +251,10 @@ class TOHMModel:
         ----------
         grid : Grid or dict, optional
             Where to search; by default `default_grid`.
-        method : {"ec", "mc", "importance"}
+        method : {"ec", "mc", "importance"}, optional
             "ec" goes past the replicates with the expected Euler characteristic. "mc" only counts
             their maxima, and so stops at 1 / (n_sim + 1). "importance" samples the true tail at any
-            significance.
+            significance. The default is "ec", or "mc" for a `local_statistic` with no `law`.
         n_sim : int, optional
             The number of null replicates: by default 999 for "mc", and for "ec" 50 to 4,000, by
             their cost and by how many the p-value needs. For "importance" it is the number of
@@ -479,6 +481,7 @@ class TOHMModel:
 
     def _search(self, grid: GridLike | None) -> ModelSearch:
         """The search on a user's grid, or on the default one."""
+        self._refuse_unused_methods()
         search = self._bind(self.default_grid() if grid is None else as_grid(grid))
         search.grid_is_default = grid is None
         return search
@@ -547,6 +550,18 @@ class TOHMModel:
     def _overrides(self, method: str) -> bool:
         """Whether this model's class has its own version of a method of TOHMModel."""
         return getattr(type(self), method) is not getattr(TOHMModel, method)
+
+    def _refuse_unused_methods(self) -> None:
+        """Refuse a user's own likelihood or simulator on a built-in model, which ignores them."""
+        if not self._overrides("_bind"):
+            return
+        for method in ("loglike", "local_statistic", "simulate", "simulate_alternative"):
+            if self._overrides(method) or method in vars(self):
+                raise TypeError(
+                    f"{type(self).__name__} defines {method}, but it is or derives from a built-in "
+                    "model, which would never call it. Subclass TOHMModel directly to use "
+                    f"your own {method}, or give the method another name"
+                )
 
     def _refuse_if_built_in(self, method: str, *, instead: str) -> None:
         """On a built-in model, explain that a `method` for users' own models is not for it."""

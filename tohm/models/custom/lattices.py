@@ -20,16 +20,14 @@ from tohm.models.custom.problem import Theta
 #: Multiples of the starting value, from a thirtieth to 30. They are 0.7% apart, which resolves the
 #: period of a wave that the data follow for some 150 cycles.
 _MULTIPLES = np.geomspace(1 / 30, 30, 1000)
-#: Distances from the fit, in standard errors. They are one apart near it, and 2% of the distance
-#: apart far from it, out to 3,700.
-_DISTANCES = 50 * np.sinh(np.linspace(-5, 5, 501))
-#: A fit whose standard error is a smaller share of it may lie among modes that are closer together
-#: than those multiples. It gets this many more values that are evenly spaced, as the modes of a
-#: frequency are, and as many whose reciprocals are, for a period.
-_SHARP_FIT = 0.003
+#: Distances from the fit, in half-widths of its mode. They are a fifth apart near it, and 2% of the
+#: distance apart far from it, out to 740.
+_DISTANCES = 10 * np.sinh(np.linspace(-5, 5, 501))
+#: A mode whose half-width is a smaller share of its place is too narrow for those multiples. Such a
+#: parameter gets this many more values that are evenly spaced, as the modes of a frequency are, and
+#: as many whose reciprocals are, for a period.
+_NARROW_MODE = 0.015
 _EVEN_STEPS = 3000
-#: They are two standard errors apart, or else as far as it takes to reach twice the fit.
-_EVEN_STEP_ERRORS = 2
 #: A range between two bounds is cut into this many equal parts.
 _RANGE_PARTS = 300
 #: The most ways to put the coordinates of one grid point into several parameters at once.
@@ -37,12 +35,16 @@ _MAX_ASSIGNMENTS = 60
 
 
 def lattice(
-    likelihood: Likelihood, k: int, fitted: float, std_error: float, thetas: Sequence[Theta]
+    likelihood: Likelihood, k: int, fitted: float, half_width: float, thetas: Sequence[Theta]
 ) -> np.ndarray:
-    """Sorted values of the parameter k, inside its bounds, around its start and `fitted` value."""
-    parts = [likelihood.start[k] * _MULTIPLES, fitted + std_error * _DISTANCES]
-    if std_error < _SHARP_FIT * abs(fitted):
-        step = max(_EVEN_STEP_ERRORS * std_error / abs(fitted), 2 / _EVEN_STEPS)
+    """Sorted values of the parameter k, inside its bounds.
+
+    They lie around its start, and around its `fitted` value, whose mode has this `half_width`.
+    """
+    parts = [likelihood.start[k] * _MULTIPLES, fitted + half_width * _DISTANCES]
+    if half_width < _NARROW_MODE * abs(fitted):
+        # There are two steps to the half-width, or as few as it takes to reach twice the fit.
+        step = max(half_width / abs(fitted) / 2, 2 / _EVEN_STEPS)
         multiples = step * np.arange(1, _EVEN_STEPS + 1)
         parts += [fitted * multiples, fitted / multiples]
     low = likelihood.low[k]

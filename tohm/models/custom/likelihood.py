@@ -70,6 +70,15 @@ class Likelihood:
         """The mask of all the parameters, as `tested` and `nuisance` are of some."""
         return np.ones(len(self.names), bool)
 
+    @property
+    def finite_bounds(self) -> dict[str, tuple[float, float]]:
+        """The bounds of the parameters that have any, by name."""
+        return {
+            name: (float(low), float(high))
+            for name, low, high in zip(self.names, self.low, self.high)
+            if np.isfinite([low, high]).any()
+        }
+
     def alternative_start(self, null: np.ndarray) -> np.ndarray:
         """Where a fit of the alternative begins: the user's effect, with a null fit's nuisances."""
         return np.where(self.tested, self.start, null)

@@ -76,4 +76,5 @@ class LikelihoodSearch(ModelSearch):
             llf=max(float(fits.alternative.value[point]), fits.llnull),
             llnull=fits.llnull,
             nobs=self.null.nobs,
+            bounds=likelihood.finite_bounds,
         )

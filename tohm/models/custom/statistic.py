@@ -7,7 +7,7 @@ import numpy as np
 from tohm import inputs
 from tohm.geometry.grid import Grid
 from tohm.inference.diagnostics import of_round_off
-from tohm.inference.laws import checked_law
+from tohm.inference.laws import NoLaw, checked_law
 from tohm.inference.protocol import USE_MC, Scan
 from tohm.models.custom.problem import CustomProblem
 from tohm.models.search import ModelSearch, points_of, sides_of
@@ -27,7 +27,7 @@ class StatisticSearch(ModelSearch):
         self.data = problem.data
         self.thetas = points_of(grid)
         self.discrete = tuple(problem.discrete)
-        self.law = checked_law(problem.law)
+        self.law = NoLaw() if problem.law is None else checked_law(problem.law)
         self.alternative = sides_of(problem.alternative, self.law)
         # For a field with no sign, the default "two-sided" is read as "greater". "less" is refused.
         if problem.alternative == "less":
@@ -36,7 +36,8 @@ class StatisticSearch(ModelSearch):
     def scan(self, data: object) -> Scan:
         returned = [self.problem.local_statistic(theta, data) for theta in self.thetas]
         values = inputs.numeric(returned, "local_statistic")
-        if data is not self.data:  # a replicate's notes would never be shown
+        # A replicate's notes would never be shown, and only a law says what is too large.
+        if data is not self.data or not self.law.known:
             return Scan(values)
         return Scan(values, notes=tuple(of_round_off(values, self.grid, self.law)))
 

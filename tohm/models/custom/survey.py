@@ -34,6 +34,8 @@ _WALK = np.geomspace(1, 1e5, 45)
 _HOPELESS_FALL = 1e3
 #: A step that lowers the log-likelihood by less has reached a plateau.
 _LEAST_FALL = 1e-3
+#: Log-likelihoods that differ by less are equal but for rounding.
+_NO_CHANGE = 1e-9
 #: A lattice is thinned if its profile would need more evaluations of the log-likelihood.
 _MAX_PROFILE_EVALUATIONS = 100_000
 #: How many peaks of each profile are climbed.
@@ -88,10 +90,12 @@ class Survey:
         highest = self._highest(modes, current=known[0])
         rugged: set[int] = set()
         for _ in range(_MAX_ROUNDS):
-            nuisances = np.flatnonzero(likelihood.nuisance).tolist()
-            rugged |= {k for k in nuisances if self._is_rugged(highest, k)}
             starts = [self.far_starts.around(highest.x, likelihood.nuisance)]
-            starts += [self._profile_peaks(highest.x, k) for k in sorted(rugged)]
+            for k in np.flatnonzero(likelihood.nuisance).tolist():
+                half_width = self._half_width(highest, k)
+                if half_width < math.inf:
+                    rugged.add(k)
+                    starts.append(self._profile_peaks(highest.x, k, half_width))
             modes += self.climb(np.vstack(starts))
 
             previous = highest
@@ -133,43 +137,62 @@ class Survey:
                 return True
         return False
 
-    def _is_rugged(self, mode: Mode, k: int) -> bool:
-        """Whether the likelihood ever stops falling as the parameter k alone leaves a `mode`."""
+    def _half_width(self, mode: Mode, k: int) -> float:
+        """How far the parameter k alone goes from a `mode` before the likelihood stops falling.
+
+        It is infinite unless the parameter is rugged.
+        """
         likelihood = self.solver.likelihood
+        low = likelihood.low[k]
+        high = likelihood.high[k]
+        std_error = self.solver.std_errors[k]
+        if high - low < 2 * std_error:
+            # There is no room to walk. The data hardly fix the parameter, as when the amplitude
+            # that goes with it is fitted as zero.
+            return high - low
+
         hopeless = mode.value - _HOPELESS_FALL * (abs(mode.value) + self.nobs)
+        half_width = math.inf
         for sign in (-1, 1):
-            values = mode.x[k] + sign * self.solver.std_errors[k] * _WALK
             x = mode.x.copy()
             last = mode.value
-            for value in values[(values > likelihood.low[k]) & (values < likelihood.high[k])]:
-                x[k] = value
-                height = self._loglike(x)
+            for distance in std_error * _WALK:
+                x[k] = mode.x[k] + sign * distance
+                height = self._loglike(x) if low < x[k] < high else -math.inf
                 if height > last - _LEAST_FALL:
-                    return True
+                    half_width = min(half_width, distance)
+                    break
                 if height < hopeless:
                     break
                 last = height
-        # Bounds within a few standard errors leave no room to walk, and say that the data hardly
-        # fix the parameter, as when the amplitude that goes with it is fitted as zero.
-        return bool(likelihood.high[k] - likelihood.low[k] < 2 * self.solver.std_errors[k])
+        return half_width
 
-    def _profile_peaks(self, x: np.ndarray, k: int) -> np.ndarray:
+    def _profile_peaks(self, x: np.ndarray, k: int, half_width: float) -> np.ndarray:
         """Starts at the highest peaks of the profile likelihood of the parameter k."""
         likelihood = self.solver.likelihood
         others = likelihood.nuisance.copy()
         others[k] = False
-        values = lattice(likelihood, k, x[k], self.solver.std_errors[k], self.thetas)
-        cost = len(values) * self.solver.evaluations_per_step(others)
-        values = values[:: max(math.ceil(cost / _MAX_PROFILE_EVALUATIONS), 1)]
-
+        values = lattice(likelihood, k, x[k], half_width, self.thetas)
         starts = np.tile(x, (len(values), 1))
         starts[:, k] = values
+        starts = self._off_plateaus(starts)
+        cost = len(starts) * self.solver.evaluations_per_step(others)
+        starts = starts[:: max(math.ceil(cost / _MAX_PROFILE_EVALUATIONS), 1)]
         thetas = [self.null_theta] * len(starts)
         starts, heights = self.solver.step_once(starts, thetas, self.data, others)
 
         padded = np.pad(heights, 1, constant_values=-np.inf)
         peaks = np.flatnonzero((heights > padded[:-2]) & (heights >= padded[2:]))
         return starts[peaks[np.argsort(-heights[peaks], kind="stable")[:_PEAKS]]]
+
+    def _off_plateaus(self, line: np.ndarray) -> np.ndarray:
+        """The points of a `line` at which the likelihood changes: not those far outside the data.
+
+        If it changes nowhere all are kept, as other values of the other parameters may show more.
+        """
+        heights = np.array([self._loglike(x) for x in line])
+        changes = np.abs(np.diff(heights, prepend=heights[:1])) > _NO_CHANGE
+        return line[changes] if changes.any() else line
 
     def _highest(self, modes: list[Mode], current: Mode) -> Mode:
         """The highest mode. Of several, as a symmetry gives, the one most like the user's start."""
@@ -182,7 +205,9 @@ class Survey:
             sizes = np.abs(mode.x) + np.abs(start)
             return float(np.sum(np.abs(mode.x - start) / np.where(sizes > 0, sizes, 1)))
 
-        return min((mode for mode in modes if mode.value > top - HIGHER_MODE), key=relative_distance)
+        return min(
+            (mode for mode in modes if mode.value > top - HIGHER_MODE), key=relative_distance
+        )
 
     def _lower_modes(self, modes: list[Mode], highest: Mode) -> list[Mode]:
         """The next highest modes. Those of one height are copies of each other, and count once."""

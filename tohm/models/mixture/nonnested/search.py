@@ -9,6 +9,7 @@ statistic of eta = 0, with eta and gamma fitted. `MixtureSearch` does the fittin
 *signal*, and holds a fit as x = (eta, t), in which t is gamma in working coordinates.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -95,6 +96,7 @@ class NonNestedSearch(MixtureSearch):
 
     def fit_at(self, point: int) -> Findings:
         estimates, x = self.estimate(point, self.problem.sample.values.n_dropped)
+        estimates = replace(estimates, bounds={"eta": (0.0, 1.0)} | self.problem.bounds)
         return Findings(
             description=self._description(),
             estimates=estimates,
