@@ -82,7 +82,7 @@ def test_a_process_pool_even_if_it_breaks(serial, tmp_path):
 def test_a_worker_without_the_file_is_sent_the_work():
     with cf.ThreadPoolExecutor(1) as pool:
         backend = executors.ProcessBackend(lambda task: 2 * task.count, pool)
-        backend.path.unlink()
+        backend.source.unlink()
         tasks = [executors.Task("null", block=0, count=count) for count in (1, 2, 3)]
         assert list(backend.map(tasks)) == [2, 4, 6]
         backend.close()

@@ -5,13 +5,16 @@ that only kernels call, and `scalar` for arithmetic on single numbers that is in
 All three divide as NumPy does: a division by zero gives infinity or NaN, not an exception.
 """
 
+import contextlib
 import hashlib
 import inspect
+import pickle
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
 from numba.extending import is_jitted
 
 #: A function before or after compilation. numba decides its types, at the first call.
@@ -27,16 +30,36 @@ _FAST_MATH_FLAGS = {"reassoc", "contract", "arcp", "nsz"}
 _HASH_DIGITS = 8
 
 
+class _OptionalCache(FunctionCache):
+    """numba's cache, but a full disk or a damaged file costs a compilation and is not an error."""
+
+    def load_overload(self, signature: object, context: object) -> object:
+        try:
+            return super().load_overload(signature, context)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            with contextlib.suppress(OSError):
+                self.flush()  # This empties the index, so that the loop can be saved anew.
+            return None
+
+    def save_overload(self, signature: object, compiled: object) -> None:
+        with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
+            super().save_overload(signature, compiled)
+
+
 def kernel(function: Function) -> Function:
-    """Compile a loop. Where no cache folder is writable, it is compiled in each process."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH_FLAGS, "error_model": "numpy"}
+    """Compile a loop. Where its cache cannot be written, it is compiled in each process."""
+    compile_ = numba.njit(nogil=True, fastmath=_FAST_MATH_FLAGS, error_model="numpy")
     try:
         # numba names a cache after its function, and notices edits to that function's file alone.
         # With this suffix, an edit to a compiled helper in another file starts a new cache too.
         function.__qualname__ += "_" + _hash_of_sources(function)
-        return numba.njit(cache=True, **options)(function)
+        cache = _OptionalCache(function)
     except (RuntimeError, OSError):
-        return numba.njit(**options)(function)
+        return compile_(function)
+    compiled = compile_(function)
+    # ``cache=True`` sets this attribute, and numba has no public way to choose its class.
+    vars(compiled)["_cache"] = cache
+    return compiled
 
 
 def routine(function: Function) -> Function:

@@ -7,6 +7,7 @@ which should happen once and not with every task.
 
 import collections
 import concurrent.futures as cf
+import contextlib
 import tempfile
 import threading
 import uuid
@@ -78,8 +79,24 @@ class LocalBackend:
             return
         prefer = "threads" if self.threads else "processes"
         # joblib shares large arrays through files; copy-on-write lets a model still write to them.
-        parallel = joblib.Parallel(self.n_jobs, prefer=prefer, return_as="generator", mmap_mode="c")
-        yield from parallel(joblib.delayed(self.work)(task) for task in tasks)
+        try:
+            parallel = joblib.Parallel(
+                self.n_jobs, prefer=prefer, return_as="generator", mmap_mode="c"
+            )
+        except ValueError:
+            # The user's `joblib.parallel_config` rules out processes, or results one at a time.
+            yield from self._map_in_batches(tasks)
+        else:
+            yield from parallel(joblib.delayed(self.work)(task) for task in tasks)
+
+    def _map_in_batches(self, tasks: Sequence[Task]) -> Iterator[Arrays]:
+        """Ask of joblib only what all its backends can do. Progress is then seen batch by batch."""
+        # The "multiprocessing" backend has only pickle, which cannot send a lambda.
+        work = joblib.wrap_non_picklable_objects(self.work, keep_wrapper=False)
+        with joblib.Parallel(self.n_jobs, mmap_mode="c") as parallel:
+            for first in range(0, len(tasks), _WINDOW):
+                batch = tasks[first : first + _WINDOW]
+                yield from parallel(joblib.delayed(work)(task) for task in batch)
 
     def close(self) -> None:
         """Do nothing: joblib manages its own workers."""
@@ -159,12 +176,17 @@ class ProcessBackend(ExecutorBackend):
         self.key = uuid.uuid4().hex
         # Unlike pickle, cloudpickle can send a class that was defined in a notebook.
         self.pickled_work = cloudpickle.dumps(work)
-        self.folder = tempfile.TemporaryDirectory(prefix="tohm-", ignore_cleanup_errors=True)
-        self.path = Path(self.folder.name, self.key)
-        self.path.write_bytes(self.pickled_work)
+        self.files = contextlib.ExitStack()
+        #: Where a worker finds the work: in a file, or in each task if the disk is full.
+        self.source: Path | bytes = self.pickled_work
+        with contextlib.suppress(OSError):
+            folder = tempfile.TemporaryDirectory(prefix="tohm-", ignore_cleanup_errors=True)
+            path = Path(self.files.enter_context(folder), self.key)
+            path.write_bytes(self.pickled_work)
+            self.source = path
 
     def submit(self, task: Task) -> cf.Future:
-        return self.executor.submit(_run_on_worker, self.key, self.path, task)
+        return self.executor.submit(_run_on_worker, self.key, self.source, task)
 
     def result(self, task: Task, future: cf.Future) -> Arrays:
         result = future.result()
@@ -175,7 +197,7 @@ class ProcessBackend(ExecutorBackend):
 
     def close(self) -> None:
         """Delete the file of the work."""
-        self.folder.cleanup()
+        self.files.close()
 
 
 class _DaskFuture(Protocol):
