@@ -338,7 +338,7 @@ def test_the_coordinates_of_xarray_are_honoured(rng):
 
 
 def test_a_scaled_histogram_is_no_count():
-    scaled = hist.Hist.new.Reg(9, 0, 9).Double().fill(_MASS) * 4
+    scaled = hist.Hist.new.Reg(9, 0, 9).Double().fill(_MASS) * 0.3
     with pytest.raises(ValueError, match="weighted or scaled"):
         tohm.BumpHunt.from_counts(scaled, None, "uniform", 1)
 

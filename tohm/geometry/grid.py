@@ -53,7 +53,10 @@ class Grid:
     pieces: Pieces | None = None
     #: The value of `cells`, once it has been counted for the present mask.
     _cells: np.ndarray | None = None
+    #: The conversions that were made within an axis whose values came in several units.
+    input_remarks: tuple[inputs.remarks.Remark, ...] = ()
 
+    @inputs.remarks.kept
     def __init__(
         self, axes: Mapping[str, object], mask: object = None, periodic: Iterable[str] = ()
     ) -> None:
@@ -61,6 +64,8 @@ class Grid:
             raise ValueError("a grid needs a non-empty dict of axes, such as {'theta': [1, 2, 3]}")
         given: dict[str, inputs.UserInput] = {}
         for name, values in axes.items():
+            if hasattr(values, "toarray"):  # A sparse matrix has no length.
+                raise ValueError(f"grid axis {name!r} must be one column, not a sparse matrix")
             given[str(name)] = values if inputs.has_length(values) else [values]
         self.names = tuple(given)
         self.shape = tuple(len(values) for values in given.values())
@@ -86,7 +91,7 @@ class Grid:
             # Bare numbers skip pandas, which would take as long as a small scan.
             array, unit = inputs.unwrap(values, name)
             if unit is None and array.ndim == 1 and array.dtype.kind in "fiub":
-                self.values[name] = _checked_axis(np.array(array, float), name)
+                self.values[name] = _checked_axis(inputs.numeric(array, name), name)
                 return
         column = inputs.as_column(values, name)
         floats, zone = inputs.numbers_or_days(column, name, column.unit)
@@ -317,7 +322,10 @@ def check_shape(shape: Sequence[float]) -> None:
 
 def as_grid(grid: GridLike) -> Grid:
     """Accept a Grid or a dict of axes."""
-    return grid if isinstance(grid, Grid) else Grid(grid)
+    if not isinstance(grid, Grid):
+        return Grid(grid)
+    inputs.remarks.add(*grid.input_remarks)
+    return grid
 
 
 def grid_of(field: np.ndarray, grid: GridLike | None) -> Grid:

@@ -5,15 +5,18 @@ units are converted or refused.
 
 The modules build on each other in this order:
 
-- `units` converts between units, and `containers` takes values out of other libraries' objects;
-- `columns` makes floats of those values, and `options`, `dates` and `censored` read special kinds;
+- `remarks` keeps what a summary should say of the reading, and `units` converts between units;
+- `containers` takes values out of other libraries' objects, with `calendars` and `fits`;
+- `columns` makes floats of those values, and `labels` guards what must not become floats;
+- `options`, `dates` and `censored` read special kinds;
 - `pairing` decides which rows of separate columns belong together, and `tables` reads tables;
-- `values`, `histograms`, `sky`, `periods` and `functions` read what particular models need.
+- `events`, `values`, `histograms`, `sky`, `periods` and `functions` read what particular models
+  need.
 
 An argument called `name` is what an error message calls the input.
 """
 
-from tohm.inputs import units
+from tohm.inputs import labels, remarks, units
 from tohm.inputs.columns import (
     array,
     as_column,
@@ -36,12 +39,13 @@ from tohm.inputs.containers import (
     unwrap,
 )
 from tohm.inputs.dates import from_days, numbers_or_days, to_days, zone_of
+from tohm.inputs.events import require_one_event_a_row
 from tohm.inputs.functions import OneAtATime, parameters, shape_function
 from tohm.inputs.histograms import Bins, as_bins, event_counts, from_histogram, rising
 from tohm.inputs.options import choice, interval, number, positive_number, probability, whole_number
 from tohm.inputs.pairing import on_rows, same_values
 from tohm.inputs.periods import Periods, periods
 from tohm.inputs.sky import SkyFrame, angles, frame_of, is_coordinate, is_transposed, positions
-from tohm.inputs.tables import Table, as_table, index_of, one_column, repeated
+from tohm.inputs.tables import Table, as_table, index_of, is_stored_index, one_column, repeated
 from tohm.inputs.units import DEGREES, Unit
 from tohm.inputs.values import Values

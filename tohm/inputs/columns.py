@@ -1,13 +1,13 @@
 """Turn the columns and arrays that people have into floats, or say what is wrong with them."""
 
-import datetime
 from collections.abc import Collection
+from numbers import Number
 
 import numpy as np
 import pandas as pd
 
-from tohm.inputs import units
-from tohm.inputs.containers import REAL_KINDS, Column, library, unwrap
+from tohm.inputs import calendars, labels, remarks, units
+from tohm.inputs.containers import LONG_INTEGER, REAL_KINDS, Column, Unwrapped, library, unwrap
 from tohm.inputs.units import Unit
 
 
@@ -30,14 +30,20 @@ def label(values: object, default: str) -> str:
 
 def unit_of(values: object) -> Unit:
     """The unit of a number, a column or an array."""
-    _, unit = unwrap(values, "the values")
+    _, unit = _peek(values)
     return unit
 
 
 def ndim(values: object) -> int:
     """The number of dimensions of anything that holds values."""
-    unwrapped, _ = unwrap(values, "the values")
+    unwrapped, _ = _peek(values)
     return np.ndim(unwrapped)
+
+
+def _peek(values: object) -> tuple[Unwrapped, Unit]:
+    """Unwrap values off the record: they will be read again, under their own name."""
+    with remarks.recording():
+        return unwrap(values, "the values")
 
 
 def as_column(values: object, default: str) -> Column:
@@ -80,54 +86,72 @@ def as_dates(values: object) -> pd.DatetimeIndex | None:
         return None
     series = as_series(values, "dates")
     if series.dtype == object:
-        series = _objects_as_dates(series, label(values, "the dates"))
+        return _objects_as_dates(series, label(values, "the dates"))
     if isinstance(series.dtype, pd.PeriodDtype):
-        series = series.dt.to_timestamp()
+        return pd.DatetimeIndex(calendars.from_periods(series))
+    return pd.DatetimeIndex(series) if series.dtype.kind == "M" else None
 
-    if series.dtype.kind != "M":
+
+def _objects_as_dates(series: pd.Series, name: str) -> pd.DatetimeIndex | None:
+    """Python objects as dates, or None unless all that are present are dates or periods."""
+    is_present = series.notna().to_numpy()
+    present = series.to_numpy()[is_present]
+    if len(present) == 0 or not all(map(calendars.is_date, present)):
         return None
-    if isinstance(series.dtype, pd.ArrowDtype):
-        series = series.astype(object).where(series.notna(), None)
-    return pd.DatetimeIndex(series)
-
-
-def _objects_as_dates(series: pd.Series, name: str) -> pd.Series:
-    """Give Python objects the type of dates if all are dates, or all periods; else leave them."""
-    present = series.dropna()
-    if present.empty:
-        return series
-    if all(isinstance(value, pd.Period) for value in present):
-        return series.map(pd.Period.to_timestamp, na_action="ignore").astype("datetime64[us]")
-    if not all(isinstance(value, datetime.date | np.datetime64) for value in present):
-        return series
+    moments = calendars.from_objects(present, name)
+    with_gaps = np.full(len(series), "NaT", moments.dtype)
+    with_gaps[is_present] = moments
+    dates = pd.DatetimeIndex(with_gaps)
 
     zones = [getattr(value, "tzinfo", None) for value in present]
     if all(zone is None for zone in zones):
-        return pd.to_datetime(series)
+        return dates
     if any(zone is None for zone in zones):
         raise ValueError(f"only some of {name!r} have a time zone")
     # The zones may differ, so all the dates are expressed in the first.
-    return pd.to_datetime(series, utc=True).dt.tz_convert(zones[0])
+    return dates.tz_localize("UTC").tz_convert(zones[0])
 
 
 def numeric(values: object, name: str, unit: Unit = None) -> np.ndarray:
     """Copy one column to floats in `unit`. Missing values become NaN, and text is an error."""
     if type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind in REAL_KINDS:
-        return values.astype(float)
+        floats = values.astype(float)
+        if values.dtype.kind in "iu" and _any_long(floats):
+            labels.require_resolved(pd.Series(values), name)
+        return floats
 
     column = as_column(values, name)
     series = as_series(column, name)
     if series.dtype.kind in "Mmc" or as_dates(series) is not None:
-        raise ValueError(f"{name!r} must hold real numbers, not dates, durations or complex values")
-    if series.dtype.kind not in REAL_KINDS:
-        series = _parse_numbers(series, name)
-    floats = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        raise _not_real(name)
+    numbers = series if series.dtype.kind in REAL_KINDS else _parse_numbers(series, name)
+    floats = numbers.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    if series.dtype.kind != "f" and _any_long(floats):
+        labels.require_resolved(series, name)
     return units.convert(floats, column.unit, unit, name)
+
+
+def _any_long(floats: np.ndarray) -> bool:
+    """Whether any is so large that it may have been rounded from an integer."""
+    return bool((np.abs(floats) >= LONG_INTEGER).any())
+
+
+def _not_real(name: str) -> ValueError:
+    return ValueError(f"{name!r} must hold real numbers, not dates, durations or complex values")
 
 
 def _parse_numbers(series: pd.Series, name: str) -> pd.Series:
     """Read objects or text as numbers. What cannot be read is an error, never a missing value."""
-    parsed = pd.to_numeric(series.astype(object), errors="coerce")
+    for item_type in set(map(type, series.dropna().to_numpy(dtype=object))):
+        if not issubclass(item_type, str | bytes | Number | np.bool_):
+            raise ValueError(f"{name!r} must hold numbers, not a {item_type.__name__}")
+    try:
+        parsed = pd.to_numeric(series.astype(object), errors="coerce")
+    except OverflowError:
+        raise ValueError(f"{name!r} holds an integer that is too large for a float") from None
+    if parsed.dtype.kind == "c":
+        raise _not_real(name)
+
     unreadable = np.flatnonzero(parsed.isna().to_numpy() & series.notna().to_numpy())
     if len(unreadable) > 0:
         first = unreadable[0]
@@ -170,7 +194,7 @@ def complete_rows(columns: Collection[tuple[str, np.ndarray]], missing: str) -> 
 
     With ``missing="raise"``, any other row is an error. An infinite value always is.
     """
-    if missing not in ("raise", "drop"):
+    if not isinstance(missing, str) or missing not in ("raise", "drop"):
         raise ValueError(f"missing must be 'raise' or 'drop', not {missing!r}")
     lengths = {len(column) for _, column in columns}
     if len(lengths) > 1:

@@ -5,13 +5,14 @@ imported, and none has to be installed.
 """
 
 import datetime
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from tohm.inputs import units
+from tohm.inputs import calendars, units
 from tohm.inputs.units import Unit
 
 #: Whatever a user passed, where it has to be read through attributes that only some objects have.
@@ -23,6 +24,8 @@ Unwrapped: TypeAlias = (
 
 #: NumPy's codes, in ``dtype.kind``, for floats, integers, unsigned integers and booleans.
 REAL_KINDS = "fiub"
+#: A float holds every integer up to this size, and only some beyond it.
+LONG_INTEGER = 2**53
 
 _PANDAS_TYPES = (pd.Series, pd.Index, pd.DataFrame, pd.api.extensions.ExtensionArray)
 #: Single values that can carry neither a unit nor a mask.
@@ -54,6 +57,15 @@ def has_length(values: object) -> bool:
     return getattr(values, "shape", None) != ()
 
 
+def row_labels(values: UserInput) -> pd.Index | None:
+    """The labels of the rows of a pandas or xarray container. Other libraries have none."""
+    if isinstance(values, pd.Series | pd.DataFrame):
+        return values.index
+    if library(values) == "xarray" and hasattr(values, "indexes") and getattr(values, "ndim", 0):
+        return values.indexes.get(values.dims[0])
+    return None
+
+
 def is_histogram(values: object) -> bool:
     """Whether an object follows the protocol of the Unified Histogram Interface."""
     if isinstance(values, _PANDAS_TYPES):  # Its labels are attributes, and could have these names.
@@ -69,7 +81,8 @@ def is_censored(data: object) -> bool:
 def unwrap(values: UserInput, name: str) -> tuple[Unwrapped, Unit]:
     """The values in a NumPy or pandas container, and their unit.
 
-    What was masked or null becomes NaN, NaT or None. The result may share memory with the input.
+    What was masked or null becomes NaN, NaT or None. A column of integers stays one, as they may be
+    labels. The result may share memory with the input.
     """
     # A subclass of ndarray may have a mask or a unit, so the type must match exactly.
     is_bare_array = type(values) is np.ndarray
@@ -99,7 +112,7 @@ def unwrap(values: UserInput, name: str) -> tuple[Unwrapped, Unit]:
         return _from_pyarrow(values), None
     if package in ("polars", "narwhals"):
         return _from_polars(values), None
-    if package == "xarray":
+    if package == "xarray" and not isinstance(values, Mapping):
         return _from_xarray(values, name)
     if hasattr(values, "jd1"):  # Only astropy's times and durations have this part of a Julian day.
         return _from_astropy_time(values, name)
@@ -112,11 +125,18 @@ def _from_pandas(values: UserInput, name: str) -> tuple[Unwrapped, Unit]:
     if hasattr(dtype, "units"):  # pint-pandas
         return unwrap(pd.Series(values).array.quantity, name)
 
-    if isinstance(values, pd.Series) and len(values) > 0:
-        first = values.array[0]
-        if not isinstance(first, _SCALAR_TYPES) and hasattr(first, "__array_function__"):
-            items, unit = _from_items(list(values), name)
+    if not isinstance(values, pd.Series):
+        return values, None
+
+    if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "iuM":
+        # pandas would take these through floats, or through Python's dates, which end at year 1.
+        series = _from_pyarrow(values.array.__arrow_array__())
+        return series.set_axis(values.index).rename(values.name), None
+    if dtype == np.dtype(object) and any(map(_may_have_unit, set(map(type, values.to_numpy())))):
+        items, unit = _from_items(list(values), name)
+        if items.ndim == 1:
             return pd.Series(items, index=values.index), unit
+        return items, unit
     return values, None
 
 
@@ -127,10 +147,10 @@ def _from_items(values: list | tuple | np.ndarray, name: str) -> tuple[np.ndarra
 
     # Looking at the few types, and not at each item, keeps a long list of numbers quick.
     item_types = set(map(type, values))
-    if item_types == {int}:
-        return np.array(values), None
     if item_types <= {int, float}:
-        return np.array(values, dtype=float), None
+        if int in item_types and any(type(v) is int and abs(v) > LONG_INTEGER for v in values):
+            return np.array(values, dtype=object), None
+        return np.array(values, dtype=int if item_types == {int} else float), None
     if not any(_is_container_type(item_type) for item_type in item_types):
         return np.array(values, dtype=object), None
 
@@ -139,22 +159,45 @@ def _from_items(values: list | tuple | np.ndarray, name: str) -> tuple[np.ndarra
         raise ValueError(f"{name!r} holds items of unequal shapes")
     first_unit = next((unit for _, unit in items if unit is not None), None)
     arrays = [np.asarray(units.convert(item, unit, first_unit, name)) for item, unit in items]
-    if all(item.dtype.kind in REAL_KINDS for item in arrays):
+    if all(item.dtype.kind in REAL_KINDS and not _has_long_integers(item) for item in arrays):
         return np.array(arrays), first_unit
-    # Without the object type, NumPy would turn numbers that stand beside text into text.
-    return np.array([item.tolist() for item in arrays], dtype=object), first_unit
+    if all(item.dtype.kind == "M" for item in arrays):
+        return calendars.stacked(arrays), first_unit
+    # Without the object type, NumPy would turn numbers that stand beside text into text, and long
+    # integers beside NaN into floats.
+    objects = [item[()] if item.dtype.kind == "M" else item.tolist() for item in arrays]
+    return np.array(objects, dtype=object), first_unit
+
+
+def _has_long_integers(array: np.ndarray) -> bool:
+    if array.dtype.kind not in "iu" or array.size == 0:
+        return False
+    return max(-int(array.min()), int(array.max())) > LONG_INTEGER
 
 
 def _is_container_type(item_type: type) -> bool:
     """Whether items of this type hold further values, or may have a unit or a mask."""
-    is_sequence = issubclass(item_type, list | tuple | np.ndarray)
-    return is_sequence or hasattr(item_type, "__array_function__")
+    return issubclass(item_type, list | tuple) or _may_have_unit(item_type)
 
 
-def _from_pyarrow(values: UserInput) -> Unwrapped:
+def _may_have_unit(item_type: type) -> bool:
+    """Whether items of this type are arrays or quantities of some library, and not bare values."""
+    return hasattr(item_type, "__array_function__") and not issubclass(item_type, _SCALAR_TYPES)
+
+
+def _from_pyarrow(values: UserInput) -> UserInput:
     if hasattr(values, "as_py"):  # a single value
-        return values.as_py()
-    return values.to_pandas()
+        return np.asarray(values.as_py())
+    if not hasattr(values, "type"):  # a table
+        return values.to_pandas(date_as_object=False, integer_object_nulls=True)
+    if values.null_count > 0 and str(values.type).startswith(("int", "uint")):
+        return pd.Series(_integers_with_gaps(values.fill_null(0), missing=values.is_null()))
+    return values.to_pandas(date_as_object=False)
+
+
+def _integers_with_gaps(integers: object, missing: object) -> pd.arrays.IntegerArray:
+    """A column of integers with missing values. NumPy's own would have to be floats."""
+    return pd.arrays.IntegerArray(np.array(integers), np.array(missing, dtype=bool))
 
 
 def _from_polars(values: UserInput) -> Unwrapped:
@@ -175,30 +218,33 @@ def _from_polars(values: UserInput) -> Unwrapped:
         # NumPy's dates have no time zone, so they pass through it in UTC.
         utc = wrapped.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
         return pd.Series(utc).dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
-    if dtype.is_nested():
+    if dtype.is_nested() or str(dtype).endswith("Int128"):  # NumPy has no such types.
         return np.array(wrapped.to_list(), dtype=object)
+    if dtype.is_integer() and wrapped.null_count() > 0:
+        integers = wrapped.fill_null(0).to_numpy()
+        return pd.Series(_integers_with_gaps(integers, missing=wrapped.is_null().to_numpy()))
     return pd.Series(wrapped.to_numpy())
 
 
 def _from_xarray(values: UserInput, name: str) -> tuple[Unwrapped, Unit]:
     """The coordinate of a one-dimensional array labels its rows."""
     data, unit = unwrap(values.data, name)
-    if values.ndim == 1 and values.dims[0] in values.indexes:
-        data = pd.Series(data, index=values.indexes[values.dims[0]])
+    labels = row_labels(values)
+    if values.ndim == 1 and labels is not None:
+        data = pd.Series(data).set_axis(labels)
     return data, unit or values.attrs.get("units") or None
 
 
 def _from_astropy_time(values: UserInput, name: str) -> tuple[Unwrapped, Unit]:
     """Times become dates in UTC, and durations become numbers of days."""
-    is_duration = not hasattr(values, "iso")
+    is_duration = hasattr(type(values), "to")  # Only a duration converts to a quantity.
     if is_duration:
         return unwrap(values.to("day"), name)
     times = values.unmasked if hasattr(values, "unmasked") else values
-    dates = times.utc.datetime64
-    return _masked_as_missing(np.asarray(dates), np.asarray(values.mask)), None
+    return _masked_as_missing(calendars.from_astropy(times), np.asarray(values.mask)), None
 
 
-def _from_array(values: UserInput) -> tuple[np.ndarray, Unit]:
+def _from_array(values: UserInput) -> tuple[Unwrapped, Unit]:
     """Read anything else that NumPy can, taking off its mask and its unit in either order."""
     unit = units.declared(values)
     mask = getattr(values, "mask", None)
@@ -230,14 +276,17 @@ def _from_array(values: UserInput) -> tuple[np.ndarray, Unit]:
     return _masked_as_missing(array, np.asarray(mask)), unit
 
 
-def _masked_as_missing(array: np.ndarray, mask: np.ndarray) -> np.ndarray:
+def _masked_as_missing(array: np.ndarray, mask: np.ndarray) -> Unwrapped:
     """Put the missing value of the array's type wherever `mask` is true."""
     is_records = bool(array.dtype.names)  # Records are read as a table, a column at a time.
     if is_records or not mask.any():
         return array
+    if array.dtype.kind in "iu" and array.ndim == 1:
+        return _integers_with_gaps(array, np.broadcast_to(mask, array.shape))
+
     if array.dtype.kind in "Mm":  # dates and durations
         missing = np.array("NaT", array.dtype)
-    elif array.dtype.kind in REAL_KINDS:
+    elif array.dtype.kind in REAL_KINDS and not _has_long_integers(array):
         missing = np.array(np.nan)
     else:
         missing = np.array(None)

@@ -13,15 +13,25 @@ import pandas as pd
 from tohm.inputs.columns import as_column, as_dates, numeric
 from tohm.inputs.units import Unit
 
+_SECONDS_PER_DAY = 86_400
 _MICROSECONDS_PER_DAY = 86_400e6
+#: From this many days on, 179 years from 1970, a float no longer resolves a microsecond. Such dates
+#: are rounded to milliseconds, so that a whole second comes back whole.
+_MILLISECOND_DAYS = 2**16
+#: A count of microseconds overflows a little beyond this many days, so later dates are in seconds.
+_SECOND_DAYS = 1e8
 #: dateutil shows a zone as the file that it came from, and that path ends in the zone's name.
 _DATEUTIL_ZONE = re.compile(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)")
 
 
 def to_days(dates: pd.DatetimeIndex) -> np.ndarray:
     """Days since 1970-01-01 (UTC if the dates have a time zone); NaN for a missing date."""
-    microseconds = dates.as_unit("us").asi8
-    days = np.where(dates.isna(), np.nan, microseconds / _MICROSECONDS_PER_DAY)
+    if dates.unit in ("s", "ms"):  # These may lie beyond the reach of microseconds.
+        ticks_per_day = np.timedelta64(1, "D") / np.timedelta64(1, dates.unit)
+        days = dates.asi8 / ticks_per_day
+    else:
+        days = dates.as_unit("us").asi8 / _MICROSECONDS_PER_DAY
+    days[dates.isna()] = np.nan
 
     has_nanoseconds = dates.unit == "ns" and dates.nanosecond.max() > 0
     if has_nanoseconds and len(np.unique(days)) < dates.nunique():
@@ -30,9 +40,21 @@ def to_days(dates: pd.DatetimeIndex) -> np.ndarray:
 
 
 def from_days(days: np.ndarray, zone: str) -> pd.DatetimeIndex:
-    """Invert `to_days`. `zone` is a time zone's name, or empty for dates without one."""
-    microseconds = np.round(days * _MICROSECONDS_PER_DAY).astype("int64")
-    dates = pd.DatetimeIndex(microseconds.astype("datetime64[us]"))
+    """Invert `to_days`. `zone` is a time zone's name, or empty for dates without one.
+
+    A day that is NaN or infinite gives a missing date.
+    """
+    known = np.isfinite(days)
+    days = np.where(known, days, 0)
+    if (np.abs(days) > _SECOND_DAYS).any():
+        moments = np.round(days * _SECONDS_PER_DAY).astype("int64").astype("datetime64[s]")
+    else:
+        microseconds = np.round(days * _MICROSECONDS_PER_DAY).astype("int64")
+        milliseconds = np.round(days * _SECONDS_PER_DAY * 1000).astype("int64")
+        is_far = np.abs(days) >= _MILLISECOND_DAYS
+        moments = np.where(is_far, 1000 * milliseconds, microseconds).astype("datetime64[us]")
+
+    dates = pd.DatetimeIndex(np.where(known, moments, np.datetime64("NaT", "s")))
     if not zone:
         return dates
     return dates.tz_localize("UTC").tz_convert(zone)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tohm.exceptions import OverdispersionWarning
+from tohm.inputs import remarks
 from tohm.inputs.columns import array, finite, unit_of
 from tohm.inputs.containers import UserInput
 from tohm.inputs.units import Unit
@@ -14,6 +16,8 @@ _EQUAL_WEIGHTS_RTOL = 1e-9
 #: Dividing by a weight leaves counts a rounding error from whole. Rounding to this many decimals
 #: removes that error, while a count that really is fractional stays so, and is refused later.
 _COUNT_DECIMALS = 6
+#: Counts that share a factor suggest scaling if they would do so by chance more seldom than this.
+_SHARED_FACTOR_CHANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,10 +106,7 @@ def event_counts(bins: Bins, name: str) -> np.ndarray:
     taken to be equal if the variance is the same multiple, w, of the value in every bin.
     """
     if bins.variances is None:
-        raise ValueError(
-            f"{name} was weighted or scaled, and has no variances, so its bins may not be Poisson "
-            "counts. If they are, pass its values and edges"
-        )
+        return _counts_without_variances(bins.values, name)
     if not bins.values.any():
         return bins.values
 
@@ -116,3 +117,33 @@ def event_counts(bins: Bins, name: str) -> np.ndarray:
             "the unweighted counts; a weighted histogram can serve as the background"
         )
     return np.round(bins.values / weight, _COUNT_DECIMALS)
+
+
+def _counts_without_variances(values: np.ndarray, name: str) -> np.ndarray:
+    """Take whole numbers for counts, and say so.
+
+    A histogram forgets its variances when it is added to another, which leaves counts, and also
+    when it is scaled or weighted, which does not. Only its values can tell which happened.
+    """
+    if not (np.isfinite(values) & (values >= 0) & (values == np.rint(values))).all():
+        raise ValueError(
+            f"{name} was weighted or scaled, as its bins are not whole numbers of events. Pass the "
+            "unweighted counts; a weighted histogram can serve as the background"
+        )
+    filled = values[values > 0].astype(np.int64)
+    factor = int(np.gcd.reduce(filled))
+    # Each count is a multiple of a factor with a chance of about 1 / factor.
+    if factor > 1 and float(factor) ** -len(filled) < _SHARED_FACTOR_CHANCE:
+        text = (
+            f"Every bin of {name} is a multiple of {factor}, and it has no variances. If it was "
+            "scaled, or holds the same events more than once, the p-value is too small: pass the "
+            "original counts."
+        )
+        remarks.add(remarks.Doubt(text, OverdispersionWarning))
+    else:
+        text = (
+            f"The bins of {name} are read as counts of events, though it has no variances to show "
+            "that. This is right for a sum of histograms, but not for one filled with weights."
+        )
+        remarks.add(remarks.Doubt(text))
+    return values

@@ -6,7 +6,7 @@ from decimal import Decimal
 import numpy as np
 
 from tohm.inputs import units
-from tohm.inputs.columns import array
+from tohm.inputs.columns import array, ndim
 from tohm.inputs.containers import UserInput, unwrap
 from tohm.inputs.units import Unit
 
@@ -17,7 +17,10 @@ def number(value: object, name: str, unit: Unit = None) -> float:
     NaN fails every test of a range, so the caller's one message serves both faults.
     """
     if isinstance(value, numbers.Real | Decimal):
-        return float(value)
+        try:
+            return float(value)
+        except OverflowError:  # an integer of hundreds of digits
+            return np.nan
     data, given_unit = unwrap(value, name)
     if np.ndim(data) > 0 or np.asarray(data).dtype.kind not in "fiu":
         return np.nan
@@ -56,6 +59,8 @@ def interval(ends: UserInput, name: str, unit: Unit = None) -> tuple[float, floa
         given_low, given_high = ends
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be a pair (low, high), not {ends!r}") from None
+    if any(ndim(end) > 0 for end in (given_low, given_high)):
+        raise ValueError(f"{name} must be a pair (low, high) of single numbers, not {ends!r}")
     low = -np.inf if given_low is None else float(array(given_low, name, unit))
     high = np.inf if given_high is None else float(array(given_high, name, unit))
     if not low < high:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tohm.inputs.columns import as_series, ndim
-from tohm.inputs.containers import Column, UserInput
+from tohm.inputs.containers import Column, UserInput, row_labels
 
 
 def on_rows(
@@ -90,14 +90,13 @@ def _choose_pairing(
 
 
 def shared_index(columns: Mapping[object, object]) -> pd.Index | None:
-    """The row labels of a dict of columns: those of its first Series, if it has one.
+    """The row labels of a dict of columns: those of the first that has any.
 
-    Another Series may have the same labels, or wholly different ones. If it has some of them in
+    Another column may have the same labels, or wholly different ones. If it has some of them in
     other places, pandas would pair the rows otherwise than by position, and that is an error.
     """
-    indexes = {
-        name: values.index for name, values in columns.items() if isinstance(values, pd.Series)
-    }
+    all_labels = {name: row_labels(values) for name, values in columns.items()}
+    indexes = {name: labels for name, labels in all_labels.items() if labels is not None}
     if not indexes:
         return None
     first_name, first_index = next(iter(indexes.items()))

@@ -2,6 +2,7 @@
 
 from typing import Any, TypeAlias
 
+from tohm.inputs import remarks
 from tohm.inputs.columns import array, as_column, unit_of
 from tohm.inputs.containers import Column, UserInput
 from tohm.inputs.tables import Table, as_table
@@ -45,6 +46,8 @@ def _sky_coordinates_in(values: object, table: Table | None) -> list[UserInput]:
 def angles(coordinates: UserInput, frame: SkyFrame) -> dict[str, UserInput]:
     """The longitude and latitude of sky coordinates, by their names in `frame` or in their own."""
     if frame is not None:
+        if coordinates.name != frame.name:
+            remarks.add(remarks.Conversion("sky coordinates", coordinates.name, frame.name))
         if hasattr(coordinates, "frame"):
             # A SkyCoord would otherwise keep its own equinox where `frame` has the default one.
             coordinates = coordinates.transform_to(frame, merge_attributes=False)
@@ -95,7 +98,8 @@ def _coordinate_names(
 
     # On the sky, the names tell which column is the longitude. In the plane, a table of just two
     # columns keeps its own order, unless they are the model's axes.
-    if pair is not None and (on_sky or len(table) > 2 or pair == axes):
+    is_whole_table = pair is not None and {table.find(name) for name in pair} == set(table)
+    if pair is not None and (on_sky or not is_whole_table or pair == axes):
         if axes and _in_different_frames(pair, axes):
             raise ValueError(f"the events have {pair}, but the model has {axes}")
         return [str(table.find(name)) for name in pair]

@@ -1,14 +1,21 @@
 """Tables of any library, as columns by name."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
+from tohm.inputs import fits
 from tohm.inputs.columns import as_column, label, ndim
-from tohm.inputs.containers import Column, UserInput, has_length, library
+from tohm.inputs.containers import Column, UserInput, has_length, library, row_labels
 from tohm.inputs.pairing import on_rows, shared_index
 from tohm.inputs.units import Unit
+
+#: The names that an index without one gets when it is stored as a column: in Arrow and Parquet, and
+#: in a CSV file that pandas or polars has read.
+_STORED_INDEX = re.compile(r"__index_level_\d+__|Unnamed: 0|")
 
 
 class Table(Mapping[str, Column]):
@@ -16,28 +23,41 @@ class Table(Mapping[str, Column]):
 
     As for any mapping, ``len(table)`` counts the columns; `length` counts the rows.
 
+    What only labels the rows, such as an index or xarray's coordinates, is not data. It can be
+    asked for by name, but is neither counted nor iterated over. That holds for the named levels of
+    `index`, and for the columns in `labels`.
+
     Attributes
     ----------
     names : list of str
-        The column names in order, with any repeats.
+        The names of the data's columns in order, with any repeats.
     held : dict
-        Each column as the user's table holds it, by name.
+        Each column as the user's table holds it, by name. It has the labels too.
     index : Index or None
         The row labels, if there are any.
     units : mapping
         The units that the table keeps apart from its columns, by name.
+    dimensions : list of str
+        For a Dataset of xarray, the coordinates that it declares to be its axes.
     """
+
+    dimensions: Sequence[str] = ()
 
     def __init__(
         self,
         columns: Sequence[tuple[object, object]],
         index: pd.Index | None = None,
         units: Mapping[str, Unit] | None = None,
+        labels: Collection[str] = (),
     ) -> None:
-        self.names = [str(name) for name, _ in columns]
+        self.names = [str(name) for name, _ in columns if name not in labels]
         self.held: dict[str, UserInput] = {str(name): values for name, values in columns}
         self.index = index
         self.units = units or {}
+        if index is not None:
+            for level, name in enumerate(index.names):
+                if name is not None and str(name) not in self.held:
+                    self.held[str(name)] = index.get_level_values(level)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.names)
@@ -52,6 +72,8 @@ class Table(Mapping[str, Column]):
         if self.names.count(name) > 1:
             raise ValueError(f"the table repeats the column name {name!r}")
         values = self.held[name]
+        if isinstance(values, fits.StoredColumn):
+            values = values.read()
         if ndim(values) == 0:
             column = repeated(values, name, self.length)
         else:
@@ -78,9 +100,11 @@ class Table(Mapping[str, Column]):
 
     def find(self, name: str) -> str | None:
         """The column of this name; or the only one that differs from it in case, as FITS allows."""
-        matches = [other for other in self.names if other.lower() == name.lower()]
+        matches = [other for other in self.held if other.lower() == name.lower()]
         if name in matches:
             return name
+        # The data come before the labels of the rows.
+        matches = [other for other in matches if other in self.names] or matches
         if len(matches) == 1:
             return matches[0]
         return None
@@ -106,19 +130,21 @@ def as_table(data: UserInput) -> Table | None:
     if isinstance(data, Table):
         return data
     if isinstance(data, pd.DataFrame):
-        return Table(list(data.items()), data.index)
+        return _with_stored_index(list(data.items()), data.index)
 
     package = library(data)
     if isinstance(data, Mapping):
         if package == "xarray":
             return _from_xarray(data)
         return Table(list(data.items()), shared_index(data))
-    if isinstance(data, list) and data and isinstance(data[0], Mapping):  # a dict for each row
-        return as_table(pd.DataFrame(data))
+    if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
+        return _from_rows(data)
     if package == "pyarrow" and hasattr(data, "column_names"):
-        return Table(list(zip(data.column_names, data.columns)))
+        return _from_arrow(data)
+    if isinstance(data, type):  # A class has the attributes of its instances, but no data.
+        return None
     if hasattr(data, "colnames"):  # astropy's tables, and their rows
-        return Table([(name, data[name]) for name in data.colnames])
+        return _with_stored_index([(name, data[name]) for name in data.colnames])
     if package == "astropy" and hasattr(data, "header"):  # an extension of a FITS file
         return as_table(data.data)
     if isinstance(data, np.ndarray):
@@ -128,25 +154,92 @@ def as_table(data: UserInput) -> Table | None:
     return None
 
 
+def is_stored_index(name: str) -> bool:
+    """Whether a column's name shows it to be an index that had no name of its own."""
+    return _STORED_INDEX.fullmatch(name) is not None
+
+
+def _with_stored_index(
+    columns: Sequence[tuple[object, object]], index: pd.Index | None = None
+) -> Table:
+    """A table in which a column that was an index, before it was saved, is only a label again."""
+    stored = [str(name) for name, _ in columns if is_stored_index(str(name))]
+    if len(stored) == len(columns):
+        return Table(columns, index)
+    # In a CSV file, the first column may lack a name for other reasons, so it pairs no rows.
+    levels = [values for name, values in columns if name in stored and str(name).startswith("__")]
+    if index is None and levels:
+        index = _index_from(levels, names=[None] * len(levels))
+    return Table(columns, index, labels=stored)
+
+
+def _index_from(levels: Sequence[object], names: Sequence[str | None]) -> pd.Index:
+    """Row labels from the columns that store their levels."""
+    arrays = [as_column(level, "the index").series.array for level in levels]
+    if len(arrays) == 1:
+        return pd.Index(pd.Series(arrays[0])).rename(names[0])
+    return pd.MultiIndex.from_arrays(arrays, names=names)
+
+
+def _from_rows(rows: Sequence[Mapping[object, object]]) -> Table:
+    """A dict for each row. pandas would make floats of any integers that have a gap."""
+    names = dict.fromkeys(name for row in rows for name in row)
+    columns = [(name, [row.get(name) for row in rows]) for name in names]
+    return Table(columns, pd.RangeIndex(len(rows)))
+
+
+def _from_arrow(table: UserInput) -> Table:
+    """An Arrow table or batch. If it came from pandas, its schema says what the index was."""
+    columns = list(zip(table.column_names, table.columns))
+    described = (table.schema.pandas_metadata or {}).get("index_columns", [])
+
+    # A range is described and not stored. It no longer holds if rows have been taken out since.
+    for part in described:
+        if isinstance(part, dict):
+            index = pd.RangeIndex(part["start"], part["stop"], part["step"], name=part["name"])
+            return _with_stored_index(columns, index if len(index) == table.num_rows else None)
+
+    stored = [name for name in described if name in table.column_names]
+    if not stored or len(stored) == len(columns):
+        return _with_stored_index(columns)
+    names = [None if is_stored_index(name) else name for name in stored]
+    index = _index_from([table[name] for name in stored], names)
+    return Table(columns, index, labels=stored)
+
+
 def _from_xarray(dataset: UserInput) -> Table:
-    """The variables of a Dataset, which include its coordinates."""
-    return Table([(name, dataset[name]) for name in dataset.variables])
+    """The variables of a Dataset. Its coordinates label the rows, and are not data."""
+    variables = dict(getattr(dataset, "data_vars", {}))
+    if not variables:  # There is nothing for the coordinates to label.
+        return Table([(name, dataset[name]) for name in dataset.variables])
+
+    shapes = [variable.dims for variable in variables.values() if variable.ndim > 0]
+    lines = Counter(dims[0] for dims in shapes if len(dims) == 1)
+    if shapes and not lines:
+        # Images become a row for each pixel. No variable is repeated to fill one that it lacks.
+        images = [name for name in variables if set(variables[name].dims) == set(shapes[0])]
+        return _from_xarray(dataset[images].stack({"the pixel": shapes[0]}))
+
+    row_dimension = max(lines, key=lines.__getitem__, default=None)
+    index = dataset.indexes.get(row_dimension)
+    coordinates = {
+        name: dataset[name] for name in dataset.coords if set(dataset[name].dims) <= {row_dimension}
+    }
+    if isinstance(index, pd.MultiIndex):  # Its levels are coordinates too, and it holds only them.
+        del coordinates[row_dimension]
+    table = Table(list((variables | coordinates).items()), index, labels=list(coordinates))
+    if index is not None and not index.equals(pd.RangeIndex(len(index))):
+        table.dimensions = [str(name) for name in index.names]
+    return table
 
 
 def _from_records(records: UserInput) -> Table:
     """A NumPy array of records, or the data of a FITS table."""
-    columns = {name: records[name] for name in records.dtype.names}
-    units = {}
-    # FITS keeps each column's unit, and the integer that stands for a null, in a description.
-    for description in getattr(records, "columns", ()):
-        name = description.name
-        units[name] = description.unit or None
-        if description.null is not None:
-            # The values have been scaled on reading, so the null must be scaled to match.
-            scale = description.bscale or 1
-            offset = description.bzero or 0
-            columns[name] = np.ma.masked_equal(columns[name], description.null * scale + offset)
-    return Table(list(columns.items()), units=units)
+    if not hasattr(records, "columns") or library(records) != "astropy":
+        return Table([(name, records[name]) for name in records.dtype.names])
+    columns = [(each.name, fits.StoredColumn(records, each)) for each in records.columns]
+    units = {each.name: each.unit or None for each in records.columns}
+    return Table(columns, units=units)
 
 
 def _from_narwhals(data: UserInput) -> Table | None:
@@ -158,7 +251,9 @@ def _from_narwhals(data: UserInput) -> Table | None:
         frame = frame.collect()
     if not isinstance(frame, nw.DataFrame):
         return None
-    return Table([(name, frame[name].to_native()) for name in frame.columns])
+    if isinstance(frame.to_native(), pd.DataFrame):  # Dask's frames are collected into pandas.
+        return as_table(frame.to_native())
+    return _with_stored_index([(name, frame[name].to_native()) for name in frame.columns])
 
 
 def one_column(data: object, name: str) -> Column:
@@ -188,6 +283,7 @@ def index_of(*containers: object) -> pd.Index | None:
     for container in containers:
         if isinstance(container, Column) and container.labelled:
             return container.series.index
-        if isinstance(container, pd.Series | pd.DataFrame | Table) and container.index is not None:
-            return container.index
+        index = container.index if isinstance(container, Table) else row_labels(container)
+        if index is not None:
+            return index
     return None

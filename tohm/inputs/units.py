@@ -6,6 +6,8 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from tohm.inputs import remarks
+
 #: A unit of astropy or pint, the name of one, or None. Both libraries are optional, so their
 #: classes cannot be named here.
 Unit: TypeAlias = Any
@@ -34,7 +36,10 @@ _DEGREES_IN = {
     "degrees_n": 1.0,
 }
 _PURE_NUMBERS = {"", "dimensionless", "1"}
-_COUNTS = _PURE_NUMBERS | {"ct", "count", "ph", "photon", "event"}
+#: Words for a number of events, in any case and number.
+_COUNT_WORDS = {"count", "photon", "event"}
+#: Symbols for one. Their case matters, as "pH" is no photon and "Ct" no count.
+_COUNT_SYMBOLS = {"ct", "cts", "CT", "CTS", "ph"}
 
 #: Data that span less than this share of a range with no unit suggest that the range was meant in
 #: another unit. It lies above 1/57, to catch radians in a region of degrees; a higher one would
@@ -61,9 +66,10 @@ def is_count(unit: Unit) -> bool:
     """Whether values in this unit are numbers of events."""
     if unit is None:
         return True
-    if str(unit) == "s":  # Seconds would pass for the plural of the empty name.
-        return False
-    return _singular_name(unit) in _COUNTS
+    symbol = str(unit).strip()
+    if symbol in _COUNT_SYMBOLS or symbol.lower() in _PURE_NUMBERS:
+        return True
+    return _singular_name(unit) in _COUNT_WORDS
 
 
 def same(unit: Unit, other: Unit) -> bool:
@@ -72,7 +78,29 @@ def same(unit: Unit, other: Unit) -> bool:
 
 
 def convert(values: Numbers, unit: Unit, target: Unit, name: str) -> Numbers:
-    """Express values in the `target` unit. Bare numbers are taken to be in it already."""
+    """Express values in the `target` unit. Bare numbers are taken to be in it already.
+
+    A conversion that changes the numbers is put on record for the summary, under their `name`.
+    """
+    if unit is None or same(unit, target):
+        return values
+    converted = _rescale(values, unit, target, name)
+    only_respelt = _rescale(1.0, unit, target, name) == 1
+    if not only_respelt:
+        remarks.add(remarks.Conversion(name, str(unit), str(target or "a pure number")))
+    return converted
+
+
+def convertible(unit: Unit, target: Unit) -> bool:
+    """Whether values in one unit can be expressed in another."""
+    try:
+        _rescale(1.0, unit, target, name="")
+    except ValueError:
+        return False
+    return True
+
+
+def _rescale(values: Numbers, unit: Unit, target: Unit, name: str) -> Numbers:
     if unit is None or same(unit, target):
         return values
     if target is None and is_count(unit):
@@ -137,8 +165,8 @@ def require_spread(share: float, unit: Unit, name: str, extent: str) -> None:
 
 def is_density(unit: Unit, axis: Unit) -> bool:
     """Whether values in `unit` are counts, or probabilities, per unit of an `axis`."""
-    for count_unit in (None, "count", "photon"):
-        with contextlib.suppress(ValueError, TypeError):
-            convert(1.0, unit * axis, count_unit, name="")
-            return True
-    return False
+    try:
+        total = unit * axis
+    except (ValueError, TypeError):  # Units that are only text have no product.
+        return False
+    return any(convertible(total, count_unit) for count_unit in (None, "count", "photon"))

@@ -9,8 +9,14 @@ from tohm.inputs import units
 from tohm.inputs.censored import right_censored
 from tohm.inputs.columns import complete_rows, ndim, numeric, require, unit_of
 from tohm.inputs.containers import is_censored
+from tohm.inputs.events import require_one_event_a_row
 from tohm.inputs.options import interval
 from tohm.inputs.tables import as_table, index_of, one_column
+
+#: How to pass counts: to a search of a spectrum, and to a comparison of families, which alone takes
+#: censored data.
+_COUNTS_IN_BINS = "use BumpHunt.from_counts(counts, edges, ...)"
+_COUNTS_OF_SAMPLE = "pass each value as often as it occurred, as np.repeat(values, counts) does"
 
 
 class Values:
@@ -58,6 +64,7 @@ class Values:
         self.censored = censored
         data, running = self._split_censoring(data, default_name)
         column = one_column(data, default_name)
+        require_one_event_a_row(data, [column], _COUNTS_OF_SAMPLE if censored else _COUNTS_IN_BINS)
         self.name = column.name
         self.support_unit = unit_of(support)
         self.unit = column.unit or self.support_unit

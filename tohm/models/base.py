@@ -20,7 +20,7 @@ from tohm.inference import diagnostics
 from tohm.inference.engine import Engine, FitOptions
 from tohm.inference.laws import Law
 from tohm.inference.null import NullSimulation, is_identified
-from tohm.inference.protocol import Data
+from tohm.inference.protocol import Data, Note
 from tohm.inference.tail import TailProbability
 from tohm.models.custom.problem import CustomProblem
 from tohm.models.custom.search import LikelihoodSearch
@@ -96,6 +96,8 @@ class TOHMModel:
     law: Law | None = None
     alternative: str = "two-sided"
     discrete: tuple[str, ...] = ()
+    #: What a built-in model converted or doubted in reading its input. Its summaries say so.
+    input_remarks: tuple[inputs.remarks.Remark, ...] = ()
 
     def __init__(self, data: Data) -> None:
         self.data = data
@@ -511,9 +513,12 @@ class TOHMModel:
         alone: bool = False,
     ) -> Scanned:
         """Scan the data, and fit the effect at the peak. It is `alone` if no search follows."""
-        engine = self._engine(self._search(grid), resources, options.null)
+        with inputs.remarks.recording(self.input_remarks) as remarks:
+            search = self._search(grid)
+        engine = self._engine(search, resources, options.null)
         search = cast(ModelSearch, engine.search)
         findings = search.fit_at(search.grid.position(engine.observed.peak))
+        findings = _with_remarks(findings, remarks)
         if alone:
             findings = replace(findings, notes=[*findings.notes, *search.hints_of_more(findings)])
         test = partial(self._test, search, engine, findings, options)
@@ -571,3 +576,11 @@ class TOHMModel:
                 f"TOHMModel. {type(self).__name__} has its likelihood built in, and never calls "
                 f"it. {instead}"
             )
+
+
+def _with_remarks(findings: Findings, remarks: Sequence[inputs.remarks.Remark]) -> Findings:
+    """Add what reading the input converted to a fit's description, and its doubts to the notes."""
+    details = (*findings.description.details, *inputs.remarks.details(remarks))
+    doubts = [Note(doubt.text, doubt.warning) for doubt in inputs.remarks.doubts(remarks)]
+    description = replace(findings.description, details=details)
+    return replace(findings, description=description, notes=[*doubts, *findings.notes])

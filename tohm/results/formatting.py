@@ -78,7 +78,8 @@ def format_value(value: object, date_only: bool = False) -> str:
     """Write a label, a number or a date. A date shows its time if it has one, unless told not."""
     if isinstance(value, pd.Timestamp):
         if date_only or value == value.normalize():
-            return str(value.date())
+            # Python's own dates, which `date()` gives, end at the years 1 and 9999.
+            return str(value).partition(" ")[0]
         return str(value.round("s"))
     if isinstance(value, float):
         return f"{value:.6g}" if abs(value) < _LARGE_COORDINATE else f"{value:.13g}"

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from tohm.inputs.remarks import CONVERTED
 from tohm.results import places, summary
 from tohm.results.formatting import Block, Rows, assemble, format_value, text_block
 from tohm.results.records import Outcome, effects_with_tests
@@ -39,7 +40,9 @@ def model_and_data(outcome: Outcome) -> list[tuple[str, str]]:
     """The first rows of a summary."""
     description = outcome.description
     nobs = None if outcome.estimates is None else outcome.estimates.nobs
-    return [("Model:", description.model), ("Data:", f"{description.endog}, {nobs} observations")]
+    rows = [("Model:", description.model), ("Data:", f"{description.endog}, {nobs} observations")]
+    rows += [(f"{label}:", text) for label, text in description.details if label == CONVERTED]
+    return rows
 
 
 def joint_fit_blocks(tests: Sequence[Outcome], alpha: float) -> list[Block]:

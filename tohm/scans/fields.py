@@ -66,7 +66,9 @@ class SingleLattice(Layout):
         else:
             column = tables.value_column(table, column)
             if given is None:
-                coordinates = {name: table[name] for name in table if name != column}
+                coordinates = {
+                    name: table[name] for name in tables.coordinate_names(table, [column])
+                }
                 given = tables.lattice(coordinates, table, keep_direction=table is labelled)
             self.unit = table[column].unit
             values = tables.pivot(table, given, column, self.unit)

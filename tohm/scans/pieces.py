@@ -111,14 +111,14 @@ def _divide_table(
 ) -> _Division:
     """Divide a long table by the labels in its column `separate`."""
     name = table.find(str(separate)) or str(separate)
-    columns = [(key, table.held[key]) for key in table]
+    columns = list(table.held.items())
     columns.append((_ROW, np.arange(table.length)))
     numbered = inputs.Table(columns, table.index, table.units)
     groups = tables.groups(numbered, name, role="separate")
     groups = {label: groups[label] for label in sorted(groups, key=_natural_order)}
 
     if grid is None:
-        coordinates = [key for key in table if key not in (name, value)]
+        coordinates = tables.coordinate_names(table, [name, value])
         if not coordinates:
             raise ValueError(f"the table needs a coordinate beside separate={name!r}")
         grids = _lattices(table, groups, coordinates)

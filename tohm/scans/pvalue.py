@@ -5,6 +5,7 @@ there on the work is that of any fit, and `inference/analysis.py` does it.
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -117,6 +118,7 @@ def global_pvalue(
         raise ValueError("give either null_fields or ec_counts")
 
     notes: list[Note] = []
+    remarks: list[inputs.remarks.Remark] = []
     only_maximum = ec_counts is not None and _is_number(field)
     if only_maximum:
         observed = Observed(statistic=float(inputs.finite(field, "the statistic")[0]))
@@ -124,7 +126,8 @@ def global_pvalue(
             raise ValueError("separate needs the field; with its maximum, give ndim and euler")
         spec = _spec_without_field(law, alternative, grid, ndim, euler)
     else:
-        layout = _read_field(field, grid, value, separate)
+        with inputs.remarks.recording() as remarks:
+            layout = _read_field(field, grid, value, separate)
         in_mask = layout.observed[layout.grid.mask]
         if law.known:
             notes += of_round_off(in_mask, layout.grid, law)
@@ -135,7 +138,8 @@ def global_pvalue(
     if null_fields is not None:
         screen = nulls.NullFieldScreen(layout, method, two_sided=spec.sides == 2)
         fields = screen.values_of(layout.read_each(null_fields, replicate))
-        null = nulls.from_fields(fields, Reducer(spec, levels))
+        with inputs.remarks.recording(remarks) as remarks:
+            null = nulls.from_fields(fields, Reducer(spec, levels))
         notes += screen.notes
         advice = USE_MC
     else:
@@ -149,7 +153,8 @@ def global_pvalue(
 
     analysis = analyse(spec, observed, null, method, levels, notes=notes, advice=advice)
     raise_warnings(analysis.notes)
-    return TOHMResults(Outcome(analysis, _DESCRIPTION))
+    description = replace(_DESCRIPTION, details=inputs.remarks.details(remarks))
+    return TOHMResults(Outcome(analysis, description))
 
 
 def _is_number(field: object) -> bool:

@@ -1,6 +1,6 @@
 """Long tables, which have a row for each grid point: its coordinates, and the field's value."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -63,6 +63,39 @@ def value_column(table: inputs.Table, value: str) -> str:
             f"{list(table)}. For a table that is itself a 2-D field, use .to_numpy()"
         )
     return name
+
+
+def coordinate_names(table: inputs.Table, others: Collection[str]) -> list[str]:
+    """The columns of a table that place its rows: all but some `others`, and perhaps its index.
+
+    A named index of numbers or dates counts if no column does. Beside a column, it counts unless
+    it differs in every row, as no coordinate of a lattice in several dimensions does. A Dataset
+    of xarray says itself what its axes are.
+    """
+    declared = [name for name in table.dimensions if name not in others]
+    if declared and all(_holds_places(table[name]) for name in declared):
+        return declared
+
+    columns = [name for name in table if name not in others]
+    from_index = [
+        name
+        for name in table.held
+        if name not in (*table.names, *others)
+        and not inputs.is_stored_index(name)
+        and _holds_places(table[name])
+    ]
+    if columns:
+        return [name for name in from_index if not table[name].series.is_unique] + columns
+    # Integers that only number the rows give way to a real coordinate.
+    return [name for name in from_index if not _numbers_the_rows(table[name].series)] or from_index
+
+
+def _holds_places(column: inputs.Column) -> bool:
+    return column.series.dtype.kind in "fiu" or inputs.as_dates(column) is not None
+
+
+def _numbers_the_rows(labels: pd.Series) -> bool:
+    return labels.dtype.kind in "iu" and labels.is_unique
 
 
 def lattice(
@@ -172,7 +205,8 @@ def _axis_indices(table: inputs.Table, grid: Grid, name: str) -> np.ndarray:
 def groups(table: inputs.Table, name: str, role: str) -> dict[Hashable, inputs.Table]:
     """The rows that share each label in the column `name`, which the user gave as `role`."""
     labels = table.column(name, role).series
-    columns = dict(table)
+    inputs.labels.require_exact(labels, name)
+    columns = {key: table[key] for key in table.held}
     inputs.require(labels.notna().to_numpy(), name, "is missing")
     units = {key: column.unit for key, column in columns.items()}
 

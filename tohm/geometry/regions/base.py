@@ -79,6 +79,8 @@ class Region(ABC):
     power = 1
     #: The length of a step in y over that of the same step in x, at the centre.
     aspect = 1.0
+    #: The conversions that were made to bring its own lengths into `unit`.
+    input_remarks: tuple[inputs.remarks.Remark, ...] = ()
 
     # Size and extent
 

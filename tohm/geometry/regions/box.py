@@ -29,10 +29,11 @@ class Box(Region):
         The (low, high) limits of each coordinate.
     """
 
+    @inputs.remarks.kept
     def __init__(self, x: tuple[float, float], y: tuple[float, float]) -> None:
         self.unit = inputs.unit_of(x) or inputs.unit_of(y)
-        self.x = inputs.interval(x, "x", self.unit)
-        self.y = inputs.interval(y, "y", self.unit)
+        self.x = inputs.interval(x, "the Box's x", self.unit)
+        self.y = inputs.interval(y, "the Box's y", self.unit)
         if not math.isfinite(self.area):
             raise ValueError("a Box needs finite limits")
 
@@ -59,6 +60,7 @@ class Box(Region):
         return _is_within(x, self.x) & _is_within(y, self.y)
 
     def converted(self, unit: inputs.Unit) -> "Box":
+        inputs.remarks.add(*self.input_remarks)
         x, y = inputs.units.convert(np.array([self.x, self.y]), self.unit, unit, "region")
         box = Box(x, y)
         box.unit = unit

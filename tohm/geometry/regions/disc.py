@@ -41,6 +41,7 @@ class Disc(Region):
 
     power = 2
 
+    @inputs.remarks.kept
     def __init__(self, center: tuple[float, float], radius: float) -> None:
         if inputs.is_coordinate(center):
             self.frame = inputs.frame_of(center)
@@ -71,6 +72,7 @@ class Disc(Region):
         return self.distance(x, y) <= self.radius * (1 + BOUNDARY_TOLERANCE)
 
     def converted(self, unit: inputs.Unit) -> "Disc":
+        inputs.remarks.add(*self.input_remarks)
         lengths = np.array([*self.center, self.radius])
         x, y, radius = inputs.units.convert(lengths, self.unit, unit, "region")
         disc = type(self)((x, y), radius)

@@ -105,6 +105,7 @@ class BreakpointGLM(TOHMModel):
     {'theta': 1898.5, 'alpha': 0.0}
     """
 
+    @inputs.remarks.kept
     def __init__(
         self,
         endog: object,
@@ -220,7 +221,8 @@ class BreakpointGLM(TOHMModel):
             role: table.column(values, role) for role, values in given.items() if values is not None
         }
 
-        parsed = Formula(formula, table, _callers_names(), x)
+        with inputs.remarks.recording() as formula_remarks:
+            parsed = Formula(formula, table, _callers_names(), x)
         present = _rows_with_values(columns.values(), table.length)
         response, design = parsed.matrices(options.get("missing", "raise"), present)
         index = pd.RangeIndex(table.length) if table.index is None else table.index
@@ -232,6 +234,7 @@ class BreakpointGLM(TOHMModel):
             if isinstance(column, inputs.Column):
                 columns[role] = replace(column, labelled=False)
         model = cls(endog, exog, **columns, **options)
+        model.input_remarks = (*formula_remarks, *model.input_remarks)
         sources = column_sources(columns, table)
         model.problem = replace(model.problem, formula=parsed, sources=sources)
         return model

@@ -6,6 +6,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
+from tohm.results.plots.far_dates import mark_far_dates, needs_far_dates
+
 BLUE = "#0072B2"
 ORANGE = "#E69F00"
 GREEN = "#009E73"
@@ -53,7 +55,11 @@ def finish(ax: Axes, xlabel: str, ylabel: str, *, legend_below: bool = False) ->
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
     for axis in (ax.xaxis, ax.yaxis):
         locator = axis.get_major_locator()
-        if isinstance(locator, dates.AutoDateLocator):
+        if not isinstance(locator, dates.AutoDateLocator):
+            continue
+        if needs_far_dates(axis):
+            mark_far_dates(axis)
+        else:
             axis.set_major_formatter(dates.ConciseDateFormatter(locator, locator.tz))
 
     _, labels = ax.get_legend_handles_labels()

@@ -127,7 +127,7 @@ def covariates(exog: object, n_rows: int) -> inputs.Table:
         else:
             n_numbered += 1
             columns[f"x{n_numbered}"] = values
-    return inputs.Table(list(columns.items()), units=dict.fromkeys(columns, unit))
+    return inputs.Table(list(columns.items()), inputs.index_of(exog), dict.fromkeys(columns, unit))
 
 
 def total_offset(offset: np.ndarray | None, exposure: np.ndarray | None, n_rows: int) -> np.ndarray:
@@ -189,9 +189,12 @@ def _units(columns: Mapping[ColumnKey, Column], family: Family) -> dict[ColumnKe
 def _as_floats(key: ColumnKey, column: Column, unit: inputs.Unit) -> np.ndarray:
     """A column as floats, with NaN where it is missing. Clusters are numbered by their labels."""
     if key == "groups":
+        inputs.labels.require_exact(column.series, column.name)
         labels = inputs.as_series(column, "groups")
         numbers, _ = pd.factorize(labels.astype(str), sort=True)
         return np.where(labels.isna(), np.nan, numbers)
+    if key == "time":  # only its order and its steps are used
+        column = inputs.labels.from_first(column)
     is_covariate = isinstance(key, tuple)
     if is_covariate or key in ("x", "time"):  # these may hold dates
         return inputs.numbers_or_days(column, column.name, unit)[0]

@@ -51,10 +51,10 @@ class Formula:
         mentioned = formula_text.names_in(formula)
         if formula_text.uses_every_column(formula):
             mentioned |= set(data)
-        columns = {name: data[name] for name in data if name in mentioned}
+        columns = {name: data[name] for name in data.held if name in mentioned}
         #: The caller's variables that the formula uses, besides those that are columns.
         self._scope: dict[str, object] = {"np": np}
-        for name in (mentioned & set(scope)) - set(data):
+        for name in (mentioned & set(scope)) - set(columns):
             if _is_column(scope[name], data.length):
                 column = replace(inputs.as_column(scope[name], name), name=name)
                 columns[name] = data.column(column, name)
@@ -108,7 +108,7 @@ class Formula:
         left, _, right = self.formula.partition("~")
         response_only = formula_text.names_in(left) - formula_text.names_in(right)
         needed = [name for name in self.units if name not in response_only]
-        absent = sorted(set(needed) - set(data))
+        absent = sorted(set(needed) - set(data.held))
         if absent:
             raise ValueError(f"the new data lack the columns {absent}")
 
@@ -148,6 +148,7 @@ class Formula:
 
             is_text = dates is None and formula_text.compares_with_text(self.formula, name)
             if (name in factors or is_text) and column.unit is None:
+                inputs.labels.require_exact(column.series, name)
                 converted[name] = formula_columns.as_labels(column.series)
             elif name in (response, self._x_name):
                 converted[name] = formula_columns.as_numbers(column, self.units[name])

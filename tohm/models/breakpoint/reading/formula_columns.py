@@ -4,7 +4,6 @@ Left alone, patsy and formulaic make a dummy for each value of any column that i
 type. That would include dates, and numbers that were read as text.
 """
 
-import contextlib
 import itertools
 import re
 from collections.abc import Mapping
@@ -34,8 +33,7 @@ def common_units(formula: str, columns: Mapping[str, inputs.Column]) -> dict[str
         with_units = [name for name in columns if name in mentioned and units[name]]
         for first, other in itertools.combinations(with_units, 2):
             # Units of two kinds, as in a ratio, cannot be converted, and stay as they are.
-            with contextlib.suppress(ValueError):
-                inputs.units.convert(1.0, units[other], units[first], other)
+            if inputs.units.convertible(units[other], units[first]):
                 units[other] = units[first]
     return units
 

@@ -79,6 +79,7 @@ class BumpHunt(EffectModel[Null]):
 
     problem: BumpProblem
 
+    @inputs.remarks.kept
     def __init__(
         self,
         events: Any,
@@ -99,6 +100,7 @@ class BumpHunt(EffectModel[Null]):
         self._set_up(spectrum, background, width, start, profile, alternative)
 
     @classmethod
+    @inputs.remarks.kept
     def from_counts(
         cls,
         counts: Any,

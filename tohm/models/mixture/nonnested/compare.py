@@ -102,8 +102,9 @@ def compare(
     n_cox = checked_n_sim(n_sim) or (MC_REPLICATES if method == "mc" else _COX_REPLICATES)
 
     # Fit each family, and set up every test before any is run, so that bad input fails at once.
-    sample = read_sample(endog, list(families.values()), support, missing)
-    fits = {name: sample.fit(family) for name, family in families.items()}
+    with inputs.remarks.recording() as remarks:
+        sample = read_sample(endog, list(families.values()), support, missing)
+        fits = {name: sample.fit(family) for name, family in families.items()}
     # Two nested families that are not given as a list are left for NonNestedMixture to refuse.
     nested = _nested_pairs(fits) if as_list else {}
     # A family is never tested against one that it contains.
@@ -153,7 +154,7 @@ def compare(
         data=_describe_data(sample),
         fits={name: FamilyFit.of(fit) for name, fit in fits.items()},
         ratios=ratios,
-        details=sample.details,
+        details=(*sample.details, *inputs.remarks.details(remarks)),
         notes=(*tie_notes, *replicate_notes),
     )
     return Comparison(results, alpha, evidence)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
+from tohm import inputs
 from tohm.geometry.grid import Grid
 from tohm.models.base import TOHMModel
 from tohm.models.mixture.nonnested.bounds import null_bounds
@@ -58,6 +59,7 @@ class NonNestedMixture(TOHMModel):
     Algeri and van Dyk, equations (3) and (5).
     """
 
+    @inputs.remarks.kept
     def __init__(
         self,
         endog: object,

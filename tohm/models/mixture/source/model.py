@@ -70,6 +70,7 @@ class DarkMatterMixture(EffectModel[Density]):
 
     problem: SourceProblem
 
+    @inputs.remarks.kept
     def __init__(
         self,
         events: Any,

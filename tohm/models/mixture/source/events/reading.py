@@ -12,6 +12,8 @@ from tohm.geometry.regions import Pair, Region
 
 #: With one event, a source could always take all of the data.
 FEWEST_EVENTS = 2
+#: How to go on with a table of pixels.
+_COUNTS_IN_PIXELS = "use DarkMatterMixture.from_counts(image, (x_edges, y_edges), ...)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,7 @@ def read_columns(events: object, given: Region) -> tuple[Sequence[inputs.Column]
     """
     on_sky = math.isfinite(given.sphere)
     columns = inputs.positions(events, on_sky, given.frame)
+    inputs.require_one_event_a_row(events, columns, _COUNTS_IN_PIXELS)
     events_unit = columns[0].unit or columns[1].unit
     region = given.converted(given.unit if on_sky else events_unit or given.unit)
     region.frame = inputs.frame_of(events) if given.frame is None else given.frame
