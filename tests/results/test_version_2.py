@@ -109,7 +109,7 @@ def test_a_checkpoint_resumes_and_its_result_has_the_same_keys(name, folder, tmp
 
     resumed = model.fit(n_sim=whole.n_sim, checkpoint=checkpoint, **options)
     assert_resumed(resumed, whole, folder / checkpoint.name)
-    assert stored_keys(checkpoint) == stored_keys(folder / checkpoint.name)
+    assert stored_keys(checkpoint) >= stored_keys(folder / checkpoint.name)
     assert_saves_the_same_keys(resumed, folder / f"{name}.result", tmp_path)
 
 

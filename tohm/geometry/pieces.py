@@ -9,6 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+#: Along all the pieces, points at one place are this share of the median step apart. That is too
+#: little to see in a plot.
+_TIED_STEP = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
@@ -20,7 +24,8 @@ class Pieces:
     labels: Sequence[Hashable]
     #: The name of the grid's axis along which the pieces lie.
     axis: str
-    #: For each index along that axis, the coordinate within its piece; NaN at a joint.
+    #: For each index along that axis, the coordinate within its piece; NaN at a joint. Neighbours
+    #: may have the same, as two markers at one place do.
     coordinates: np.ndarray
 
     @property
@@ -36,8 +41,20 @@ class Pieces:
     def distances(self) -> np.ndarray:
         """The distance along all the pieces, with the median step on each side of a joint."""
         steps = np.abs(np.diff(self.coordinates))
-        steps = np.nan_to_num(steps, nan=np.nanmedian(steps))
+        median_step = np.median(steps[steps > 0])
+        steps = np.nan_to_num(steps, nan=median_step)
+        steps[steps == 0] = _TIED_STEP * median_step
         return np.append(0, np.cumsum(steps))
+
+
+def spread_ties(values: np.ndarray) -> np.ndarray:
+    """Move the repeats in a sorted axis on by rounding errors, as a grid's values must differ."""
+    if (np.diff(values) != 0).all():
+        return values
+    if values[0] > values[-1]:
+        return -spread_ties(-values)
+    n_earlier_repeats = np.arange(len(values)) - np.searchsorted(values, values)
+    return values + n_earlier_repeats * np.spacing(2 * np.abs(values).max())
 
 
 def end_to_end(parts: Sequence[np.ndarray], axis: int, joint: float = np.nan) -> np.ndarray:

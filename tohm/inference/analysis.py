@@ -1,7 +1,8 @@
 """From an observed statistic and null replicates to a global p-value.
 
 `analyse` estimates the curvatures (curvatures.py), takes the p-value by the chosen method (rule.py,
-tail.py), and gathers the notes (null_checks.py, diagnostics.py). It simulates nothing.
+tail.py), and gathers the notes (null_checks.py, diagnostics.py, and for a user's own fields
+skewed_tail.py and near_peak.py). It simulates nothing.
 """
 
 import math
@@ -10,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tohm.inference import diagnostics, null_checks
+from tohm.inference import diagnostics, near_peak, null_checks, skewed_tail
 from tohm.inference.conditional import GridShares
 from tohm.inference.curvatures import Curvatures, estimate_curvatures
 from tohm.inference.laws import sigma_of
@@ -46,7 +47,7 @@ class Analysis:
     observed: Observed
     null: NullSimulation
     curvatures: Curvatures
-    #: The p-value rule of ``method="ec"``, which needs a law.
+    #: The p-value rule of ``method="ec"``, which needs a law and Euler characteristics.
     rule: TailRule | None
     #: The method that was asked for. `tail.method` says how the p-value was in fact obtained.
     method: str
@@ -87,8 +88,12 @@ class Analysis:
         """The least statistic whose global p-value is at most `alpha`."""
         log_alpha = math.log(alpha)
         low, high = _ASINH_RANGE
-        if self.log_pvalue_at(np.sinh([high]))[0] > log_alpha:
-            raise ValueError(self._out_of_reach(alpha))
+        log_least = self.log_pvalue_at(np.sinh([high]))[0]
+        if log_least > log_alpha:
+            raise ValueError(
+                f"{self.tail.n_sim} replicates cannot give a p-value as small as {alpha:g}: the "
+                f"least is {math.exp(log_least):.3g}. {self._why_out_of_reach(alpha)}"
+            )
         for _ in range(_SEARCH_ROUNDS):
             mesh = np.linspace(low, high, _SEARCH_PARTS + 1)
             significant = self.log_pvalue_at(np.sinh(mesh)) <= log_alpha
@@ -97,18 +102,26 @@ class Analysis:
             high = mesh[first]
         return float(np.sinh(high))
 
-    def _out_of_reach(self, alpha: float) -> str:
-        """Say why no statistic has a p-value as small as `alpha`."""
-        if self.rule is None:
-            ending = "or a law"
-        elif self.rule.refuted:
-            ending = "as they refute the law"
+    def _why_out_of_reach(self, alpha: float) -> str:
+        """Say why no statistic has a p-value as small as `alpha`, and what would help."""
+        null = self.null
+        reasons = []
+        refuted = self.rule is not None and self.rule.refuted
+        if refuted:
+            reasons.append("Nothing is extrapolated, as they refute the law.")
+
+        if null.maxima is None:
+            reasons.append("Count their ECs at a higher threshold too, or give the null fields.")
+        elif refuted and self.method == "importance":
+            reasons.append("Use null_tail(c) to sample the tail at higher thresholds.")
+        elif null.n_failed:
+            reasons.append(f"The {null.n_failed} that failed count as reaching any statistic.")
+        elif refuted:
+            reasons.append(f"That needs at least {math.ceil(1 / alpha) - 1} replicates.")
         else:
-            ending = "or method='ec'"
-        return (
-            f"{self.tail.n_sim} replicates cannot give a p-value as small as {alpha:g}; that "
-            f"needs at least {math.ceil(1 / alpha) - 1}, {ending}"
-        )
+            other_way = "method='ec'" if null.has_ec else "whole null fields and a law"
+            reasons.append(f"That needs at least {math.ceil(1 / alpha) - 1}, or {other_way}.")
+        return " ".join(reasons)
 
     def pvalue_interval(self, alpha: float) -> tuple[float, float]:
         """An interval for the p-value: exact for a Monte Carlo rate, and else log-normal."""
@@ -147,8 +160,8 @@ class Analysis:
 def rule_for(
     spec: FieldSpec, curvatures: Curvatures, null: NullSimulation, grid: GridShares | None
 ) -> TailRule | None:
-    """The p-value rule that some replicates support; None if there is no law."""
-    if not spec.law.known:
+    """The p-value rule that some replicates support; None if they give only their maxima."""
+    if not null.has_ec:
         return None
     # As in a Monte Carlo p-value, the observed field adds one to the clusters and the replicates.
     highest = null.thresholds[-1:]
@@ -189,11 +202,13 @@ def analyse(
 
     law_faults = [note for note in notes if note.about_ec]
     curve_faults: list[Note] = []
+    simulated = method == "mc" or tail is sampled or _is_sound_rate(tail, rule, observed.statistic)
     if rule is not None:
         law_faults += null_checks.of_law(null, spec, rule)
         curve_faults += null_checks.of_curve(null, spec, curvatures, rule)
+    if not simulated:
+        law_faults += skewed_tail.of_skewness(null.arrays, spec, observed.statistic)
 
-    simulated = method == "mc" or tail is sampled or _is_sound_rate(tail, rule, observed.statistic)
     # With the expected EC of the grid to keep it in bounds, the fitted curve can do little harm.
     rests_on_curve = not simulated and grid is None
     all_notes = [note for note in notes if not note.about_ec]
@@ -201,6 +216,11 @@ def analyse(
         all_notes = [note for note in all_notes if not note.if_significant]
     all_notes += _worded(law_faults, advice, bear_on_pvalue=not simulated)
     all_notes += _worded(curve_faults, advice, bear_on_pvalue=rests_on_curve)
+    if not simulated and not law_faults:
+        all_notes += skewed_tail.of_unchecked_tail(
+            null.arrays, spec, observed.statistic, tail.pvalue
+        )
+    all_notes += near_peak.of_spread(null.arrays, spec, observed)
     all_notes += diagnostics.of_failures(null)
     if observed.field is not None:
         all_notes += diagnostics.of_edge(spec, observed.peak, tail.pvalue)

@@ -109,7 +109,7 @@ def estimate_curvatures(
     null: NullSimulation, spec: FieldSpec, thresholds: np.ndarray | None
 ) -> Curvatures:
     """Solve the linear system at D thresholds, or fit it at more. None has them chosen."""
-    if not spec.law.known:
+    if not null.has_ec:
         lkc = np.append(spec.euler, np.full(spec.ndim, np.nan))
         cov = np.full((len(lkc), len(lkc)), np.nan)
         return Curvatures(lkc, cov, thresholds=np.empty(0), determined=False)

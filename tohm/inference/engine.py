@@ -263,7 +263,9 @@ class Engine:
     def _null_job(self, simulate: str, thresholds: np.ndarray | None) -> NullJob:
         inputs.choice(simulate, "simulate", _SIMULATIONS)
         limit = self._limit if simulate == "gaussian" else None
-        return NullJob(self.search, self.keep, limit, Reducer(self.spec, thresholds))
+        # Draws of the limit follow the law by construction, so only refits can show a fault.
+        user_peak = self.observed.peak if self.search.from_user and limit is None else None
+        return NullJob(self.search, self.keep, limit, Reducer(self.spec, thresholds, user_peak))
 
     def _importance_job(self, c: float, simulate: str) -> Job:
         if simulate == "gaussian" or self.search.exact_limit:
@@ -322,8 +324,11 @@ class Engine:
             raise TypeError("null must come from model.simulate_null, tohm.load or tohm.merge")
         if options.n_sim is not None and options.method != "importance":
             raise ValueError("give n_sim or null, not both: null already holds the replicates")
-        if options.simulate == "gaussian" and null.simulate != "gaussian":
-            raise ValueError("simulate='gaussian' was asked for, but null holds refits")
+        if options.simulate is not None:
+            asked = inputs.choice(options.simulate, "simulate", _SIMULATIONS)
+            if asked != null.simulate:
+                held = "draws of the limiting field" if null.simulate == "gaussian" else "refits"
+                raise ValueError(f"simulate={asked!r} was asked for, but null holds {held}")
         current = self._identity(null.simulate, settings={}, stored=null.identity)
         require_same(null.identity, current, "the null simulation")
 

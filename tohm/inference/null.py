@@ -10,7 +10,18 @@ What is kept of some replicates is a dict of arrays. Its keys are part of the fi
     "errors"       the message of the first failure in each block
 
 A two-sided test adds the counts of both sides. Without a law there are no thresholds, so there are
-only "maxima", "errors" and an empty "ec". A user's bare EC counts give only "ec".
+only "maxima", "errors" and an empty "ec", and so it is for a user's bare maxima. A user's bare EC
+counts give only "ec".
+
+A user's own fields are checked more closely, for which these are kept too. They leave out the
+replicates that failed, and those from files of format versions 1 and 2.
+
+    "peak_lines"          for each replicate and axis, the values around the observed peak
+    "total_skew"          for each region of the grid, the sum that measures its skewness
+    "total_skew_squares"  for each region of many points, the sum of the squares of its terms
+    "total_skew_fields"   how many replicates are in those two
+
+near_peak.py makes the first, and skewness.py the others, which need a law.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -20,7 +31,9 @@ import numpy as np
 
 from tohm.geometry.cells import alternating_sum, count_stack
 from tohm.inference.ladder import ladder, reference_threshold
+from tohm.inference.near_peak import PeakLines
 from tohm.inference.protocol import FieldSpec, Scan
+from tohm.inference.skewness import SkewnessSums
 from tohm.runtime import archive, legacy
 from tohm.runtime.archive import Arrays, Header, PathLike
 from tohm.runtime.checkpoint import Tally
@@ -51,13 +64,24 @@ def first_failure(messages: Sequence[str] = ()) -> np.ndarray:
 
 
 class Reducer:
-    """Reduces null fields on one grid, at the ladder and at a user's `extra` thresholds."""
+    """Reduces null fields on one grid, at the ladder and at a user's `extra` thresholds.
 
-    def __init__(self, spec: FieldSpec, extra: np.ndarray | None) -> None:
+    `user_peak` is the array index of the observed peak, if the field is a user's own.
+    """
+
+    def __init__(
+        self, spec: FieldSpec, extra: np.ndarray | None, user_peak: tuple[int, ...] | None = None
+    ) -> None:
         assert spec.grid is not None
         self.spec = spec
         self.grid = spec.grid
         self.thresholds = np.union1d(ladder(spec.law), () if extra is None else extra)
+
+        self._user_reductions: list[Callable[[np.ndarray], Arrays]] = []
+        if user_peak is not None:
+            self._user_reductions.append(PeakLines(self.grid, user_peak))
+            if spec.law.known:
+                self._user_reductions.append(SkewnessSums(self.grid, spec.law))
 
     def __call__(self, fields: Callable[[], np.ndarray], count: int) -> Arrays:
         """Call `fields` `count` times, and reduce what it gives. A call that raises has failed."""
@@ -80,6 +104,8 @@ class Reducer:
         """Reduce the field in each row of `values`. A row of NaN has failed."""
         maxima = self.spec.orient(values).max(axis=1)
         reduced = {"maxima": np.where(np.isnan(maxima), np.inf, maxima), "errors": first_failure()}
+        for reduction in self._user_reductions:
+            reduced |= reduction(values[~np.isnan(maxima)])
         if not self.spec.law.known:
             return reduced | {"ec": np.empty((len(values), 0), np.int32)}
         return reduced | self._count_excursions(values)
@@ -142,6 +168,11 @@ class NullSimulation:
     def maxima(self) -> np.ndarray | None:
         """The statistic of each replicate; infinite if it failed. None for bare EC counts."""
         return self.arrays.get("maxima")
+
+    @property
+    def has_ec(self) -> bool:
+        """Whether there are Euler characteristics, which need whole fields and their law."""
+        return len(self.thresholds) > 0
 
     @property
     def n_failed(self) -> int:

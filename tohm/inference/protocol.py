@@ -96,6 +96,8 @@ class Search(ABC):
     has_limit: bool = False
     #: Whether `limit` has the field's own distribution at this sample size, as in a linear model.
     exact_limit: bool = False
+    #: Whether the field comes from a user's own code, so that its null fields need closer checks.
+    from_user: bool = False
     #: What a warning about the EC estimate or the law should advise.
     advice: str = "Use method='importance' or 'mc', which do not rely on it."
     #: This rises when the statistic itself changes, so that stored replicates no longer calibrate

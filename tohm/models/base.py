@@ -27,6 +27,7 @@ from tohm.models.custom.search import LikelihoodSearch
 from tohm.models.custom.statistic import StatisticSearch
 from tohm.models.search import ModelSearch
 from tohm.models.sequence import Held, Scanned, search_repeatedly
+from tohm.results.location import RoughAxes, with_rough_axes
 from tohm.results.records import Findings, Outcome, Refinement
 from tohm.results.results import TOHMResults, raise_warnings
 from tohm.results.sequential import SequentialResults
@@ -48,6 +49,8 @@ class TOHMModel:
     ----------
     data : object
         The observed data, in whatever form `loglike` takes and `simulate` returns.
+    rough : str or tuple of str, optional
+        In place of the attribute of that name.
 
     Attributes
     ----------
@@ -69,6 +72,9 @@ class TOHMModel:
         Which sign of the tested parameter counts. One side makes `Gaussian` the default law.
     discrete : tuple of str
         Grid axes that index separate models, and so have no edge and cannot be refined.
+    rough : str or tuple of str
+        Grid axes along which the field is like a random walk, as over cut-points. Confidence sets
+        use the cutoff for a step along them.
 
     Examples
     --------
@@ -96,11 +102,14 @@ class TOHMModel:
     law: Law | None = None
     alternative: str = "two-sided"
     discrete: tuple[str, ...] = ()
+    rough: RoughAxes = ()
     #: What a built-in model converted or doubted in reading its input. Its summaries say so.
     input_remarks: tuple[inputs.remarks.Remark, ...] = ()
 
-    def __init__(self, data: Data) -> None:
+    def __init__(self, data: Data, *, rough: RoughAxes = None) -> None:
         self.data = data
+        if rough is not None:
+            self.rough = rough
 
     @property
     def endog_names(self) -> str:
@@ -528,13 +537,12 @@ class TOHMModel:
         self, search: ModelSearch, engine: Engine, findings: Findings, options: FitOptions
     ) -> Outcome:
         """Find the p-value of a scan."""
+        description = with_rough_axes(findings.description, self.rough, engine.spec)
         analysis = engine.fit(options, model_notes=findings.notes)
         analysis = replace(analysis, notes=(*analysis.notes, *search.check_result(analysis)))
 
         # A search never sees its model, so what only the model knows is added here.
-        description = replace(
-            findings.description, model=type(self).__name__, endog=self.endog_names
-        )
+        description = replace(description, model=type(self).__name__, endog=self.endog_names)
         fitted = replace(findings.fitted, profile=partial(self._profile, search))
         return Outcome(
             analysis=analysis,

@@ -48,7 +48,7 @@ def assess(
     n_jobs: int | None,
 ) -> pd.DataFrame:
     """Tabulate the EC estimate beside the simulated tail."""
-    outcome.require_law("assess")
+    outcome.require_ec("assess")
     analysis = outcome.analysis
     if not method:
         method = "importance" if analysis.method == "importance" else "mc"
@@ -151,7 +151,7 @@ def sensitivity(
 
     `refit` takes the arguments of the model's ``fit``.
     """
-    outcome.require_law("sensitivity")
+    outcome.require_ec("sensitivity")
     original = outcome.analysis
     generator = np.random.default_rng(rng)
     if resolutions is None:

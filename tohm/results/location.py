@@ -7,26 +7,47 @@ The field gives twice the log-likelihood ratio T(theta) at each grid point, thro
 
 and the profile-likelihood confidence set is {theta: D(theta) <= cutoff}. The cutoff is a quantile
 of chi-square, on as many degrees of freedom as the set has continuous axes. Where the model jumps
-with theta it is `places.jump_cutoff`. The interval for one axis uses the least D over the others.
+with theta, or a user's field is *rough* along an axis, it is `places.jump_cutoff`. The interval for
+one axis uses the least D over the others.
+
+That cutoff is a quantile of the larger of two exponentials of mean 2, which is the sum of one of
+mean 2 and one of mean 1. The axes add to D independently, so a region with r rough axes and s
+smooth ones takes the quantile of
+
+    chi-square(2 r + s) + Gamma(r).
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from tohm import inputs
-from tohm.exceptions import GridEdgeWarning, GridResolutionWarning, TOHMWarning
+from tohm.exceptions import (
+    ApproximationWarning,
+    GridEdgeWarning,
+    GridResolutionWarning,
+    TOHMWarning,
+)
 from tohm.geometry.grid import Grid
+from tohm.geometry.pieces import spread_ties
+from tohm.inference import near_peak
 from tohm.inference.protocol import FieldSpec, Note, Observed
 from tohm.results import legacy, places
 from tohm.results.formatting import format_theta
-from tohm.results.records import Outcome
+from tohm.results.records import Description, Outcome
+
+#: The axes along which a user says that the field is rough: a name, several, or True for all.
+RoughAxes: TypeAlias = str | Sequence[str] | bool | None
 
 #: A set that spans fewer grid points than this along an axis shows the grid, not the likelihood.
 _MIN_POINTS_ACROSS = 3
+#: The terms of the series for a joint cutoff. Their weights fall about as the powers of a half.
+_MIXTURE_TERMS = 200
 
 # An interval is sharpened by scanning finer grids around the peak. These numbers trade the
 # precision of its ends against the cost of those scans.
@@ -63,6 +84,38 @@ class _Surface:
         return np.flatnonzero(self.profile(axis) <= cutoff)
 
 
+def with_rough_axes(description: Description, rough: RoughAxes, spec: FieldSpec) -> Description:
+    """Check the axes that a user calls rough, and record them in the description of the test."""
+    names = _rough_names(rough, spec)
+    if not names:
+        return description
+    jumps = (*description.jumps, *((name, None) for name in names))
+    details = (*description.details, ("Rough along", ", ".join(names)))
+    return replace(description, jumps=jumps, details=details)
+
+
+def _rough_names(rough: RoughAxes, spec: FieldSpec) -> list[str]:
+    axes = () if spec.grid is None else spec.grid.names
+    allowed = [name for name in axes if name not in spec.discrete]
+    if rough is None or rough is False:
+        return []
+    if rough is True:
+        names = allowed
+    elif isinstance(rough, str) or not inputs.has_length(rough):
+        names = [str(rough)]
+    else:
+        names = [str(name) for name in rough]
+
+    if spec.grid is None and (names or rough is True):
+        raise ValueError("rough needs the field; its maximum alone gives no interval for theta")
+    for name in names:
+        if name not in allowed:
+            raise ValueError(
+                f"rough names {name!r}, which is not one of the continuous axes {allowed}"
+            )
+    return list(dict.fromkeys(names))
+
+
 def conf_region(outcome: Outcome, alpha: float) -> tuple[np.ndarray, list[Note]]:
     """Flag the grid points in the joint confidence region, and give any notes on it."""
     notes = _check_request(outcome, alpha)
@@ -70,12 +123,16 @@ def conf_region(outcome: Outcome, alpha: float) -> tuple[np.ndarray, list[Note]]
     axes = _continuous_axes(outcome)
 
     drops = _deviance_drops(outcome.analysis.spec, outcome.profile)
-    region = drops <= _cutoffs(outcome, grid, df=len(axes), alpha=alpha)
+    region = drops <= _cutoffs(outcome, grid, axes, alpha)
 
     # The set for a jump may rightly be a single point.
-    if not outcome.description.jumps:
-        spans = {grid.names[k]: region.any(axis=_other_axes(k, region.ndim)).sum() for k in axes}
-        notes += _coarse_grid_notes(spans)
+    spans = {
+        grid.names[k]: region.any(axis=_other_axes(k, region.ndim)).sum()
+        for k in axes
+        if not _jumps_along(outcome, grid, k)
+    }
+    notes += _coarse_grid_notes(spans)
+    notes += _roughness_notes(outcome, axes)
     return region, notes
 
 
@@ -93,21 +150,22 @@ def theta_conf_int(outcome: Outcome, alpha: float) -> tuple[pd.DataFrame, list[N
 
     axes = _continuous_axes(outcome)
     coarse = _around_peak(outcome, axes)
-    cutoff = float(_cutoffs(outcome, coarse.grid, df=1, alpha=alpha).max())
-    at_jump = cutoff > special.chdtri(1, alpha)
-    fine = _zoom_in(outcome, coarse, axes, cutoff)
+    cutoffs = {k: float(_cutoffs(outcome, coarse.grid, [k], alpha).max()) for k in axes}
+    fine = _zoom_in(outcome, coarse, cutoffs)
 
     # An axis that is held has one value, which is both of its ends.
     ends = {name: values[[0, -1]] for name, values in fine.grid.values.items()}
     spans = {}
-    for k in axes:
+    for k, cutoff in cutoffs.items():
         name = fine.grid.names[k]
+        at_jump = _jumps_along(outcome, coarse.grid, k)
         ends[name] = _crossings(fine.grid.values[name], fine.profile(k), cutoff, at_jump)
-        spans[name] = len(fine.within(k, cutoff))
+        if not at_jump:
+            spans[name] = len(fine.within(k, cutoff))
         if name not in outcome.grid.periodic:
             notes += _edge_notes(coarse.grid, name, ends[name])
-    if not at_jump:
-        notes += _coarse_grid_notes(spans)
+    notes += _coarse_grid_notes(spans)
+    notes += _roughness_notes(outcome, axes)
     notes += _moved_peak_notes(outcome, coarse, fine, ends)
     return _interval_table(outcome, ends), notes
 
@@ -156,16 +214,52 @@ def _deviance_drops(spec: FieldSpec, field: np.ndarray) -> np.ndarray:
     return np.nan_to_num(np.nanmax(deviance) - deviance, nan=np.inf, posinf=np.inf)
 
 
-def _cutoffs(outcome: Outcome, grid: Grid, df: int, alpha: float) -> np.ndarray:
-    """The largest drop inside the confidence set, at each point of the grid."""
-    cutoffs = np.full(grid.shape, special.chdtri(max(df, 1), alpha))
+def _is_rough(outcome: Outcome, axis: int) -> bool:
+    """Whether the field is said to be rough along an axis, over the whole grid."""
+    return (outcome.grid.names[axis], None) in outcome.description.jumps
+
+
+def _jumping_slices(outcome: Outcome, grid: Grid) -> np.ndarray:
+    """Flag the slices of a grid in which the model jumps, as a break does where its power is 0."""
+    flags = np.zeros(grid.shape, bool)
     for name, value in outcome.description.jumps:
-        along_axis = np.moveaxis(cutoffs, grid.names.index(name), 0)  # This is a view.
-        if value is None:
-            along_axis[:] = places.jump_cutoff(alpha)
-        else:
-            along_axis[grid.values[name] == value] = places.jump_cutoff(alpha)
-    return cutoffs
+        if value is not None:
+            along_axis = np.moveaxis(flags, grid.names.index(name), 0)  # This is a view.
+            along_axis[grid.values[name] == value] = True
+    return flags
+
+
+def _jumps_along(outcome: Outcome, grid: Grid, axis: int) -> bool:
+    """Whether an axis takes the cutoff of a jump anywhere on a grid."""
+    return _is_rough(outcome, axis) or bool(_jumping_slices(outcome, grid).any())
+
+
+def _cutoffs(outcome: Outcome, grid: Grid, axes: list[int], alpha: float) -> np.ndarray:
+    """The largest drop inside the confidence set for some axes, at each point of the grid."""
+    n_rough = sum(_is_rough(outcome, k) for k in axes)
+    cutoff = _joint_cutoff(n_rough, n_smooth=len(axes) - n_rough, alpha=alpha)
+    return np.where(_jumping_slices(outcome, grid), places.jump_cutoff(alpha), cutoff)
+
+
+def _joint_cutoff(n_rough: int, n_smooth: int, alpha: float) -> float:
+    """The quantile of D for so many axes of each kind."""
+    if n_rough == 0:
+        return special.chdtri(max(n_smooth, 1), alpha)
+    if n_rough == 1 and n_smooth == 0:
+        return places.jump_cutoff(alpha)
+    from scipy import optimize
+
+    # The first term, chi-square(df), is a Gamma(df / 2 + N) of unit scale with a negative binomial
+    # N. So the sum is a mixture of gamma laws.
+    shape = n_rough + n_smooth / 2
+    counts = np.arange(_MIXTURE_TERMS)
+    weights = special.binom(shape + counts - 1, counts) / 2 ** (shape + counts)
+
+    def excess(cutoff: float) -> float:
+        return weights @ special.gammaincc(shape + n_rough + counts, cutoff) - alpha
+
+    # Gamma(r) is half of chi-square(2 r), so the quantile is under that with the whole added.
+    return optimize.brentq(excess, 0, special.chdtri(4 * n_rough + n_smooth, alpha))
 
 
 def _around_peak(outcome: Outcome, axes: list[int]) -> _Surface:
@@ -183,7 +277,7 @@ def _around_peak(outcome: Outcome, axes: list[int]) -> _Surface:
 
         if grid.pieces is not None and name == grid.pieces.axis:
             piece = grid.pieces.span(grid.pieces.number[peak])
-            values = grid.pieces.coordinates[piece]
+            values = spread_ties(grid.pieces.coordinates[piece])
             field = field.take(piece, axis=k)
             peak -= piece[0]
 
@@ -206,16 +300,20 @@ def _around_peak(outcome: Outcome, axes: list[int]) -> _Surface:
     return _Surface.of(outcome.analysis.spec, grid.with_axes(new_axes, ~np.isnan(field)), field)
 
 
-def _zoom_in(outcome: Outcome, coarse: _Surface, axes: list[int], cutoff: float) -> _Surface:
-    """Scan ever finer grids around the peak until the intervals are resolved, if a model can."""
+def _zoom_in(outcome: Outcome, coarse: _Surface, cutoffs: dict[int, float]) -> _Surface:
+    """Scan ever finer grids around the peak until the intervals are resolved, if a model can.
+
+    `cutoffs` has an entry for each axis that gets an interval.
+    """
     rescan = outcome.fitted_or_empty.profile
+    axes = list(cutoffs)
     if rescan is None or not axes:
         return coarse
 
     points_per_axis = min(round(_ZOOM_POINTS ** (1 / len(axes))), _MAX_ZOOM_POINTS_PER_AXIS)
     surface = coarse
     for zoom in range(_MAX_ZOOMS):
-        resolved = all(np.ptp(surface.within(k, cutoff)) >= _RESOLVED_STEPS for k in axes)
+        resolved = all(np.ptp(surface.within(k, cutoffs[k])) >= _RESOLVED_STEPS for k in axes)
         # A scan along one axis is cheap, so such a search always gets one finer grid.
         if resolved and (zoom > 0 or len(axes) > 1):
             break
@@ -223,7 +321,7 @@ def _zoom_in(outcome: Outcome, coarse: _Surface, axes: list[int], cutoff: float)
         finer_axes = {}
         for k in axes:
             name = surface.grid.names[k]
-            near = surface.within(k, cutoff + _ZOOM_MARGIN)
+            near = surface.within(k, cutoffs[k] + _ZOOM_MARGIN)
             # The window has one more point on each side. Its old points stay on the new grid.
             window = surface.grid.values[name][max(near[0] - 1, 0) : near[-1] + 2]
             evenly_spaced = np.linspace(window[0], window[-1], points_per_axis)
@@ -264,6 +362,27 @@ def _coarse_grid_notes(spans: dict[str, int]) -> list[Note]:
         "a finer grid around theta-hat."
     )
     return [Note(text, GridResolutionWarning)]
+
+
+def _roughness_notes(outcome: Outcome, axes: list[int]) -> list[Note]:
+    """Warn of those of `axes` along which a user's field looks rough, but was not said to be."""
+    analysis = outcome.analysis
+    grid = outcome.grid
+    names = [
+        grid.names[k]
+        for k in axes
+        if not _jumps_along(outcome, grid, k)
+        and near_peak.looks_rough(analysis.null.arrays, analysis.observed, axis=k)
+    ]
+    if not names:
+        return []
+    all_rough = [name for name, value in outcome.description.jumps if value is None] + names
+    text = (
+        f"The field looks like a random walk along {', '.join(map(repr, names))}, as a scan over "
+        "cut-points does. The confidence set takes it to be smooth, and so is too small. Give "
+        f"rough={all_rough} to global_pvalue, or set it on your model."
+    )
+    return [Note(text, ApproximationWarning)]
 
 
 def _edge_notes(grid: Grid, name: str, ends: np.ndarray) -> list[Note]:

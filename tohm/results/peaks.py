@@ -44,7 +44,6 @@ def _local_maxima(outcome: Outcome) -> np.ndarray:
     spec = outcome.analysis.spec
     grid = outcome.grid
     edge_modes = ["wrap" if wraps else "nearest" for wraps in grid.wraps]
-    neighbourhood = np.ones((_NEIGHBOURHOOD,) * len(grid.shape))
     # Only a positive value speaks against the null. A one-sided field of unknown law may have any
     # origin, so there every maximum counts.
     floor = 0 if spec.law.known or spec.sides == 2 else -np.inf
@@ -54,7 +53,35 @@ def _local_maxima(outcome: Outcome) -> np.ndarray:
         side = np.nan_to_num(sign * outcome.field, nan=-np.inf)
         highest_nearby = ndimage.maximum_filter(side, size=_NEIGHBOURHOOD, mode=edge_modes)
         on_top = (side == highest_nearby) & (side > floor)
-        plateaus, _ = ndimage.label(on_top, structure=neighbourhood)
-        labels, first_points = np.unique(plateaus, return_index=True)
-        is_peak.flat[first_points[labels > 0]] = True  # Label 0 is for all the other points.
+        plateaus = _label_plateaus(on_top, grid.wraps)
+
+        # A flat stretch that goes on to a point with a higher neighbour is a shoulder, and no peak.
+        others = np.where(on_top, -np.inf, side)
+        highest_other = ndimage.maximum_filter(others, size=_NEIGHBOURHOOD, mode=edge_modes)
+        shoulders = plateaus[on_top & (highest_other == side)]
+
+        points = np.flatnonzero(on_top & ~np.isin(plateaus, shoulders))
+        _, first_of_each = np.unique(plateaus.flat[points], return_index=True)
+        is_peak.flat[points[first_of_each]] = True
     return is_peak
+
+
+def _label_plateaus(flags: np.ndarray, wraps: tuple[bool, ...]) -> np.ndarray:
+    """Give flagged points the same number if they are connected, across periodic seams too."""
+    from scipy import ndimage, sparse
+
+    neighbourhood = np.ones((_NEIGHBOURHOOD,) * flags.ndim)
+    labels, n_labels = ndimage.label(flags, structure=neighbourhood)
+    if not any(wraps):
+        return labels
+
+    # With a copy of the far side beyond each seam, the parts of a plateau touch. A graph then
+    # links each part to the wholes that it lies in.
+    parts = np.pad(labels, [(int(wrap), int(wrap)) for wrap in wraps], mode="wrap")
+    flagged = parts > 0
+    wholes, n_wholes = ndimage.label(flagged, structure=neighbourhood)
+    links = (parts[flagged], n_labels + wholes[flagged])
+    n_nodes = 1 + n_labels + n_wholes
+    graph = sparse.coo_matrix((np.ones(flagged.sum()), links), shape=(n_nodes, n_nodes))
+    _, merged = sparse.csgraph.connected_components(graph, directed=False)
+    return merged[labels]

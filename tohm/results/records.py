@@ -318,6 +318,12 @@ class Outcome:
         if not self.analysis.spec.law.known:
             raise ValueError(f"{what} needs the field's law, and global_pvalue was given none")
 
+    def require_ec(self, what: str) -> None:
+        """Refuse the request `what` if there is no EC estimate."""
+        self.require_law(what)
+        if not self.analysis.null.has_ec:
+            raise ValueError(f"{what} needs the null fields, and only their maxima were given")
+
     def require(self, part: _Part | None, what: str) -> _Part:
         """Return a part of the fit, or say why the request `what` cannot have it."""
         if part is not None and not isinstance(part, DetachedModel):

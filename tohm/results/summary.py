@@ -224,6 +224,9 @@ def _significance_table(analysis: Analysis) -> Rows:
     rows.append(exact_row("Local", spec.log_local(analysis.statistic)))
     rows.append(exact_row("Bonferroni", spec.log_bonferroni(analysis.statistic)))
 
+    if not analysis.null.has_ec:
+        return rows
+
     statistic = np.array([analysis.statistic])
     if analysis.shares is not None:
         _, log_ec, relative_error = analysis.shares.at(spec, spec.law.logsf(statistic))
@@ -254,7 +257,7 @@ def _calibration(analysis: Analysis, alpha: float) -> list[tuple[str, str]]:
         ("Global p by:", _describe_method(analysis, alpha)),
         ("Replicates:", f"{null.n_sim}, {_SIMULATIONS.get(null.simulate, null.simulate)}"),
     ]
-    if not analysis.spec.law.known:
+    if not null.has_ec:
         return rows
 
     lkc = analysis.curvatures.lkc

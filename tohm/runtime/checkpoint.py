@@ -37,6 +37,7 @@ class Tally:
     """The reduced replicates of one stage of a run.
 
     They arrive in blocks. Each has "maxima", a value for each replicate: infinite if it failed.
+    Blocks from an older file may lack some arrays, which then cover only the other blocks.
     """
 
     def __init__(self) -> None:
@@ -57,11 +58,12 @@ class Tally:
     def add(self, block: Arrays) -> None:
         """Take in some more replicates."""
         before = self._committed
-        totals = {}
+        totals = dict(before.totals)
         rows = {}
         for name, array in block.items():
             if name.startswith(_TOTAL_PREFIX):
-                totals[name] = before.totals.get(name, 0) + array.astype(np.int64)
+                wide_type = np.promote_types(array.dtype, np.int64)
+                totals[name] = totals.get(name, 0) + array.astype(wide_type)
             else:
                 rows[name] = array
 
@@ -76,8 +78,11 @@ class Tally:
 
     def arrays(self) -> Arrays:
         """Everything so far, as one block."""
-        blocks = self._blocks[: self._committed.n_blocks]
-        rows = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+        parts: dict[str, list[np.ndarray]] = {}
+        for block in self._blocks[: self._committed.n_blocks]:
+            for name, array in block.items():
+                parts.setdefault(name, []).append(array)
+        rows = {name: np.concatenate(arrays) for name, arrays in parts.items()}
         return rows | self._committed.totals
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from tohm import inputs
 from tohm.geometry.grid import Grid, GridLike, as_field, as_grid, grid_of
 from tohm.geometry.limits import limits
+from tohm.geometry.pieces import spread_ties
 from tohm.scans import tables
 
 
@@ -18,6 +19,9 @@ class Layout(ABC):
     grid: Grid
     #: The observed field in the grid's shape, NaN outside the search.
     observed: np.ndarray
+    #: The shape and the unit of a field that is given as an array.
+    input_shape: tuple[int, ...]
+    unit: inputs.Unit
 
     @abstractmethod
     def read(self, field: object, name: str) -> np.ndarray:
@@ -53,6 +57,8 @@ class SingleLattice(Layout):
         table = inputs.as_table(field)
         given = None if grid is None else as_grid(grid)
         column = self.value
+        #: How many rows of a long table share each place, if any do.
+        self.repeats: np.ndarray | None = None
 
         # A labelled array is read by its labels, unless the user's grid has other axes.
         labelled = tables.as_long_table(field)
@@ -69,20 +75,43 @@ class SingleLattice(Layout):
                 coordinates = {
                     name: table[name] for name in tables.coordinate_names(table, [column])
                 }
-                given = tables.lattice(coordinates, table, keep_direction=table is labelled)
+                given = tables.lattice(coordinates, keep_direction=table is labelled)
+                tables.require_lattice(given, table)
+                self.repeats = _repeats_on_line(table, given)
             self.unit = table[column].unit
-            values = tables.pivot(table, given, column, self.unit)
-        self.grid = grid_of(values, given)
+            values = tables.pivot(table, given, column, self.unit, self.repeats)
+
+        if given is None or self.repeats is None:
+            self.grid = grid_of(values, given)
+        else:
+            (name,) = given.names
+            axis = spread_ties(np.repeat(given.values[name], self.repeats))
+            self.grid = given.with_axes({name: axis}, mask=None)
+        #: The grid without its repeats, on which the rows of a table are looked up.
+        self.places = given or self.grid
+        self.input_shape = self.grid.shape
         self.observed = checked_observed(values, self.grid)
 
     def read(self, field: object, name: str) -> np.ndarray:
         labelled = tables.as_long_table(field)
         if labelled is not None and set(self.grid.names) <= set(labelled):
-            return tables.pivot(labelled, self.grid, tables.VALUE, self.unit)
+            return tables.pivot(labelled, self.places, tables.VALUE, self.unit, self.repeats)
         table = inputs.as_table(field)
         if table is not None:
-            return tables.pivot(table, self.grid, self.value, self.unit)
-        return null_array(field, name, self.grid.shape, self.unit)
+            return tables.pivot(table, self.places, self.value, self.unit, self.repeats)
+        return null_array(field, name, self.input_shape, self.unit)
+
+
+def _repeats_on_line(table: inputs.Table, grid: Grid) -> np.ndarray | None:
+    """The repeats of a table with one coordinate. Any that are not returned will be refused."""
+    if len(grid.names) > 1:
+        return None
+    # Repeats that are scattered over the table would be chromosomes that were run together.
+    repeats = tables.count_repeats(table, grid, adjacent=True)
+    # A table that repeats every place is several scans in one.
+    if repeats is None or (repeats > 1).all():
+        return None
+    return repeats
 
 
 def checked_observed(values: np.ndarray, grid: Grid) -> np.ndarray:
@@ -104,6 +133,6 @@ def null_array(field: object, name: str, shape: tuple[int, ...], unit: inputs.Un
     if values.shape != shape:
         raise ValueError(
             f"{name} has shape {values.shape}, but the observed field has {shape}. Replicates go "
-            "along the first axis"
+            "along the first axis. If these are only their maxima, give them as null_maxima"
         )
     return values

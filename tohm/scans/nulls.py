@@ -1,5 +1,7 @@
-"""Turn a user's null fields, or their Euler characteristics, into a `NullSimulation`."""
+"""Turn a user's null fields, their maxima or their EC counts into a `NullSimulation`."""
 
+import itertools
+import numbers
 from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -9,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from tohm import inputs
 from tohm.exceptions import OptimizerWarning
-from tohm.inference.null import NullSimulation, Reducer, checked_values
-from tohm.inference.protocol import Note, Scan
+from tohm.geometry.limits import limits
+from tohm.inference.null import NullSimulation, Reducer, checked_values, first_failure
+from tohm.inference.protocol import FieldSpec, Note, Scan
 from tohm.runtime.checkpoint import Tally
 from tohm.runtime.runner import check_failures
 from tohm.scans.fields import Layout
@@ -21,6 +24,9 @@ _COPY_TOLERANCE = 1e-3
 #: A field of no more points than this could agree so well by chance, and has to agree better.
 _FEW_POINTS = 5
 _COPY_TOLERANCE_FEW_POINTS = 1e-6
+#: Small fields are reduced in blocks of this many values, which shares out the fixed cost of a
+#: reduction. A block's hits at one point, on both sides, must fit in 16 bits.
+_BLOCK_VALUES = 2**14
 
 
 class _Copy(NamedTuple):
@@ -100,15 +106,80 @@ class NullFieldScreen:
 
 
 def from_fields(fields: Iterable[np.ndarray], reducer: Reducer) -> NullSimulation:
-    """Reduce the fields one by one, and keep none. One that is not all finite has failed."""
+    """Reduce the fields as they come, and keep none. One that is not all finite has failed."""
+    scans = map(Scan, fields)
+    block_size = max(_BLOCK_VALUES // reducer.grid.mask.size, 1)
     tally = Tally()
-    for values in fields:
-        tally.add(reducer(partial(checked_values, Scan(values)), count=1))
+    while block := list(itertools.islice(scans, block_size)):
+        # A map, unlike a generator, goes on after one of its items has raised.
+        checked = map(checked_values, block)
+        tally.add(reducer(partial(next, checked), count=len(block)))
     if tally.count < 2:
         raise ValueError(f"at least 2 null fields are needed, and 100 are usual; got {tally.count}")
     arrays = tally.arrays()
     check_failures(tally.failures, tally.count, arrays["errors"])
     return NullSimulation(reducer.thresholds, arrays, simulate="supplied")
+
+
+def holds_numbers(null_fields: Iterable[object]) -> tuple[bool, Iterable[object]]:
+    """Whether the null "fields" are numbers; and the fields again, as looking uses an iterator."""
+    if not isinstance(null_fields, Iterator):
+        n_axes = len(getattr(null_fields, "shape", ()))
+        if n_axes > 1 or inputs.as_table(null_fields) is not None:
+            return False, null_fields
+    rest = iter(null_fields)
+    first = list(itertools.islice(rest, 1))
+    whole = itertools.chain(first, rest) if rest is null_fields else null_fields
+    # An astropy quantity or an xarray value is a number of no dimensions.
+    return any(isinstance(x, numbers.Real) or getattr(x, "ndim", None) == 0 for x in first), whole
+
+
+def read_maxima(null_maxima: object, unit: inputs.Unit) -> np.ndarray:
+    """One column of numbers, or an iterator of them, as floats."""
+    if isinstance(null_maxima, Iterator):
+        null_maxima = list(itertools.islice(null_maxima, limits.replicates + 1))
+    values = inputs.numeric(null_maxima, "null_maxima", unit)
+    limits.check("replicates", len(values))
+    return values
+
+
+def from_maxima(
+    values: np.ndarray, spec: FieldSpec, statistic: float
+) -> tuple[NullSimulation, list[Note]]:
+    """Take the most extreme value of each null field. One that is not finite has failed."""
+    failed = ~np.isfinite(values)
+    if len(values) < 2:
+        raise ValueError(f"at least 2 null maxima are needed, and 999 are usual; got {len(values)}")
+    errors = first_failure(["the maximum is NaN or infinite"] if failed.any() else [])
+    check_failures(int(failed.sum()), len(values), errors)
+    maxima = np.where(failed, np.inf, as_statistics(values, spec))
+
+    # Many tools put the unpermuted data first or last. Anywhere else, an equal value is a tie.
+    notes = []
+    copies = np.flatnonzero(np.isclose(maxima, statistic, rtol=_COPY_TOLERANCE_FEW_POINTS, atol=0))
+    if copies.tolist() in ([0], [len(maxima) - 1]):
+        maxima = np.delete(maxima, copies)
+        text = (
+            f"Null maximum {copies[0]} is the observed one, as the identity permutation gives it. "
+            "It is left out of the replicates."
+        )
+        notes.append(Note(text))
+
+    arrays = {"maxima": maxima, "errors": errors, "ec": np.empty((len(maxima), 0), np.int32)}
+    return NullSimulation(np.empty(0), arrays, simulate="supplied as maxima"), notes
+
+
+def as_statistics(extremes: np.ndarray, spec: FieldSpec) -> np.ndarray:
+    """Turn extreme values, which may have kept their sign, into values of the statistic."""
+    if spec.alternative != "less":
+        return spec.orient(extremes)
+    if not spec.law.known:
+        raise ValueError(
+            "with alternative='less' and no law, null_maxima could be the fields' minima or their "
+            "negatives. Negate the field and the minima, and leave alternative as 'greater'"
+        )
+    # The law is symmetric about zero, so most minima are negative.
+    return -extremes if np.nanmedian(extremes) < 0 else extremes
 
 
 def from_counts(ec_counts: ArrayLike, thresholds: ArrayLike | None) -> NullSimulation:

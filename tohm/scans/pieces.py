@@ -30,6 +30,9 @@ class _Division(NamedTuple):
     grids: dict[Hashable, Grid]
     #: For each piece, in its grid's shape: the index of each point in the flat input, or NaN.
     indices: list[np.ndarray]
+    #: For the pieces in which rows share a place: see `tables.count_repeats`. Their `indices` have
+    #: a layer for each such row.
+    repeats: dict[Hashable, np.ndarray]
 
 
 class SeparatePieces(Layout):
@@ -51,6 +54,7 @@ class SeparatePieces(Layout):
             division = _divide_table(table, column, grid, separate)
         self.name = division.name
         self.piece_grids = division.grids
+        self.repeats = division.repeats
         self.input_shape = values.shape
 
         #: The index of the axis along which the pieces lie end to end.
@@ -68,7 +72,7 @@ class SeparatePieces(Layout):
         groups = tables.groups(table, self.name, role="separate")
         _require_same_labels(groups, self.piece_grids, f"{name} and the observed field", self.name)
         pieces = [
-            tables.pivot(groups[label], grid, column, self.unit)
+            tables.pivot(groups[label], grid, column, self.unit, self.repeats.get(label))
             for label, grid in self.piece_grids.items()
         ]
         return end_to_end(pieces, self.along)
@@ -103,7 +107,8 @@ def _divide_array(shape: tuple[int, ...], grid: GridLike | None, separate: str |
         raise ValueError(f"the field has shape {shape}, but the grid has {grid_shape}")
     flat_indices = np.arange(np.prod(shape), dtype=float).reshape(shape)
     layers = zip(pd.Index(axes[name]), np.moveaxis(flat_indices, position, 0))
-    return _Division(name, grids, indices=[layer for label, layer in layers if label in grids])
+    indices = [layer for label, layer in layers if label in grids]
+    return _Division(name, grids, indices, repeats={})
 
 
 def _divide_table(
@@ -117,18 +122,35 @@ def _divide_table(
     groups = tables.groups(numbered, name, role="separate")
     groups = {label: groups[label] for label in sorted(groups, key=_natural_order)}
 
+    repeats = {}
     if grid is None:
         coordinates = tables.coordinate_names(table, [name, value])
         if not coordinates:
             raise ValueError(f"the table needs a coordinate beside separate={name!r}")
         grids = _lattices(table, groups, coordinates)
+        repeats = _repeats(groups, grids)
     elif name in _axis_names(grid):
         grids = _split_grid(grid, name)
         _require_same_labels(groups, grids, "the table and the grid", name)
     else:
         grids = dict.fromkeys(groups, as_grid(grid))
-    rows = [tables.pivot(groups[label], grids[label], _ROW, unit=None) for label in grids]
-    return _Division(name, grids, indices=rows)
+    rows = [
+        tables.pivot(groups[label], grids[label], _ROW, unit=None, repeats=repeats.get(label))
+        for label in grids
+    ]
+    return _Division(name, grids, indices=rows, repeats=repeats)
+
+
+def _repeats(
+    groups: dict[Hashable, inputs.Table], grids: dict[Hashable, Grid]
+) -> dict[Hashable, np.ndarray]:
+    """The repeats of the pieces that have any."""
+    by_label = {label: tables.count_repeats(groups[label], grids[label]) for label in grids}
+    repeats = {label: counts for label, counts in by_label.items() if counts is not None}
+    # A table that repeats every place is several scans in one. With no repeats it will be refused.
+    if len(repeats) == len(grids) and all((counts > 1).all() for counts in repeats.values()):
+        return {}
+    return repeats
 
 
 def _lattices(
@@ -139,7 +161,8 @@ def _lattices(
     grids = {}
     for label, rows in groups.items():
         columns = {first: rows[first]} | {name: table[name] for name in others}
-        grids[label] = tables.lattice(columns, rows)
+        grids[label] = tables.lattice(columns)
+        tables.require_lattice(grids[label], rows)
     return grids
 
 
@@ -176,16 +199,21 @@ def _joining_axis(grids: list[Grid], separate: str | int) -> int:
 
 def _joined_grid(division: _Division, along: int) -> Grid:
     """One grid for all the pieces. Its axis `along` holds the distance from the first's start."""
-    grids = list(division.grids.values())
-    first = grids[0]
+    first = next(iter(division.grids.values()))
     axis = first.names[along]
+    coordinates = []
+    masks = []
+    for label, grid in division.grids.items():
+        repeats = division.repeats.get(label, 1)
+        coordinates.append(np.repeat(grid.values[axis], repeats))
+        masks.append(np.repeat(grid.mask, repeats, axis=along))
     pieces = Pieces(
         name=division.name,
         labels=tuple(division.grids),
         axis=axis,
-        coordinates=end_to_end([grid.values[axis] for grid in grids], axis=0),
+        coordinates=end_to_end(coordinates, axis=0),
     )
-    mask = end_to_end([grid.mask for grid in grids], along, joint=False)
+    mask = end_to_end(masks, along, joint=False)
     joined = first.with_axes(first.values | {axis: pieces.distances()}, mask, first.periodic)
     joined.pieces = pieces
     return joined

@@ -1,7 +1,7 @@
 """Global p-values for scans made elsewhere.
 
-The user supplies the observed field, and either null fields or their Euler characteristics. From
-there on the work is that of any fit, and `inference/analysis.py` does it.
+The user supplies the observed field, and null fields, their maxima or their Euler characteristics.
+From there on the work is that of any fit, and `inference/analysis.py` does it.
 """
 
 from collections.abc import Iterable
@@ -18,6 +18,7 @@ from tohm.inference.diagnostics import of_round_off
 from tohm.inference.laws import Law, NoLaw, checked_law
 from tohm.inference.null import Reducer
 from tohm.inference.protocol import USE_MC, FieldSpec, Note, Observed
+from tohm.results.location import RoughAxes, with_rough_axes
 from tohm.results.records import Description, Outcome
 from tohm.results.results import TOHMResults, raise_warnings
 from tohm.scans import nulls
@@ -48,6 +49,8 @@ def global_pvalue(
     ec_counts: ArrayLike | None = None,
     ndim: int | None = None,
     euler: int = 1,
+    null_maxima: ArrayLike | None = None,
+    rough: RoughAxes = None,
 ) -> TOHMResults:
     """The global p-value of your own scan, from your own null scans.
 
@@ -56,12 +59,13 @@ def global_pvalue(
     field : array_like, table or float
         The observed field, of any dimension, with NaN outside the search. Or a long table of grid
         coordinates and the column `value`, in any row order; or a Series or xarray array indexed
-        by the coordinates. With `ec_counts`, the field's maximum is enough.
+        by the coordinates. With `ec_counts` or `null_maxima`, the field's maximum is enough.
     null_fields : array_like, iterable or table
         Fields simulated under the null: an array with the replicates along its first axis, or an
         iterable of arrays or long tables, which is read once and not kept. Or one long table with
         the column `replicate`. A field with NaN inside the search counts as failed. One that
-        equals the observed field is the identity permutation, and is left out.
+        equals the observed field is the identity permutation, and is left out. A list of numbers
+        is read as `null_maxima`, unless it is as long as the field.
     law : Law, optional
         The law of the field at one point under the null. Without one, the p-value is the rate of
         the null maxima, and the local p-value and the curvatures are NaN.
@@ -70,7 +74,7 @@ def global_pvalue(
     thresholds : array_like, optional
         Where to estimate the curvatures; chosen from the null fields by default.
     method : {"ec", "mc"}, optional
-        As in `TOHMModel.fit`. The default is "ec" if there is a `law`.
+        As in `TOHMModel.fit`. The default is "ec" if there is a `law`, and more than maxima.
     alternative : {"greater", "less", "two-sided"}
         For a field with a sign, which sign counts.
     value : str, optional
@@ -81,6 +85,7 @@ def global_pvalue(
     separate : str or int, optional
         A column or axis whose values are unconnected pieces, such as chromosomes. The result's
         field has them end to end. Null fields may be arrays in the order of the table's rows.
+        Rows at one place in a piece, such as two markers, each keep a point of their own.
     ec_counts : array_like, optional
         In place of `null_fields`: their Euler characteristics, with a row for each replicate and
         a column for each of `thresholds`. For a two-sided test, the sum of both sides.
@@ -88,6 +93,12 @@ def global_pvalue(
         The dimension of the search, if there is neither a field nor a grid.
     euler : int
         The Euler characteristic of the search region, in that same case.
+    null_maxima : array_like, optional
+        In place of `null_fields`: the most extreme value of each, as permutation tools give. The
+        p-value is then their rate, and a `law` gives only the local p-value and the intervals.
+    rough : str, sequence of str or True, optional
+        The axes along which the field is like a random walk, as over cut-points; True is all of
+        them. Confidence sets use the cutoff for a step along them. The p-value does not change.
 
     Returns
     -------
@@ -109,52 +120,108 @@ def global_pvalue(
     >>> bool(res.pvalue_local < res.pvalue < res.pvalue_bonferroni)
     True
     """
-    default_method = "mc" if law is None else "ec"
-    method = inputs.choice(method or default_method, "method", ("ec", "mc"))
-    if law is None and (method == "ec" or thresholds is not None or ec_counts is not None):
-        raise ValueError("method='ec', thresholds and ec_counts need the field's law")
+    if sum(given is not None for given in (null_fields, null_maxima, ec_counts)) != 1:
+        raise ValueError("give either null_fields, null_maxima or ec_counts")
+    maxima: object = null_maxima
+    if null_fields is not None:
+        are_maxima, null_fields = nulls.holds_numbers(null_fields)
+        if are_maxima:
+            maxima = null_fields
+            null_fields = None
+    if replicate is not None and null_fields is None:
+        raise ValueError("replicate names a column of null_fields, and no null fields were given")
+    method = _checked_method(method, law, thresholds, ec_counts, only_maxima=maxima is not None)
     law = checked_law(NoLaw() if law is None else law, alternative)
-    if (null_fields is None) == (ec_counts is None):
-        raise ValueError("give either null_fields or ec_counts")
 
     notes: list[Note] = []
     remarks: list[inputs.remarks.Remark] = []
-    only_maximum = ec_counts is not None and _is_number(field)
-    if only_maximum:
-        observed = Observed(statistic=float(inputs.finite(field, "the statistic")[0]))
+    if null_fields is None and _is_number(field):
         if separate is not None:
             raise ValueError("separate needs the field; with its maximum, give ndim and euler")
+        if maxima is not None and grid is None and ndim is None:
+            ndim = 1  # the rate of the maxima does not depend on it
         spec = _spec_without_field(law, alternative, grid, ndim, euler)
+        unit = None if maxima is None else inputs.unit_of(field)
+        given = inputs.finite(field, "the statistic", unit)
+        if maxima is not None:
+            given = nulls.as_statistics(given, spec)
+        observed = Observed(statistic=float(given[0]))
     else:
         with inputs.remarks.recording() as remarks:
             layout = _read_field(field, grid, value, separate)
+        unit = layout.unit
         in_mask = layout.observed[layout.grid.mask]
         if law.known:
             notes += of_round_off(in_mask, layout.grid, law)
         spec = FieldSpec.on(layout.grid.restrict(~np.isnan(in_mask)), law, alternative)
         observed = Observed.of(spec, layout.observed)
+    _require_same_shape(spec, ndim, euler)
+    description = with_rough_axes(_DESCRIPTION, rough, spec)
     levels = checked_thresholds(thresholds, spec)
 
+    advice = ""  # without the null fields there is no other method to turn to
     if null_fields is not None:
         screen = nulls.NullFieldScreen(layout, method, two_sided=spec.sides == 2)
         fields = screen.values_of(layout.read_each(null_fields, replicate))
         with inputs.remarks.recording(remarks) as remarks:
-            null = nulls.from_fields(fields, Reducer(spec, levels))
+            null = nulls.from_fields(fields, Reducer(spec, levels, user_peak=observed.peak))
         notes += screen.notes
         advice = USE_MC
-    else:
-        assert ec_counts is not None
-        if method == "mc":
-            raise ValueError(
-                "method='mc' needs the null fields; EC counts do not give their maxima"
-            )
+    elif ec_counts is not None:
         null = nulls.from_counts(ec_counts, thresholds)
-        advice = ""  # there is no other method to turn to
+    else:
+        with inputs.remarks.recording(remarks) as remarks:
+            values = nulls.read_maxima(maxima, unit)
+        if null_maxima is None and observed.field is not None:
+            _refuse_one_field(len(values), layout)
+        null, maxima_notes = nulls.from_maxima(values, spec, observed.statistic)
+        notes += maxima_notes
 
     analysis = analyse(spec, observed, null, method, levels, notes=notes, advice=advice)
     raise_warnings(analysis.notes)
-    description = replace(_DESCRIPTION, details=inputs.remarks.details(remarks))
+    description = replace(
+        description, details=(*description.details, *inputs.remarks.details(remarks))
+    )
     return TOHMResults(Outcome(analysis, description))
+
+
+def _checked_method(
+    method: str | None,
+    law: Law | None,
+    thresholds: ArrayLike | None,
+    ec_counts: ArrayLike | None,
+    *,
+    only_maxima: bool,
+) -> str:
+    """The method, which must be one that the law and the form of the null allow."""
+    default = "mc" if law is None or only_maxima else "ec"
+    method = inputs.choice(method or default, "method", ("ec", "mc"))
+    needs_ec = method == "ec" or thresholds is not None or ec_counts is not None
+    if needs_ec and only_maxima:
+        raise ValueError("method='ec' and thresholds need the null fields, not only their maxima")
+    if needs_ec and law is None:
+        raise ValueError("method='ec', thresholds and ec_counts need the field's law")
+    if method == "mc" and ec_counts is not None:
+        raise ValueError("method='mc' needs the null fields; EC counts do not give their maxima")
+    return method
+
+
+def _refuse_one_field(n_numbers: int, layout: Layout) -> None:
+    """Refuse a list of numbers that might be a single null field, and not the maxima of many."""
+    if layout.input_shape == (n_numbers,):
+        raise ValueError(
+            f"null_fields holds {n_numbers} numbers, as one field does, but at least 2 null fields "
+            "are needed, along the first axis. If these are their maxima, give them as null_maxima"
+        )
+
+
+def _require_same_shape(spec: FieldSpec, ndim: int | None, euler: int) -> None:
+    """Refuse an `ndim` or an `euler` that the field or the grid overrules."""
+    if ndim not in (None, spec.ndim) or euler not in (1, spec.euler):
+        raise ValueError(
+            "ndim and euler are for a search with no field or grid. This grid has "
+            f"ndim={spec.ndim} and euler={spec.euler}"
+        )
 
 
 def _is_number(field: object) -> bool:

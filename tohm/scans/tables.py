@@ -98,10 +98,8 @@ def _numbers_the_rows(labels: pd.Series) -> bool:
     return labels.dtype.kind in "iu" and labels.is_unique
 
 
-def lattice(
-    coordinates: Mapping[str, inputs.Column], rows: inputs.Table, *, keep_direction: bool = False
-) -> Grid:
-    """The grid of the distinct values of some coordinates, on which the `rows` must be a lattice.
+def lattice(coordinates: Mapping[str, inputs.Column], *, keep_direction: bool = False) -> Grid:
+    """The grid of the distinct values of some coordinates.
 
     Its axes rise. With `keep_direction`, one that falls in the table falls in the grid too, as
     suits a table that was made from an array.
@@ -114,9 +112,28 @@ def lattice(
         if keep_direction and column.series.drop_duplicates().is_monotonic_decreasing:
             axis = replace(axis, series=axis.series[::-1])
         axes[name] = axis
-    grid = Grid(axes)
-    _require_lattice(grid, rows)
-    return grid
+    return Grid(axes)
+
+
+def count_repeats(rows: inputs.Table, grid: Grid, *, adjacent: bool = False) -> np.ndarray | None:
+    """How many rows share each place along a grid's first axis, as markers may; None if none do.
+
+    Each row keeps a point of its own, since its statistic may differ from the others'. With
+    `adjacent`, repeats that do not follow each other are refused.
+    """
+    indices = _flat_indices(rows, grid)
+    repeated = pd.Index(indices).duplicated()
+    if not repeated.any():
+        return None
+    counts = np.bincount(indices, minlength=grid.mask.size).reshape(grid.shape)
+    if adjacent:
+        _refuse_repeats(repeated & (np.diff(indices, prepend=-1) != 0), grid)
+    return np.maximum(counts.reshape(len(counts), -1).max(axis=1), 1)
+
+
+def _refuse_repeats(repeated: np.ndarray, grid: Grid) -> None:
+    advice = "If the table holds unconnected pieces, such as chromosomes, name them by separate="
+    inputs.require(~repeated, ", ".join(grid.names), "repeats a grid point", advice)
 
 
 def _refuse_text(coordinates: Mapping[str, inputs.Column]) -> None:
@@ -142,9 +159,8 @@ def _distinct_values(column: inputs.Column) -> inputs.Column:
     return inputs.Column(column.name, pd.Series(values[is_new]), column.unit)
 
 
-def _require_lattice(grid: Grid, rows: inputs.Table) -> None:
+def require_lattice(grid: Grid, rows: inputs.Table) -> None:
     """Refuse rows that are scattered over a grid, as they are if a column is no coordinate."""
-    _require_columns(rows, grid.names)
     has_row = np.zeros(grid.shape, bool)
     has_row.flat[_flat_indices(rows, grid)] = True
     filled = grid.with_axes(grid.values, has_row)
@@ -160,12 +176,33 @@ def _require_lattice(grid: Grid, rows: inputs.Table) -> None:
             )
 
 
-def pivot(table: inputs.Table, grid: Grid, value: str, unit: inputs.Unit) -> np.ndarray:
-    """The column `value` in the shape of a grid, with NaN at the points that have no row."""
+def pivot(
+    table: inputs.Table,
+    grid: Grid,
+    value: str,
+    unit: inputs.Unit,
+    repeats: np.ndarray | None = None,
+) -> np.ndarray:
+    """The column `value` in the shape of a grid, with NaN at the points that have no row.
+
+    With `repeats`, from `count_repeats`, each place along the first axis has so many points, which
+    its rows take in their order.
+    """
     _require_columns(table, (*grid.names, value))
     indices = _flat_indices(table, grid)
-    field = np.full(grid.shape, np.nan)
-    field.flat[indices] = inputs.numeric(table.column(value, "value"), value, unit)
+    values = inputs.numeric(table.column(value, "value"), value, unit)
+    if repeats is None:
+        _refuse_repeats(pd.Index(indices).duplicated(), grid)
+        field = np.full(grid.shape, np.nan)
+        field.flat[indices] = values
+        return field
+
+    n_earlier_rows = pd.Series(indices).groupby(indices).cumcount().to_numpy()
+    place, *along_other_axes = np.unravel_index(indices, grid.shape)
+    _refuse_repeats(n_earlier_rows >= repeats[place], grid)
+    first_points = np.cumsum(repeats) - repeats
+    field = np.full((repeats.sum(), *grid.shape[1:]), np.nan)
+    field[first_points[place] + n_earlier_rows, *along_other_axes] = values
     return field
 
 
@@ -177,10 +214,9 @@ def _require_columns(table: inputs.Table, names: tuple[str, ...]) -> None:
 
 def _flat_indices(table: inputs.Table, grid: Grid) -> np.ndarray:
     """Where each row lies in the flattened grid."""
+    _require_columns(table, grid.names)
     along_axes = [_axis_indices(table, grid, name) for name in grid.names]
-    indices = np.ravel_multi_index(along_axes, grid.shape)
-    inputs.require(~pd.Index(indices).duplicated(), ", ".join(grid.names), "repeats a grid point")
-    return indices
+    return np.ravel_multi_index(along_axes, grid.shape)
 
 
 def _axis_indices(table: inputs.Table, grid: Grid, name: str) -> np.ndarray:

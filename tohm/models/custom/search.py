@@ -24,6 +24,7 @@ class LikelihoodSearch(ModelSearch):
     """
 
     cost = Cost(exclusive=True)
+    from_user = True
     advice = USE_MC
 
     def __init__(self, problem: CustomProblem, grid: Grid) -> None:

@@ -19,6 +19,7 @@ class StatisticSearch(ModelSearch):
     """A subclass of TOHMModel that overrides `local_statistic`, on a grid. Nothing is fitted."""
 
     cost = Cost(exclusive=True)
+    from_user = True
     advice = USE_MC
 
     def __init__(self, problem: CustomProblem, grid: Grid) -> None:

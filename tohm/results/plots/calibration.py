@@ -33,7 +33,7 @@ _MAX_DOWNWARD_ERROR = 0.99
 
 def plot_ec(outcome: Outcome, ax: Axes | None) -> Figure:
     """Draw the mean EC at each stored threshold, and the fitted curve."""
-    outcome.require_law("plot_ec")
+    outcome.require_ec("plot_ec")
     analysis = outcome.analysis
     thresholds = analysis.null.thresholds
     counts = analysis.null.at(thresholds)
@@ -90,8 +90,9 @@ def plot_pvalue(outcome: Outcome, ax: Axes | None, assessment: pd.DataFrame | No
     high = max(high, analysis.statistic)
 
     c = np.linspace(low, high + _RIGHT_MARGIN * (high - low), _TAIL_POINTS)
-    if spec.law.known:
+    if analysis.null.has_ec:
         _draw_ec_estimate(ax, analysis, c)
+    if spec.law.known:
         ax.plot(c, spec.log_bonferroni(c) / _LOG_10, color=GREY, ls="-.", lw=1, label="Bonferroni")
         ax.plot(c, spec.log_local(c) / _LOG_10, color=GREY, ls=":", label="local")
     if analysis.shares is not None:
