@@ -73,7 +73,7 @@ def test_the_correlation_is_refitted_under_each_set():
     assert statistics[1] == pytest.approx(2 * (exact[0] - exact[1]), rel=0.1)
 
 
-@pytest.mark.parametrize("options", [{"ar": 1}], ids=str)
+@pytest.mark.parametrize("options", [{"ar": 1}, {"cov_type": "HAC"}], ids=str)
 def test_four_steps_are_not_taken_for_correlation(options):
     model = B(3 * (T // 40 % 2) + noise(0), None, T, shape="step", **options)
     found = model.fit_sequential(rng=0)

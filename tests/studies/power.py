@@ -3,6 +3,9 @@
 Each series has 200 rows. For each row of the table it prints how many series gave no break, too
 few, the right number and too many. The rows that begin with "none" measure the level.
 
+In those rows, a series that a few replicates show to be far from significant is not fitted, and
+counts as none: see `is_clearly_null`.
+
 With --rivals, the series with independent errors and steps also go to ruptures' PELT and to
 strucchange's breakpoints. Each is skipped if it is not installed.
 """
@@ -17,6 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 import statsmodels.api as sm
+from scipy import stats
 
 import tohm
 from tests.plain import hinge
@@ -63,6 +67,9 @@ DESIGNS |= {
     "one step, ar=1, phi = 0.5": Design(ONE_STEP, 1, 0.5, STEP | AR),
 }
 
+#: The replicates of each look of the screen, and how many must reach the statistic.
+SCREENS = ((12, 4), (80, 9))
+
 #: Both rivals choose by BIC. The second call allows segments as short as tohm's.
 IN_R = """
 suppressMessages(library(strucchange))
@@ -82,6 +89,30 @@ def model_of(name, y):
     options = DESIGNS[name].options
     exog = None if options.get("shape") == "step" else sm.add_constant(T)
     return tohm.BreakpointGLM(y, exog, T, **options)
+
+
+def is_clearly_null(model, rng):
+    """Whether this series' own replicates show both tests of the first stage to be far from 5%.
+
+    A test at its very level, 3.5% or 1.5%, would pass for that less than once in a hundred times.
+    """
+    search = model._search(None)
+    sets = search.sets(search.largest_set(10))
+    observed = np.abs(search.scan(search.data).values).max()
+
+    def single_exceedances(count):
+        fields = [search.scan(search.draw(rng)).values for _ in range(count)]
+        return np.sum(np.abs(fields).max(axis=1) >= observed)
+
+    def set_exceedances(count):
+        statistics = np.vstack([sets.statistics, sets.simulate(rng, count)])
+        maxima = stats.zscore(statistics)[:, 1:].max(axis=1)
+        return np.sum(maxima[1:] >= maxima[0])
+
+    return all(
+        any(exceedances(count) >= enough for count, enough in SCREENS)
+        for exceedances in (single_exceedances, set_exceedances)
+    )
 
 
 def by_pelt(y):
@@ -111,8 +142,13 @@ def report(name, method, counts):
 def report_tohm(name, series, indices, n_sim):
     models = [model_of(name, y) for y in series]
     options = {"n_sim": n_sim, "n_jobs": 1}
-    found = [quietly(m.fit_sequential, rng=index, **options) for m, index in zip(models, indices)]
-    report(name, "fit_sequential", [len(each.effects) for each in found])
+    counts = []
+    for model, index in zip(models, indices):
+        if DESIGNS[name].n_breaks == 0 and is_clearly_null(model, np.random.default_rng(index)):
+            counts.append(0)
+        else:
+            counts.append(len(quietly(model.fit_sequential, rng=index, **options).effects))
+    report(name, "fit_sequential", counts)
     if DESIGNS[name].n_breaks == 1:
         fits = [quietly(m.fit, rng=index, **options) for m, index in zip(models, indices)]
         report(name, "fit", [int(each.pvalue <= LEVEL) for each in fits])
