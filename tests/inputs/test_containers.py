@@ -109,13 +109,15 @@ def test_a_mask_is_never_ignored(kind):
     for make in (
         lambda: B(held, None, np.arange(60)),
         lambda: tohm.BumpHunt(held, "uniform", 1, (0, 9)),
-        lambda: tohm.BumpHunt.from_counts(counts, np.arange(61), "uniform", 1),
         lambda: tohm.BumpHunt.from_counts(np.full(60, 5), np.arange(61), held, 1),
         lambda: tohm.Grid({"a": COLUMNS[kind](np.arange(60.0), mask)}),
     ):
         with pytest.raises(ValueError, match="masked"):
             make()
     assert tohm.euler_characteristic(counts, 1) == 9
+    if type(counts) is not np.ndarray:  # NaN in a plain array is refused.
+        spectrum = tohm.BumpHunt.from_counts(counts, np.arange(61), "uniform", 1)
+        assert spectrum.problem.spectrum.total == 5 * np.count_nonzero(~mask)
 
 
 @pytest.mark.parametrize("kind", TABLES)

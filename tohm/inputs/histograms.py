@@ -83,7 +83,7 @@ def from_histogram(histogram: UserInput, name: str, axes: int) -> Bins:
     variances = histogram.variances()
     if variances is not None:
         variances = np.array(variances, dtype=float)
-    return as_bins(np.array(histogram.values()), edges, name, variances=variances)
+    return as_bins(histogram.values(), edges, name, variances=variances)
 
 
 def _edges_of(axis: UserInput, name: str) -> object:

@@ -100,6 +100,7 @@ class Template:
     Each bin counts as a Poisson measurement of ``values**2 / variances`` events. Its true content
     is fitted under both hypotheses, and each replicate draws a new template along with new data.
     A bin that is empty takes the weight per event of its neighbours, and may hold data.
+    One that negative weights took below zero counts as empty, and keeps its error.
 
     Parameters
     ----------
@@ -133,6 +134,7 @@ class Template:
         if variances is None:
             is_count = self.values == np.rint(self.values)
             advice = "Give the variances of a template that is weighted or scaled"
+            inputs.require(self.values >= 0, "values", "is negative", advice)
             inputs.require(is_count, "values", "is not a whole number", advice)
             variances = self.values
         _require_same_index(values, variances)
@@ -147,9 +149,8 @@ def _read_contents(values: object) -> np.ndarray:
     if not inputs.units.is_count(unit):
         raise ValueError(f"a Template takes bin contents as bare numbers, not in {unit}")
     contents = inputs.finite(values, "values")
-    inputs.require(contents >= 0, "values", "is negative")
-    if not contents.any():
-        raise ValueError("the template's values are all zero")
+    if not (contents > 0).any():
+        raise ValueError("the template's values are all zero or negative")
     return contents
 
 

@@ -17,6 +17,7 @@ A kind of effect subclasses `HeldEffect` with its position and its size, lays ou
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
@@ -26,6 +27,10 @@ from tohm.results.records import numbered
 #: than the error of a significant effect, yet one that a replicate lacks cannot cross the grid.
 MAX_MOVE = 5.0
 
+#: The least and the greatest value of a coordinate or a parameter.
+Range: TypeAlias = tuple[float, float]
+UNLIMITED: Range = (-np.inf, np.inf)
+
 
 @dataclass(frozen=True, kw_only=True)
 class HeldEffect(ABC):
@@ -33,7 +38,9 @@ class HeldEffect(ABC):
 
     width: float
     #: The least and the largest width if the width is a free parameter, and otherwise None.
-    width_range: tuple[float, float] | None = None
+    width_range: Range | None = None
+    #: The range of each coordinate of its position, if a fit must keep it within a user's grid.
+    position_ranges: tuple[Range, ...] | None = None
 
     @property
     @abstractmethod
@@ -60,15 +67,19 @@ class HeldEffect(ABC):
         return self.width * scale
 
     def move_bounds(
-        self, scale: float, limits: tuple[float, float] = (-np.inf, np.inf)
+        self, scale: float, limits: Range = UNLIMITED, lengths: Sequence[float] = (1.0, 1.0)
     ) -> tuple[np.ndarray, np.ndarray]:
         """The lower and the upper bounds of its moves and then, if it is free, of its log width.
 
         Each coordinate of its position also stays within `limits`, such as a spectrum's support.
+        `lengths` has the distance that a unit of each coordinate stands for.
         """
         bounds = []
-        for coordinate in self.position:
-            room = (np.array(limits) - coordinate) / self.move_unit(scale)
+        for axis, coordinate in enumerate(self.position):
+            ends = np.array(limits)
+            if self.position_ranges is not None:
+                ends = np.clip(self.position_ranges[axis], *limits)
+            room = (ends - coordinate) * lengths[axis] / self.move_unit(scale)
             bounds.append(np.clip(room, -MAX_MOVE, MAX_MOVE))
         if self.width_range is not None:
             bounds.append(np.log(np.array(self.width_range) / self.width))

@@ -66,6 +66,8 @@ def profile_name(profile: object) -> str:
     """A few words for the summary."""
     if isinstance(profile, King):
         return repr(profile)
+    if hasattr(profile, "icdf"):  # One of SciPy's newer distributions, whose text names it.
+        return " ".join(str(profile).split())
     # A frozen SciPy distribution keeps its family, which has the name, in `dist`.
     family = getattr(profile, "dist", profile)
     return str(getattr(family, "name", None) or "given profile")

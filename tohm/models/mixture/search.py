@@ -7,6 +7,7 @@ null's parameters t refitted under both hypotheses.
 
 import math
 from abc import abstractmethod
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -179,7 +180,7 @@ class MixtureSearch(ModelSearch):
             nobs=round(null_fit.weights.sum()),
             n_dropped=n_dropped,
         )
-        return estimates, x
+        return replace(estimates, bounds={"eta": (0.0, 1.0)}), x
 
     def density(self, point: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The mixture with the parameters x = (eta, t), at values inside the support."""

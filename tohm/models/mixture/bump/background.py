@@ -1,4 +1,4 @@
-"""The background of a spectrum: a shape s(x; p), normalised over the support.
+"""The background of a spectrum: a shape s(x; p), normalised over the unmasked support.
 
     b(x; p) = max(s(x; p), 0) / its integral,      p = centre + axes t.
 
@@ -63,6 +63,7 @@ class Background(Component):
         #: The names of the parameters that are not fitted.
         self.held = [name for name in shape.start if name not in self.names]
         self._first_piece_of_bin = np.searchsorted(rule.pieces, spectrum.edges[:-1])
+        self._masked_pieces = np.flatnonzero(spectrum.is_masked(centres(rule.pieces)))
 
     def natural(self, t: np.ndarray) -> np.ndarray:
         coordinates = self.coordinates
@@ -82,13 +83,13 @@ class Background(Component):
 
     def log_density(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
         """The log-density at some places, a row for each row of `t`."""
-        total = self.piece_integrals(t).sum(axis=1, keepdims=True)
+        total = self._total(self.piece_integrals(t))
         return np.log(self._heights(x, t) / total)
 
     def log_bin_masses(self, bins: np.ndarray, t: np.ndarray) -> np.ndarray:
         """The log-probability of some of the data's bins, a row for each row of `t`."""
         integrals = self.piece_integrals(t)
-        total = integrals.sum(axis=1, keepdims=True)
+        total = self._total(integrals)
         in_bins = np.add.reduceat(integrals, self._first_piece_of_bin, axis=1)
         return np.log(in_bins[:, bins] / total)
 
@@ -97,15 +98,26 @@ class Background(Component):
         pieces = cut_at(edges, self.rule.pieces)
         rule = Rule(pieces, _HIGHEST_ORDER)
         integrals = rule.masses(self._heights(rule.nodes, t[None]))[0]
-        return sum_between(edges, pieces, integrals) / self.piece_integrals(t[None]).sum()
+        return sum_between(edges, pieces, integrals) / self._total(self.piece_integrals(t[None]))[0]
 
     def piece_integrals(self, t: np.ndarray) -> np.ndarray:
         """The shape's integral over each piece of the quadrature, a row for each row of `t`."""
         return self.rule.masses(self._heights(self.rule.nodes, t))
 
+    def _total(self, piece_integrals: np.ndarray) -> np.ndarray:
+        """The shape's integral outside the masked bins, as a column."""
+        if len(self._masked_pieces):
+            piece_integrals = np.delete(piece_integrals, self._masked_pieces, axis=1)
+        return piece_integrals.sum(axis=1, keepdims=True)
+
     def _heights(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
         parameters = self.coordinates.centre + np.einsum("bk,pk->bp", t, self.coordinates.axes)
         return self.shape.heights(x, parameters)
+
+
+def centres(edges: np.ndarray) -> np.ndarray:
+    """The middle of each interval between `edges`."""
+    return (edges[1:] + edges[:-1]) / 2
 
 
 def cut_at(edges: np.ndarray, cuts: np.ndarray) -> np.ndarray:

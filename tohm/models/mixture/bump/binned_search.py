@@ -33,7 +33,7 @@ class _SearchInBins(BumpSearch):
     def __init__(self, problem: BumpProblem, grid: Grid) -> None:
         super().__init__(problem, grid)
         live = self.null.bumps.live
-        #: The numbers of the bins in which events can occur.
+        #: The numbers of the bins in which events can be seen.
         self.bins = np.flatnonzero(live)
         #: The log-probability of every bin, a row for each grid point.
         self.signal = self.null.bumps.log_bin_masses(
@@ -64,7 +64,7 @@ class BinnedSearch(_SearchInBins):
 
     def loglike_constant(self) -> float:
         """This turns the sum of count times log-probability into the Poisson log-likelihood."""
-        log_factorials = special.gammaln(self.problem.spectrum.data + 1).sum()
+        log_factorials = special.gammaln(self.data + 1).sum()
         return self.n * (math.log(self.n) - 1) - log_factorials
 
 
@@ -77,9 +77,10 @@ class TemplateSearch(_SearchInBins):
     def __init__(self, problem: BumpProblem, grid: Grid) -> None:
         super().__init__(problem, grid)
         assert problem.errors is not None
-        self._nominal = problem.errors.nominal
-        self.data = np.append(problem.spectrum.data[self.bins], problem.errors.counts)
-        self.n = round(problem.spectrum.total + problem.errors.counts.sum())
+        self._nominal = problem.errors.nominal[self.bins]
+        template_counts = problem.errors.counts[self.bins]
+        self.data = np.append(problem.spectrum.data[self.bins], template_counts)
+        self.n = round(problem.spectrum.total + template_counts.sum())
         self.cost = self.replicate_cost()
 
         observed_fit = self.converged_null_fit(self.data)
@@ -130,7 +131,7 @@ class TemplateSearch(_SearchInBins):
         sd = self._residual_sd()
         background = self._means.factor * self._means.template
         projection = NuisanceProjection(self._observed_fit.mean_slopes(background) / sd)
-        return projection.unit_residual(np.exp(self.signal[points]) / sd)
+        return projection.unit_residual(np.exp(self.log_signal(self.bins, points)) / sd)
 
 
 def _furthest_ratios(direction: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from scipy import special
 from tohm.exceptions import MisspecificationWarning
 from tohm.inference.counts import overdispersion
 from tohm.inference.protocol import Note
+from tohm.models.mixture.bump.background import centres
 from tohm.models.mixture.bump.means import SMALL_MEAN, Means
 from tohm.models.mixture.bump.problem import BumpProblem
 from tohm.models.mixture.bump.spectrum import Histogram
@@ -43,9 +44,10 @@ def check_dispersion(histogram: Histogram, fit: Means, n_parameters: int) -> Ite
     variance = np.maximum(mean, _LEAST_VARIANCE)
     # A fitted template has followed the data, which shrinks the residuals by the inflation.
     squares = (histogram.counts - mean) ** 2 / variance * fit.inflation
+    seen = ~np.isnan(histogram.counts)
     return overdispersion(
-        squares,
-        kurtosis=1 / variance,
+        squares[seen],
+        kurtosis=1 / variance[seen],
         repeats=1,
         n_params=n_parameters,
         advice="Use a more flexible background",
@@ -61,7 +63,8 @@ def check_weights(problem: BumpProblem, fit: Means) -> Iterator[Note]:
     if problem.errors is None or fit.bins is None:
         return
     # A residual has 1 + b times the Poisson variance, in the symbols of `template`.
-    log_inflation = np.log1p(fit.bins.factor[problem.errors.counts > 0])
+    is_filled = problem.errors.counts[fit.model.bumps.live] > 0
+    log_inflation = np.log1p(fit.bins.factor[is_filled])
     if len(log_inflation) < _FEWEST_FOR_NOISE:
         return
     # A second difference has six times the variance of its terms, and none of their trend.
@@ -86,13 +89,18 @@ def check_spectrum(problem: BumpProblem, fit: Means, width: float) -> Iterator[N
     bins = _fine_histogram(problem)
     starts = _first_bins_of_cells(problem, bins.edges, width)
     edges = np.append(bins.edges[starts], spectrum.high)
-    centres = _centres(edges)
+    places = centres(edges)
+    seen = ~np.isnan(bins.counts)
+
+    def in_cells(values: np.ndarray) -> np.ndarray:
+        """Add up the last axis, which runs over the bins, without those that are masked."""
+        return np.add.reduceat(np.where(seen, values, 0), starts, axis=-1)
 
     bin_means = fit.between(bins.edges)
-    mean = np.add.reduceat(bin_means, starts)
+    mean = in_cells(bin_means)
     inflation: np.ndarray | float = 1.0
     if fit.bins is not None:
-        variance = np.add.reduceat(bin_means * fit.inflation, starts)
+        variance = in_cells(bin_means * fit.inflation)
         inflation = variance / np.maximum(mean, SMALL_MEAN)
 
     roughness = None
@@ -100,24 +108,21 @@ def check_spectrum(problem: BumpProblem, fit: Means, width: float) -> Iterator[N
     if is_exact_template:
         t = fit.model.fitted[fit.model.layout.background]
         background = spectrum.total * fit.model.background.masses_between(edges, t)
-        roughness = _roughness(background, edges)
+        seen_share = mean / np.maximum(np.add.reduceat(bin_means, starts), SMALL_MEAN)
+        roughness = _roughness(background, edges, seen_share)
         noisy_advice = spectrum.noisy_template_advice
 
     cells = Cells(
-        counts=np.add.reduceat(bins.counts, starts),
+        counts=in_cells(bins.counts),
         mean=mean,
-        slopes=_fitted_directions(fit, edges, mean),
-        places=np.linspace(-1, 1, len(centres))[None],
-        where=lambda cell: f"{centres[cell]:.4g}",
+        slopes=in_cells(_fitted_directions(fit, bins.edges, bin_means)),
+        places=np.linspace(-1, 1, len(places))[None],
+        where=lambda cell: f"{places[cell]:.4g}",
         inflation=inflation,
         roughness=roughness,
     )
     advice = Advice.of(problem.effect, shape.degree, is_template, noisy_advice, chosen=shape.chosen)
     return check_background(cells, advice)
-
-
-def _centres(edges: np.ndarray) -> np.ndarray:
-    return (edges[1:] + edges[:-1]) / 2
 
 
 def _fine_histogram(problem: BumpProblem) -> Histogram:
@@ -131,14 +136,14 @@ def _fine_histogram(problem: BumpProblem) -> Histogram:
 
 def _first_bins_of_cells(problem: BumpProblem, edges: np.ndarray, width: float) -> np.ndarray:
     """Group the bins between `edges` into cells about as wide as the bump is there."""
-    local_width = problem.width_at(_centres(edges)) if callable(problem.width) else width
+    local_width = problem.width_at(centres(edges)) if callable(problem.width) else width
     spans = np.diff(edges) / problem.scale / local_width
     cell_span = np.clip(_CELL_WIDTH, spans.sum() / _MOST_CELLS, spans.sum() / _FEWEST_CELLS)
     return runs(spans, cell_span)
 
 
 def _fitted_directions(fit: Means, edges: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """The directions in which the total and each parameter move the cells' `mean`, in any units."""
+    """The directions in which the total and each parameter move the bins' `mean`, in any units."""
     model = fit.model
 
     def masses(rows: np.ndarray) -> np.ndarray:
@@ -153,12 +158,15 @@ def _fitted_directions(fit: Means, edges: np.ndarray, mean: np.ndarray) -> np.nd
     return np.vstack([mean, slopes])
 
 
-def _roughness(mean: np.ndarray, edges: np.ndarray) -> np.ndarray | None:
-    """What each cell would gain if its log height lay on the cubic through four neighbours'."""
+def _roughness(mean: np.ndarray, edges: np.ndarray, seen_share: np.ndarray) -> np.ndarray | None:
+    """What each cell would gain if its log height lay on the cubic through four neighbours'.
+
+    `mean` is that of the whole cell, of which only the `seen_share` is not masked.
+    """
     live = np.flatnonzero(mean > 0)
     if len(live) < _FEWEST_FOR_ROUGHNESS:
         return None
-    x = _centres(edges)[live]
+    x = centres(edges)[live]
     log_height = np.log(mean[live] / np.diff(edges)[live])
 
     inner = np.arange(2, len(live) - 2)
@@ -171,4 +179,4 @@ def _roughness(mean: np.ndarray, edges: np.ndarray) -> np.ndarray | None:
 
     gain = np.zeros(len(mean))
     gain[live[inner]] = mean[live[inner]] * (smoothed - log_height[inner])
-    return gain
+    return gain * seen_share

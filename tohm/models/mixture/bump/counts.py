@@ -1,6 +1,8 @@
 """A binned spectrum: the count of events in each bin, and how a user's are read."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -43,15 +45,23 @@ class Counts(Spectrum):
         self.data = histogram.counts
         self.edges = histogram.edges
         self.unit = unit
-        self.total = round(self.data.sum())
-        self.n_bins = len(self.data)
+        self._masked = np.isnan(self.data)
+        self._bins = np.flatnonzero(~self._masked)
+        self.total = round(self.data[self._bins].sum())
+        self.n_bins = len(self._bins)
         self._user_order = user_order
 
     def observed(self) -> WeightedValues:
-        return WeightedValues(np.arange(len(self.data)), self.data)
+        return WeightedValues(self._bins, self.data[self._bins])
 
     def count_distinct(self) -> int:
-        return int(np.count_nonzero(self.data))
+        return int(np.count_nonzero(self.data[self._bins]))
+
+    def is_masked(self, x: np.ndarray) -> np.ndarray:
+        # An edge belongs to both of its bins, and is masked only if they both are.
+        bin_below = np.searchsorted(self.edges[1:-1], x, "left")
+        bin_above = np.searchsorted(self.edges[1:-1], x, "right")
+        return self._masked[bin_below] & self._masked[bin_above]
 
     def histogram(self, edges: np.ndarray) -> Histogram:
         return Histogram(self.data, self.edges)
@@ -65,7 +75,7 @@ class Counts(Spectrum):
         return densities.log_bin_masses(y, members)
 
     def all_values(self, rule: Rule) -> WeightedValues:
-        return WeightedValues(np.arange(len(self.data)), np.ones(len(self.data)))
+        return WeightedValues(self._bins, np.ones(len(self._bins)))
 
     def first_pieces(self) -> np.ndarray:
         return self.edges
@@ -83,7 +93,10 @@ class Counts(Spectrum):
         return np.flatnonzero(live)
 
     def describe_support(self, live: np.ndarray) -> str:
-        return f"{self.low:g} to {self.high:g} in {live.sum()} bins"
+        words = f"{self.low:g} to {self.high:g} in {live.sum()} bins"
+        if self._masked.any():
+            words += f", and {self._masked.sum()} more that are masked and left out"
+        return words
 
     def curve_edges(self) -> np.ndarray:
         return self.edges
@@ -116,10 +129,11 @@ def read_counts(counts: object, edges: object, support: object) -> Counts:
         bins = inputs.from_histogram(counts, "the data", axes=1)
         if edges is not None:
             _require_same_edges(edges, bins.edges[0], unit)
-        histogram = Histogram(inputs.event_counts(bins, "the histogram"), bins.edges[0])
+        histogram = Histogram(_counts_of_histogram(bins), bins.edges[0])
     else:
         column = inputs.one_column(counts, "counts")
         name = column.name
+        _refuse_bare_nan(counts, name)
         bins = _column_in_bins(column, edges, unit)
         histogram = Histogram(bins.values, bins.edges[0])
     if support is not None:
@@ -137,8 +151,33 @@ def _require_same_edges(edges: object, histogram_edges: np.ndarray, unit: inputs
         raise ValueError("edges differ from the histogram's own; pass None")
 
 
+def _counts_of_histogram(bins: inputs.Bins) -> np.ndarray:
+    """The events in each bin of a histogram, which marks a masked bin by NaN."""
+    seen = ~np.isnan(bins.values)
+    variances = None if bins.variances is None else bins.variances[seen]
+    seen_bins = replace(bins, values=bins.values[seen], variances=variances)
+    counts = np.full(len(seen), np.nan)
+    counts[seen] = inputs.event_counts(seen_bins, "the histogram")
+    return counts
+
+
+def _refuse_bare_nan(counts: object, name: str) -> None:
+    """Refuse NaN in a plain array or list, where it is as likely to be a slip as a blinded bin.
+
+    To the other containers, such as those of pandas and xarray, it means a missing value.
+    """
+    if type(counts) is np.ndarray and counts.dtype.kind == "f":
+        is_nan = np.isnan(counts).ravel()
+    elif isinstance(counts, list | tuple):
+        is_nan = np.array([isinstance(item, float) and math.isnan(item) for item in counts], bool)
+    else:
+        return
+    advice = "To leave those bins out, mask them: numpy.ma.masked_invalid(counts)"
+    inputs.require(~is_nan, name, "is NaN", advice)
+
+
 def _column_in_bins(column: inputs.Column, edges: object, unit: inputs.Unit) -> inputs.Bins:
-    counts = inputs.finite(column, column.name)
+    counts = inputs.numeric(column, column.name)
     given = inputs.finite(edges, "edges", unit)
     if len(given) != len(counts) + 1:
         raise ValueError(f"{len(counts)} bins need {len(counts) + 1} edges, not {len(given)}")
@@ -156,6 +195,8 @@ def _within(histogram: Histogram, support: object, unit: inputs.Unit) -> Histogr
 
 
 def _require_event_counts(counts: np.ndarray, name: str) -> None:
+    counts = np.where(np.isnan(counts), 0, counts)  # A masked bin adds no events.
+    inputs.require(np.isfinite(counts), name, "is infinite")
     inputs.require(counts >= 0, name, "is negative")
     inputs.require(counts == np.rint(counts), name, "is not a whole number")
     if counts.sum() < FEWEST_EVENTS:

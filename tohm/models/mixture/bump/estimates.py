@@ -15,6 +15,7 @@ from tohm.models.mixture.bump.spectrum import Histogram, Spectrum
 from tohm.models.mixture.bump.template import TemplateNullFit
 from tohm.models.mixture.effect_fit import EffectFit, FreeFit
 from tohm.models.mixture.effects import alternative_words, held_words, width_words
+from tohm.models.mixture.held import HeldEffect, Range
 from tohm.models.mixture.search import MixtureSearch
 from tohm.models.mixture.solver import NullFit
 from tohm.numerics.newton import OptimizeResult
@@ -62,10 +63,13 @@ class BumpFit(EffectFit[Means]):
         super().__init__(
             fit=Means(model, bins),
             estimates=estimates,
+            held=problem.null.held,
             axes=AXES,
             grid_names=search.grid.names,
             nobs=spectrum.total,
             profile_jumps=problem.null.bumps.shape.jumps,
+            alternative=problem.alternative,
+            support=(spectrum.low, spectrum.high),
         )
 
     def describe(self) -> Description:
@@ -76,6 +80,9 @@ class BumpFit(EffectFit[Means]):
         details = [("Support", problem.spectrum.describe_support(bumps.live))]
         if background.held:
             details.append(("Held", f"{', '.join(background.held)}, as the total is fitted"))
+        if problem.errors is not None and problem.errors.n_negative:
+            text = f"negative in {problem.errors.n_negative} of its bins, which count as empty"
+            details.append(("Template", text))
         details.append(("Signal", f"{self._eta * self.nobs:.1f} events"))
 
         width = width_words(problem.width, scanned="width" in self.grid_names)
@@ -95,14 +102,14 @@ class BumpFit(EffectFit[Means]):
         yield from check_weights(self._problem, best)
         yield from check_spectrum(self._problem, best, self._bump.width)
 
-    def fit_freely(self) -> FreeFit[Means]:
+    def fit_freely(self, ranges: tuple[Range, ...] | None = None) -> FreeFit[Means]:
         wrong_sign = self._problem.alternative == "less" and self._eta > 0
         if self._eta == 0 or wrong_sign:
             raise ValueError(f"there is no {self._problem.effect} to refine: no grid point has one")
 
         # With the new bump among those that it holds, the whole model is fitted like any null. The
         # bound on a dip was set at the start, and moves with the rest of the fit.
-        centred = self.fit.model
+        centred = self.fit.model if ranges is None else self.fit.model.confined(ranges)
         for _ in range(_MAX_BOUND_ROUNDS):
             model = centred
             fit = self._search.null_fit(model, self._search.data)
@@ -132,6 +139,10 @@ class BumpFit(EffectFit[Means]):
         background = self._problem.background_only
         fit = self._search.null_fit(background, self._search.data)
         return _means_of(background, fit), fit.loglike + self._constant
+
+    def remarks(self, effect: HeldEffect) -> list[str]:
+        is_masked = self._problem.spectrum.is_masked(np.array(effect.position))[0]
+        return ["is centred in the masked bins, which were not searched"] if is_masked else []
 
     def fitted_at_point(self) -> Fitted:
         return self._fitted(self.fit, self._null_means, marker=self._bump.location)

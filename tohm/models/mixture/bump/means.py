@@ -16,7 +16,7 @@ class Means:
     """A fitted spectrum: the background and all the bumps of `model`, at its fit.
 
     If the template has errors, the true content of each of its bins was fitted too, and the means
-    are those of `bins`.
+    are those of `bins`, which leaves out any that are masked.
     """
 
     model: Null
@@ -28,7 +28,10 @@ class Means:
         if self.bins is None:
             return 1.0
         template_variance = self.bins.factor**2 * self.bins.template
-        return 1 + template_variance / np.maximum(self.bins.data, SMALL_MEAN)
+        live = self.model.bumps.live
+        inflation = np.ones(len(live))
+        inflation[live] += template_variance / np.maximum(self.bins.data, SMALL_MEAN)
+        return inflation
 
     def between(self, edges: np.ndarray) -> np.ndarray:
         """The expected counts between rising edges."""
@@ -36,8 +39,27 @@ class Means:
         edges = np.clip(edges, intervals[0], intervals[-1])
         if self.bins is None:
             return self.model.spectrum.total * self.model.masses_between(edges, self.model.fitted)
-        cumulative = np.append(0, np.cumsum(self.bins.data))
+        cumulative = np.append(0, np.cumsum(self._with_masked_bins(self.bins)))
         return np.diff(np.interp(edges, intervals, cumulative))
+
+    def _with_masked_bins(self, bins: BinMeans) -> np.ndarray:
+        """The mean of every bin. A masked one has the template as it is, at the fitted scale."""
+        model = self.model
+        live = model.bumps.live
+        if live.all():
+            return bins.data
+        errors = model.background.shape.errors
+        assert errors is not None
+        masked = np.flatnonzero(~live)
+        t = model.fitted[None]
+        background_events = bins.factor @ errors.nominal[live]
+        background_shares = np.exp(model.background.table(masked, t[:, model.layout.background]))
+        bump_events = model.spectrum.total * model.split(masked, t).bumps
+
+        means = np.empty(len(live))
+        means[live] = bins.data
+        means[masked] = np.maximum(background_events * background_shares + bump_events, 0)[0]
+        return means
 
     def density(self, x: np.ndarray) -> np.ndarray:
         """The density of unbinned events, at places inside the support."""

@@ -56,7 +56,7 @@ class BumpHunt(EffectModel[Null]):
     start : dict or sequence, optional
         Starting values of the function's parameters, by name or in order. The total is fitted,
         so a parameter that only rescales the function is left out of the results.
-    profile : callable or frozen SciPy distribution, optional
+    profile : callable or SciPy distribution, optional
         The bump's shape, as a function of (x - location) / width. By default it is the Gaussian.
     alternative : {"greater", "less", "two-sided"}
         Seek a bump, a dip (a negative eta) or either. With dips the field is the signed root of
@@ -118,6 +118,7 @@ class BumpHunt(EffectModel[Null]):
         ----------
         counts : array_like or histogram
             The events in each bin. A histogram is any with the UHI protocol, such as ``hist``'s.
+            Masked or missing bins, as in a blind analysis, are left out of the fit and the search.
         edges : array_like or None
             The bins' edges, one more than the counts, rising or falling. Bins may differ in width.
             A histogram has its own.
@@ -199,8 +200,8 @@ def _first_null(background: Background, signal_shape: SignalShape) -> Null:
         raise ValueError("the name 'eta' is taken by the bump's share; rename that parameter")
     spectrum = background.spectrum
     intervals = spectrum.intervals(background.shape.steps)
-    live = background.masses_between(intervals, background.fitted) > 0
-    bumps = BumpFamily(signal_shape, spectrum, intervals, live)
+    possible = background.masses_between(intervals, background.fitted) > 0
+    bumps = BumpFamily(signal_shape, spectrum, intervals, possible)
     return Null(background, bumps, held=(), background_start=background.fitted)
 
 

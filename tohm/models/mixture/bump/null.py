@@ -18,7 +18,7 @@ import numpy as np
 
 from tohm.models.mixture.bump.background import Background
 from tohm.models.mixture.bump.profile import BumpFamily, Placements
-from tohm.models.mixture.held import HeldEffect, ParameterLayout, parameter_names
+from tohm.models.mixture.held import HeldEffect, ParameterLayout, Range, parameter_names
 from tohm.models.mixture.solver import Component
 
 #: The names of the coordinates of a bump's place.
@@ -195,6 +195,14 @@ class Null(Component):
         total = 1 + sum(bump.amplitude for bump in held)
         new = replace(new, amplitude=total * share / max(1 - share, _LEAST_NULL_SHARE))
         return Null(self.background, self.bumps, (*held, new), t[self.layout.background])
+
+    def confined(self, ranges: tuple[Range, ...]) -> "Null":
+        """The same null, whose bumps must lie within the `ranges` of their position."""
+        held = tuple(
+            replace(bump, location=np.clip(bump.location, *ranges[0]), position_ranges=ranges)
+            for bump in self.held
+        )
+        return Null(self.background, self.bumps, held, self._background_start)
 
     def without_bump(self, number: int) -> "Null":
         """The same null, less one of the bumps that it holds."""

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from tohm.models.mixture.bump.background import cut_at, sum_between
+from tohm.models.mixture.bump.background import centres, cut_at, sum_between
 from tohm.models.mixture.bump.spectrum import Spectrum
 from tohm.models.mixture.profiles import KNOTS, has_jump, profile_name, tabulate
 
@@ -110,12 +110,19 @@ def as_signal_shape(profile: object) -> SignalShape:
     """Read a user's `profile`."""
     if profile is None:
         return GaussianShape()
-    if hasattr(profile, "pmf"):
+    if _is_discrete(profile):
         raise ValueError("profile must be a continuous distribution, and this one is discrete")
     function = getattr(profile, "pdf", profile)
     if not callable(function):
         raise ValueError(f"profile must be a function or a SciPy distribution, not {profile!r}")
     return TabulatedShape(function, profile_name(profile))
+
+
+def _is_discrete(profile: object) -> bool:
+    """Whether this is a discrete distribution of SciPy's, of the older kind or of the newer."""
+    # The newer ones all have both a pdf and a pmf, so only their class tells.
+    is_newer = any(base.__name__ == "DiscreteDistribution" for base in type(profile).__mro__)
+    return is_newer or (hasattr(profile, "pmf") and not hasattr(profile, "pdf"))
 
 
 class Placements(NamedTuple):
@@ -132,18 +139,20 @@ class Placements(NamedTuple):
 class BumpFamily:
     """The bumps of one shape on a spectrum, at any placement.
 
-    They are normalised over the `live` intervals between the `edges`: where the background is zero
-    nothing can be observed, not even a bump. For counts, the intervals are the bins. All methods
-    but `masses_between` give a row, or a number, for each placement.
+    Events are `possible` in some of the intervals between the `edges`: where the background is zero
+    nothing can occur, not even a bump. For counts, the intervals are the bins. All methods but
+    `masses_between` give a row, or a number, for each placement.
     """
 
     def __init__(
-        self, shape: SignalShape, spectrum: Spectrum, edges: np.ndarray, live: np.ndarray
+        self, shape: SignalShape, spectrum: Spectrum, edges: np.ndarray, possible: np.ndarray
     ) -> None:
         self.shape = shape
         self.spectrum = spectrum
         self.edges = edges
-        self.live = live
+        self.possible = possible
+        #: Flags the possible intervals that are not masked. A bump is normalised over them.
+        self.live = possible & ~spectrum.is_masked(centres(edges))
 
     def observable_share(self, placements: Placements) -> np.ndarray:
         """K: the shape's probability where events can occur."""
@@ -160,13 +169,13 @@ class BumpFamily:
 
     def log_bin_masses(self, bins: np.ndarray, placements: Placements) -> np.ndarray:
         """The log-probability of some of the data's bins."""
-        masses = self.shape.masses(placements.offsets(self.edges)) * self.live
-        probabilities = masses[:, bins] / masses.sum(axis=1, keepdims=True)
+        masses = self.shape.masses(placements.offsets(self.edges)) * self.possible
+        probabilities = masses[:, bins] / (masses * self.live).sum(axis=1, keepdims=True)
         return np.log(np.maximum(probabilities, _TINY))
 
     def masses_between(self, edges: np.ndarray, placement: Placements) -> np.ndarray:
         """The probability of each interval between `edges` inside the support, for one bump."""
         pieces = cut_at(edges, self.edges)
-        live = self.live[np.searchsorted(self.edges[1:-1], pieces[:-1], "right")]
-        masses = self.shape.masses(placement.offsets(pieces))[0] * live
+        possible = self.possible[np.searchsorted(self.edges[1:-1], pieces[:-1], "right")]
+        masses = self.shape.masses(placement.offsets(pieces))[0] * possible
         return sum_between(edges, pieces, masses) / self.observable_share(placement)[0]

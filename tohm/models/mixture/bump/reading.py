@@ -18,6 +18,8 @@ from tohm.models.mixture.bump.spectrum import Spectrum
 _MAX_TEMPLATE_COUNT = 1e9
 #: The count that an empty bin of a template stands for at first. Its true mean is then fitted.
 _EMPTY_BIN_COUNT = 0.5
+#: A template's bin may be negative by so many of its standard errors. More is not chance.
+_MOST_NEGATIVE_SIGMAS = 4
 #: A template may fall short of the support by this share, which a change of unit may leave.
 _SUPPORT_SLACK = 1e-12
 #: A template whose integral is this close to 1 holds densities, not contents.
@@ -96,7 +98,10 @@ def _exact_template(
     (edges,) = bins.edges
     inputs.require(np.isfinite(values), "background", "is NaN, masked or infinite")
     if (values < 0).any() or not values.any():
-        raise ValueError("a template needs non-negative values, one for each bin, not all zero")
+        raise ValueError(
+            "a template needs non-negative values, one for each bin, not all zero. If negative "
+            "weights took a few below zero, pass Template(values, variances)"
+        )
     slack = _SUPPORT_SLACK * np.abs(spectrum.edges).max()
     if edges[0] > spectrum.low + slack or edges[-1] < spectrum.high - slack:
         raise ValueError(
@@ -112,16 +117,25 @@ def _exact_template(
 def _template_with_errors(template: Template, spectrum: Spectrum) -> BackgroundShape:
     """Express a template as Poisson counts in the data's bins.
 
-    A content c with the variance v is as precise as c**2 / v events that each weigh v / c.
+    A content c with the variance v is as precise as c**2 / v events that each weigh v / c. A
+    negative content counts as empty.
     """
     contents, variances = _in_the_datas_bins(template, spectrum)
+    inputs.require(
+        contents >= -_MOST_NEGATIVE_SIGMAS * np.sqrt(variances),
+        "the template",
+        "is further below zero than its errors allow",
+        "A background cannot be negative",
+    )
+    n_negative = int(np.count_nonzero(contents < 0))
+    contents = np.maximum(contents, 0)
     if not contents.any():
         raise ValueError("the template is zero all over the support")
     weights = _event_weights(contents, variances)
     counts = contents / weights
     nominal = np.where(contents > 0, counts, _EMPTY_BIN_COUNT)
     heights = nominal * weights / np.diff(spectrum.edges)
-    errors = TemplateCounts(counts, nominal)
+    errors = TemplateCounts(counts, nominal, n_negative)
     return step_shape("a template with errors", heights, spectrum.edges, errors)
 
 

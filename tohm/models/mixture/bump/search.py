@@ -83,6 +83,8 @@ class BumpSearch(MixtureSearch):
         reason = (
             f"all lie outside the support ({problem.spectrum.low:g}, {problem.spectrum.high:g})"
         )
+        if problem.spectrum.is_masked(location).any():
+            reason += ", or in masked bins"
         if self.null.held:
             reason += ", or on a bump found before"
         self.grid = searchable(grid, keep, reason)
@@ -131,7 +133,8 @@ class BumpSearch(MixtureSearch):
         """The floor of eta at each point, with the null at one row of `t` for each or for all."""
         with np.errstate(all="ignore"):
             log_ratios = self.log_signal(self._probes, points) - self.null.table(self._probes, t)
-        log_peak = np.nan_to_num(log_ratios, nan=-np.inf).max(axis=1)
+        # Where a held dip has already left nothing, there is nothing more to keep positive.
+        log_peak = np.where(np.isfinite(log_ratios), log_ratios, -np.inf).max(axis=1)
         return -_FLOOR_SHARE / np.expm1(np.clip(log_peak, _LEAST_LOG_PEAK, _MOST_LOG_PEAK))
 
     def _fit_dips(self, null_fit: NullFit, signal: np.ndarray, points: np.ndarray) -> Maxima:
@@ -201,7 +204,7 @@ class BumpSearch(MixtureSearch):
 
     def fit_at(self, point: int) -> Findings:
         fit = BumpFit(self, self.problem, point, self._bump_at(point), self.loglike_constant())
-        return fit.findings()
+        return fit.findings(self)
 
     def _bump_at(self, point: int) -> Bump:
         """The bump at a point, as yet of no size, and how its width may change once it is freed."""
@@ -274,6 +277,7 @@ def _can_be_searched(problem: BumpProblem, candidates: Placements) -> np.ndarray
     """Flag the bumps that could be observed, and told from those that the null holds."""
     location, width = candidates
     keep = (location >= problem.spectrum.low) & (location <= problem.spectrum.high)
+    keep &= ~problem.spectrum.is_masked(location)
     keep &= problem.null.bumps.observable_share(candidates) > _LEAST_OBSERVABLE_SHARE
     for held in problem.null.held:
         keep &= ~blended(np.abs(location - held.location), width, held.width, problem.scale)

@@ -37,6 +37,8 @@ class TemplateCounts:
 
     counts: np.ndarray
     nominal: np.ndarray
+    #: The number of bins that were negative, and count as empty.
+    n_negative: int
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,9 @@
 Both are *values* y with weights w, and have the log-likelihood sum_i w_i log p(y_i). For events, a
 value is a place on the axis, p is the density there, and each weight is 1. For counts, a value is
 the number of a bin, p is the density's integral over that bin, and the weight is its count.
+
+Bins may be *masked*, as in a blind analysis. They are no values, and p sums to 1 over the others.
+The same p goes on through them, which predicts their counts.
 """
 
 from abc import ABC, abstractmethod
@@ -51,7 +54,7 @@ class WeightedValues(NamedTuple):
 
 
 class Histogram(NamedTuple):
-    """Counts between rising edges."""
+    """Counts between rising edges, NaN in a masked bin."""
 
     counts: np.ndarray
     edges: np.ndarray
@@ -63,7 +66,7 @@ class Spectrum(ABC):
     #: The name of the data, and that of the axis in a plot.
     name: str
     axis_name: str
-    #: The sorted events, or the counts from the lowest bin to the highest.
+    #: The sorted events, or the counts from the lowest bin to the highest, NaN where masked.
     data: np.ndarray
     #: The two ends of the events' support, or the rising edges of the bins.
     edges: np.ndarray
@@ -73,7 +76,7 @@ class Spectrum(ABC):
     #: The number of events, and of missing ones that were dropped.
     total: int
     n_dropped: int = 0
-    #: The number of bins. It is infinite for events, whose places are exact.
+    #: The number of bins that are not masked. It is infinite for events, whose places are exact.
     n_bins: float
 
     #: What messages call the values that `count_distinct` counts.
@@ -101,6 +104,10 @@ class Spectrum(ABC):
     @abstractmethod
     def count_distinct(self) -> int:
         """How many different values were seen."""
+
+    def is_masked(self, x: np.ndarray) -> np.ndarray:
+        """Flag the places that lie within masked bins."""
+        return np.zeros(len(x), bool)
 
     @abstractmethod
     def histogram(self, edges: np.ndarray) -> Histogram:

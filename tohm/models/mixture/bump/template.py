@@ -55,15 +55,16 @@ class BinMeans(NamedTuple):
 class TemplateNullFit(NullFit):
     """A null fitted to the counts of the data and of the template, which `data` holds in turn.
 
-    `nominal` are the template's counts that the null's background stands for. This replaces the
-    likelihood of `NullFit`, and so its whole fit; it has no `reference`.
+    `nominal` are the template's counts that the null's background stands for. All are of the
+    bins that are not masked. This replaces the likelihood of `NullFit`, and so its whole fit; it
+    has no `reference`.
     """
 
     component: Null
 
     def __init__(self, component: Null, data: np.ndarray, nominal: np.ndarray) -> None:
         self.component = component
-        self.y = np.arange(len(nominal))
+        self.y = np.flatnonzero(component.bumps.live)
         self.weights, self._template_counts = np.split(data, 2)
         self._nominal = nominal
 

@@ -59,7 +59,9 @@ class FreeSource:
         self.start = start
         self.unit = start.move_unit(self.profile.scale)
         self.n_moves = 0 if pinned else len(start.free_place)
-        low, high = start.move_bounds(self.profile.scale)
+        # On the sky, a degree of longitude is shorter than one of latitude.
+        lengths = (float(self.region.cell_area(np.array(start.y))), 1.0)
+        low, high = start.move_bounds(self.profile.scale, lengths=lengths)
         self.low = low[: self.n_moves]
         self.high = high[: self.n_moves]
         self._stencil = _STEP * stencil(self.n_moves, mirrored=True)
@@ -130,6 +132,10 @@ class FreeSource:
     def moved(self, moves: np.ndarray, share: float) -> Source:
         """The source after the `moves`, with this share of the events."""
         place = self._places(moves[None])
+        if self.start.position_ranges is not None:
+            # On the sky, the moves' bounds follow the lines of the coordinates only to first order.
+            x_range, y_range = self.start.position_ranges
+            place = Places(place.x.clip(*x_range), place.y.clip(*y_range), place.width)
         return Source(
             x=place.x[0],
             y=place.y[0],

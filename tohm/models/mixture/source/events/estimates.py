@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from tohm.inference.protocol import Note
 from tohm.models.mixture.effect_fit import EffectFit, FreeFit
 from tohm.models.mixture.effects import estimates_of
-from tohm.models.mixture.held import HeldEffect
+from tohm.models.mixture.held import HeldEffect, Range
 from tohm.models.mixture.source.candidates import Candidates
 from tohm.models.mixture.source.checks import check_map
 from tohm.models.mixture.source.events import solver
@@ -62,6 +63,7 @@ class SourceFit(EffectFit[Density]):
         super().__init__(
             fit=fit,
             estimates=estimates,
+            held=null.sources,
             axes=axes,
             grid_names=grid_names,
             nobs=events.size,
@@ -120,10 +122,11 @@ class SourceFit(EffectFit[Density]):
             wraps_longitude=on_sky and longitudes.min() >= 0,
         )
 
-    def fit_freely(self) -> FreeFit[Density]:
+    def fit_freely(self, ranges: tuple[Range, ...] | None = None) -> FreeFit[Density]:
         if self.fit.sources[-1].share == 0:
             raise ValueError("there is no source to refine: no grid point has an excess")
-        likelihood = EventLikelihood(self.fit, self.events.data)
+        sources = tuple(replace(source, position_ranges=ranges) for source in self.fit.sources)
+        likelihood = EventLikelihood(replace(self.fit, sources=sources), self.events.data)
         joint = likelihood.joint
         best = likelihood.maximize()
         fit = joint.density(best.x)

@@ -53,7 +53,7 @@ class SourceSearch(ModelSearch):
 
     def fit_at(self, point: int) -> Findings:
         fit = SourceFit(self.problem, self.events, self.candidates, point, self.grid.names)
-        return fit.findings()
+        return fit.findings(self)
 
 
 class FittedSearch(SourceSearch):
