@@ -49,7 +49,7 @@ def test_held_bumps_have_their_bounds_too():
     model = Counts(counts, EDGES, tohm.LogPolynomial(2), (0.2, 0.8), alternative="two-sided")
     found = model.fit_sequential(max_effects=2, simulate="gaussian", **QUICK)
     for fit in (found.refined, found.steps[-1]):
-        widths = fit.conf_int(1e-6).filter(like="width", axis=0).dropna()
+        widths = fit.conf_int(1e-15).filter(like="width", axis=0).dropna()
         assert widths[0].min() == pytest.approx(0.2) and widths[1].max() <= 0.8 + 1e-6
 
 

@@ -34,7 +34,7 @@ def richer_background(problem: BumpProblem) -> Background | None:
     spectrum = problem.spectrum
     shape = problem.null.background.shape
     assert shape.degree is not None and shape.known is not None
-    for degree in range(_chosen_degree(problem), shape.degree, -1):
+    for degree in range(chosen_degree(problem), shape.degree, -1):
         richer = log_polynomial_shape(degree, shape.known, spectrum.low, spectrum.high, chosen=True)
         # A degree that cannot be fitted is more than the data bear, so the next lower is tried.
         with contextlib.suppress(ValueError):
@@ -42,7 +42,8 @@ def richer_background(problem: BumpProblem) -> Background | None:
     return None
 
 
-def _chosen_degree(problem: BumpProblem) -> int:
+def chosen_degree(problem: BumpProblem) -> int:
+    """The degree that the data call for, whatever that of the `problem` is."""
     histogram = _fine_histogram(problem)
     pieces = cut_at(histogram.edges, _cuts(problem))
     rule = Rule(pieces, _ORDER if len(pieces) < _MANY_PIECES else 1)
