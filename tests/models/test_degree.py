@@ -131,6 +131,14 @@ def test_a_real_effect_on_the_right_degree_does_not_warn(size, alternative):
     assert not misfits(model.fit_sequential, n_sim=100)
 
 
+def test_an_effect_on_the_highest_degree_warns():
+    u = (EDGES[1:] + EDGES[:-1]) / 10 - 1
+    mean = 5000 * np.exp(0.3 * np.polynomial.Legendre.basis(12)(u)) + 2000 * line(5, 0.1)
+    model = Counts(np.rint(mean), EDGES, tohm.LogPolynomial(), 0.1)
+    text = misfits(model.fit, grid={"location": [4.9, 5, 5.1]}, n_sim=20, simulate="gaussian")
+    assert "its highest degree, 12" in text
+
+
 def test_a_fit_that_finds_nothing_chooses_no_degree(monkeypatch):
     monkeypatch.delattr("tohm.models.mixture.bump.degree.choose_degree")
     res = Counts(np.rint(FALLING), EDGES, tohm.LogPolynomial(1), 0.35).fit(n_sim=20, rng=0)

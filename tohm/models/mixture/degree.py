@@ -154,3 +154,14 @@ def check_survival(
             "Unless it is known to be right, use LogPolynomial() without a degree.",
             MisspecificationWarning,
         )
+
+
+def check_highest_degree(analysis: Analysis, chosen: int) -> Iterator[Note]:
+    """Say if the `chosen` degree is the highest there is, and warn if an effect rests on it."""
+    if chosen == MAX_DEGREE:
+        is_significant = analysis.tail.pvalue <= SIGNIFICANCE_LEVEL
+        yield Note(
+            f"LogPolynomial() chose its highest degree, {MAX_DEGREE}, and the background may need "
+            "more. Give it a closer shape as times, such as a power law, or fit a smaller range.",
+            MisspecificationWarning if is_significant else None,
+        )

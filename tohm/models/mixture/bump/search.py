@@ -25,7 +25,7 @@ from tohm.models.mixture.bump.null import Bump, Null
 from tohm.models.mixture.bump.problem import BumpProblem
 from tohm.models.mixture.bump.profile import Placements
 from tohm.models.mixture.cells import CellTilts
-from tohm.models.mixture.degree import SIGNIFICANCE_LEVEL, check_survival
+from tohm.models.mixture.degree import SIGNIFICANCE_LEVEL, check_highest_degree, check_survival
 from tohm.models.mixture.profiles import RESOLUTION, blended
 from tohm.models.mixture.search import NEGLIGIBLE_LRT, GridPoints, MixtureSearch
 from tohm.models.mixture.solver import NullFit
@@ -222,8 +222,16 @@ class BumpSearch(MixtureSearch):
 
     def check_result(self, analysis: Analysis) -> Iterator[Note]:
         shape = self.null.background.shape
+        if shape.degree is None:
+            return iter(())
+        if shape.chosen:
+            return check_highest_degree(analysis, shape.degree)
+        return self._check_fixed_degree(analysis, shape.degree)
+
+    def _check_fixed_degree(self, analysis: Analysis, degree: int) -> Iterator[Note]:
+        """Test the held bumps, and the new one if it is significant, with the chosen degree."""
         is_significant = analysis.tail.pvalue <= SIGNIFICANCE_LEVEL
-        if shape.degree is None or shape.chosen or not (is_significant or self.null.held):
+        if not (is_significant or self.null.held):
             return
         background = richer_background(self.problem)
         if background is None:
@@ -247,7 +255,7 @@ class BumpSearch(MixtureSearch):
             statistic = self._statistic_near(peak, richer, analysis.observed)
             statistics[f"{effect} at {self.location[peak]:.4g}"] = statistic
         yield from check_survival(
-            analysis, statistics, degree=shape.degree, chosen=background.shape.degree
+            analysis, statistics, degree=degree, chosen=background.shape.degree
         )
 
     def _statistic_near(self, peak: int, null: Null, observed: Observed) -> float:
