@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from scipy import stats
 
@@ -55,7 +56,9 @@ def test_repeats_that_are_no_markers_are_refused():
             tohm.global_pvalue(table, NULLS, value="lrt", separate=separate)
 
 
-@pytest.mark.parametrize("container", [np.array, list, iter, pd.Series, pl.Series])
+@pytest.mark.parametrize(
+    "container", [np.array, list, iter, pd.Series, pd.DataFrame, pl.Series, pa.array]
+)
 def test_null_maxima_alone_give_their_rate(container):
     field = MARKERS["lrt"].to_numpy()
     for res in [
@@ -74,6 +77,7 @@ def test_null_maxima_with_a_law_give_all_but_the_ec_estimate(tmp_path):
     assert res.pvalue_local == pytest.approx(stats.chi2.sf(9, 1))
     assert np.isnan(res.pvalue_ec)
     assert "nan" not in str(res.summary())
+    assert "Bonferroni" in res.plot_pvalue().axes[0].get_legend_handles_labels()[1]
     for request in (res.assess, res.sensitivity, res.plot_ec):
         with pytest.raises(ValueError, match="only their maxima"):
             request()
@@ -99,6 +103,7 @@ def test_null_extremes_may_keep_their_sign(rng):
         ({"null_fields": NULLS, "null_maxima": MAXIMA}, "either"),
         ({"null_maxima": MAXIMA, "alternative": "less"}, "minima or their negatives"),
         ({"null_maxima": MAXIMA, "replicate": "toy"}, "replicate names a column"),
+        ({"null_fields": 3.0}, "not one number"),
         ({"null_maxima": NULLS}, "one column"),
         ({"null_fields": NULLS, "ndim": 2}, "has ndim=1"),
     ],

@@ -34,8 +34,9 @@ _MIN_LINES = 10
 #: does with 0.6 of its SD, and if the chance of so few is under the level.
 _NARROW_RATE_FACTOR = 3
 _NARROW_LEVEL = 1e-4
-#: Whatever the law, they are if their SD is under this share of the interquartile range of their
-#: maxima. The two are usually alike, and this leaves room for a statistic that is not standardised.
+#: Whatever the law, they are if their mean deviation is under this share of the interquartile range
+#: of their maxima. The two are usually alike, and this leaves room for a statistic whose scale
+#: varies over the grid.
 _NARROW_SHARE = 0.02
 
 #: Steps are judged where neighbours correlate by at least this much. There successive steps of a
@@ -106,8 +107,9 @@ def _narrowness(at_peak: np.ndarray, maxima: np.ndarray, spec: FieldSpec) -> str
 
     # The quartiles are used because a few huge maxima would make up an SD.
     lower, upper = np.quantile(maxima[np.isfinite(maxima)], [0.25, 0.75])
-    if at_peak.std() < _NARROW_SHARE * (upper - lower):
-        return f"are far narrower than elsewhere, with an SD of {at_peak.std():.2g}"
+    deviation = np.abs(at_peak - at_peak.mean()).mean()
+    if deviation < _NARROW_SHARE * (upper - lower):
+        return f"are far narrower than elsewhere, with a mean deviation of {deviation:.2g}"
     return None
 
 

@@ -123,15 +123,26 @@ def from_fields(fields: Iterable[np.ndarray], reducer: Reducer) -> NullSimulatio
 
 def holds_numbers(null_fields: Iterable[object]) -> tuple[bool, Iterable[object]]:
     """Whether the null "fields" are numbers; and the fields again, as looking uses an iterator."""
-    if not isinstance(null_fields, Iterator):
-        n_axes = len(getattr(null_fields, "shape", ()))
-        if n_axes > 1 or inputs.as_table(null_fields) is not None:
-            return False, null_fields
-    rest = iter(null_fields)
-    first = list(itertools.islice(rest, 1))
-    whole = itertools.chain(first, rest) if rest is null_fields else null_fields
-    # An astropy quantity or an xarray value is a number of no dimensions.
-    return any(isinstance(x, numbers.Real) or getattr(x, "ndim", None) == 0 for x in first), whole
+    if isinstance(null_fields, numbers.Real):
+        raise ValueError("null_fields must hold many null fields or their maxima, not one number")
+    if isinstance(null_fields, Iterator):
+        first = list(itertools.islice(null_fields, 1))
+        return any(map(_is_number, first)), itertools.chain(first, null_fields)
+
+    table = inputs.as_table(null_fields)
+    if table is not None:
+        return len(table) == 1, null_fields
+    if len(getattr(null_fields, "shape", ())) > 1:
+        return False, null_fields
+    # A collection is read anew after this look, so it keeps its unit and its mask.
+    return any(map(_is_number, itertools.islice(null_fields, 1))), null_fields
+
+
+def _is_number(value: object) -> bool:
+    """Whether this is one number: Python's, Arrow's, or an array or quantity of no dimensions."""
+    if isinstance(value, numbers.Real) or getattr(value, "ndim", None) == 0:
+        return True
+    return hasattr(value, "as_py") and not hasattr(value, "__len__")
 
 
 def read_maxima(null_maxima: object, unit: inputs.Unit) -> np.ndarray:

@@ -6,6 +6,7 @@ From there on the work is that of any fit, and `inference/analysis.py` does it.
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +17,7 @@ from tohm.inference.analysis import analyse
 from tohm.inference.curvatures import checked_thresholds
 from tohm.inference.diagnostics import of_round_off
 from tohm.inference.laws import Law, NoLaw, checked_law
-from tohm.inference.null import Reducer
+from tohm.inference.null import NullSimulation, Reducer
 from tohm.inference.protocol import USE_MC, FieldSpec, Note, Observed
 from tohm.results.location import RoughAxes, with_rough_axes
 from tohm.results.records import Description, Outcome
@@ -133,56 +134,79 @@ def global_pvalue(
     method = _checked_method(method, law, thresholds, ec_counts, only_maxima=maxima is not None)
     law = checked_law(NoLaw() if law is None else law, alternative)
 
-    notes: list[Note] = []
-    remarks: list[inputs.remarks.Remark] = []
-    if null_fields is None and _is_number(field):
-        if separate is not None:
-            raise ValueError("separate needs the field; with its maximum, give ndim and euler")
-        if maxima is not None and grid is None and ndim is None:
-            ndim = 1  # the rate of the maxima does not depend on it
-        spec = _spec_without_field(law, alternative, grid, ndim, euler)
-        unit = None if maxima is None else inputs.unit_of(field)
-        given = inputs.finite(field, "the statistic", unit)
-        if maxima is not None:
-            given = nulls.as_statistics(given, spec)
-        observed = Observed(statistic=float(given[0]))
-    else:
-        with inputs.remarks.recording() as remarks:
-            layout = _read_field(field, grid, value, separate)
-        unit = layout.unit
-        in_mask = layout.observed[layout.grid.mask]
-        if law.known:
-            notes += of_round_off(in_mask, layout.grid, law)
-        spec = FieldSpec.on(layout.grid.restrict(~np.isnan(in_mask)), law, alternative)
-        observed = Observed.of(spec, layout.observed)
-    _require_same_shape(spec, ndim, euler)
-    description = with_rough_axes(_DESCRIPTION, rough, spec)
-    levels = checked_thresholds(thresholds, spec)
+    with inputs.remarks.recording() as remarks:
+        if null_fields is None and _is_number(field):
+            if separate is not None:
+                raise ValueError("separate needs the field; with its maximum, give ndim and euler")
+            if maxima is not None and grid is None and ndim is None:
+                ndim = 1  # the rate of the maxima does not depend on it
+            spec = _spec_without_field(law, alternative, grid, ndim, euler)
+            scan = _scan_of_maximum(field, spec, like_null_maxima=maxima is not None)
+        else:
+            scan = _scan_of_field(_read_field(field, grid, value, separate), law, alternative)
+        _require_same_shape(scan.spec, ndim, euler)
+        description = with_rough_axes(_DESCRIPTION, rough, scan.spec)
+        levels = checked_thresholds(thresholds, scan.spec)
 
-    advice = ""  # without the null fields there is no other method to turn to
-    if null_fields is not None:
-        screen = nulls.NullFieldScreen(layout, method, two_sided=spec.sides == 2)
-        fields = screen.values_of(layout.read_each(null_fields, replicate))
-        with inputs.remarks.recording(remarks) as remarks:
-            null = nulls.from_fields(fields, Reducer(spec, levels, user_peak=observed.peak))
-        notes += screen.notes
-        advice = USE_MC
-    elif ec_counts is not None:
-        null = nulls.from_counts(ec_counts, thresholds)
-    else:
-        with inputs.remarks.recording(remarks) as remarks:
-            values = nulls.read_maxima(maxima, unit)
-        if null_maxima is None and observed.field is not None:
-            _refuse_one_field(len(values), layout)
-        null, maxima_notes = nulls.from_maxima(values, spec, observed.statistic)
-        notes += maxima_notes
+        if null_fields is not None:
+            null, null_notes = _null_of_fields(null_fields, replicate, scan, method, levels)
+        elif ec_counts is not None:
+            null = nulls.from_counts(ec_counts, thresholds)
+            null_notes = []
+        else:
+            values = nulls.read_maxima(maxima, scan.unit)
+            if null_maxima is None:
+                _refuse_one_field(len(values), scan.layout)
+            null, null_notes = nulls.from_maxima(values, scan.spec, scan.observed.statistic)
 
-    analysis = analyse(spec, observed, null, method, levels, notes=notes, advice=advice)
+    # Without the null fields there is no other method to turn to.
+    advice = "" if null_fields is None else USE_MC
+    notes = scan.notes + null_notes
+    analysis = analyse(scan.spec, scan.observed, null, method, levels, notes=notes, advice=advice)
     raise_warnings(analysis.notes)
-    description = replace(
-        description, details=(*description.details, *inputs.remarks.details(remarks))
-    )
-    return TOHMResults(Outcome(analysis, description))
+    details = (*description.details, *inputs.remarks.details(remarks))
+    return TOHMResults(Outcome(analysis, replace(description, details=details)))
+
+
+class _ObservedScan(NamedTuple):
+    """What the user observed. It has no `layout` if only its maximum was given."""
+
+    spec: FieldSpec
+    observed: Observed
+    layout: Layout | None
+    unit: inputs.Unit
+    notes: list[Note]
+
+
+def _scan_of_field(layout: Layout, law: Law, alternative: str) -> _ObservedScan:
+    in_mask = layout.observed[layout.grid.mask]
+    notes = list(of_round_off(in_mask, layout.grid, law)) if law.known else []
+    spec = FieldSpec.on(layout.grid.restrict(~np.isnan(in_mask)), law, alternative)
+    return _ObservedScan(spec, Observed.of(spec, layout.observed), layout, layout.unit, notes)
+
+
+def _scan_of_maximum(maximum: object, spec: FieldSpec, *, like_null_maxima: bool) -> _ObservedScan:
+    """Beside null maxima, the observed one is read as they are: with its unit and its sign."""
+    unit = inputs.unit_of(maximum) if like_null_maxima else None
+    statistic = inputs.finite(maximum, "the statistic", unit)
+    if like_null_maxima:
+        statistic = nulls.as_statistics(statistic, spec)
+    return _ObservedScan(spec, Observed(float(statistic[0])), layout=None, unit=unit, notes=[])
+
+
+def _null_of_fields(
+    null_fields: Iterable[object],
+    replicate: str | None,
+    scan: _ObservedScan,
+    method: str,
+    thresholds: np.ndarray | None,
+) -> tuple[NullSimulation, list[Note]]:
+    """Read, screen and reduce the null fields in one pass."""
+    assert scan.layout is not None
+    screen = nulls.NullFieldScreen(scan.layout, method, two_sided=scan.spec.sides == 2)
+    fields = screen.values_of(scan.layout.read_each(null_fields, replicate))
+    null = nulls.from_fields(fields, Reducer(scan.spec, thresholds, user_peak=scan.observed.peak))
+    return null, screen.notes
 
 
 def _checked_method(
@@ -206,9 +230,9 @@ def _checked_method(
     return method
 
 
-def _refuse_one_field(n_numbers: int, layout: Layout) -> None:
+def _refuse_one_field(n_numbers: int, layout: Layout | None) -> None:
     """Refuse a list of numbers that might be a single null field, and not the maxima of many."""
-    if layout.input_shape == (n_numbers,):
+    if layout is not None and layout.input_shape == (n_numbers,):
         raise ValueError(
             f"null_fields holds {n_numbers} numbers, as one field does, but at least 2 null fields "
             "are needed, along the first axis. If these are their maxima, give them as null_maxima"
