@@ -39,9 +39,12 @@ def simulate_dark_matter(
     DataFrame
         ``ra`` and ``dec`` of each event, in random order.
     """
-    region = region or Disc((195, 28), 30)
+    if region is None:
+        region = Disc((195, 28), 30)
+    if not isinstance(region, Region):
+        raise TypeError(f"region must be a Disc, Box or SkyDisc, not {region!r}")
     background = Uniform(region)
-    generator = np.random.default_rng(rng)
+    generator = inputs.generator(rng)
     n_signal = inputs.whole_number(n_signal, "n_signal", minimum=0)
     n_background = inputs.whole_number(n_background, "n_background", minimum=0)
     limits.check("observations", n_background + n_signal)

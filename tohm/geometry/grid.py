@@ -82,7 +82,7 @@ class Grid:
         for name, values in given.items():
             self._read_axis(name, values)
 
-        self.periodic = (periodic,) if isinstance(periodic, str) else tuple(periodic)
+        self.periodic = tuple(inputs.several(periodic, "periodic"))
         self._check_periodic()
         self.mask = _checked_mask(mask, self.shape)
 

@@ -226,13 +226,15 @@ class Engine:
         has_law = self.spec.law.known
         if method is None:
             return "ec" if has_law else "mc"
+        inputs.choice(method, "method", _METHODS)
         if method == "ec" and not has_law:
             raise ValueError("method='ec' needs the field's law: set law, or use method='mc'")
-        return inputs.choice(method, "method", _METHODS)
+        return method
 
     def _choose_simulation(self, method: str, simulate: str | None) -> str:
         """How to draw the null fields: as asked, as the checkpoint did, or by their cost."""
-        simulate = simulate or stored_setting(self.resources.checkpoint, "simulate")
+        if simulate is None:
+            simulate = stored_setting(self.resources.checkpoint, "simulate")
         if simulate is not None:
             return inputs.choice(simulate, "simulate", _SIMULATIONS)
         if self.search.cost.quick:

@@ -238,7 +238,9 @@ class ChiBarSquare(Law):
 
     def __post_init__(self) -> None:
         weights = inputs.finite(self.weights, "weights")
-        dfs = inputs.finite(self.dfs, "dfs") if len(self.dfs) else np.arange(len(weights))
+        dfs = inputs.finite(() if self.dfs is None else self.dfs, "dfs")
+        if len(dfs) == 0:
+            dfs = np.arange(len(weights))
         if len(dfs) != len(weights):
             raise ValueError(f"there are {len(weights)} weights but {len(dfs)} dfs")
         if (weights < 0).any() or abs(weights.sum() - 1) > _WEIGHT_SUM_TOLERANCE:

@@ -272,7 +272,7 @@ def merge(simulations: Iterable[NullSimulation]) -> NullSimulation:
     ValueError
         If they differ in anything but the seed, or if a seed occurs twice.
     """
-    parts = list(simulations)
+    parts = list(simulations) if np.iterable(simulations) else []
     if not parts or not all(is_identified(part) for part in parts):
         raise ValueError("merge needs one or more simulations made by model.simulate_null")
     if len({legacy.revision_of(part.identity) for part in parts}) > 1:

@@ -42,10 +42,29 @@ from tohm.inputs.dates import from_days, numbers_or_days, to_days, zone_of
 from tohm.inputs.events import require_one_event_a_row
 from tohm.inputs.functions import OneAtATime, parameters, shape_function
 from tohm.inputs.histograms import Bins, as_bins, event_counts, from_histogram, rising
-from tohm.inputs.options import choice, interval, number, positive_number, probability, whole_number
+from tohm.inputs.options import (
+    by_name,
+    choice,
+    generator,
+    interval,
+    number,
+    path,
+    positive_number,
+    probability,
+    several,
+    whole_number,
+)
 from tohm.inputs.pairing import on_rows, same_values
 from tohm.inputs.periods import Periods, periods
 from tohm.inputs.sky import SkyFrame, angles, frame_of, is_coordinate, is_transposed, positions
-from tohm.inputs.tables import Table, as_table, index_of, is_stored_index, one_column, repeated
+from tohm.inputs.tables import (
+    Table,
+    as_table,
+    index_of,
+    is_stored_index,
+    one_column,
+    repeated,
+    required_table,
+)
 from tohm.inputs.units import DEGREES, Unit
 from tohm.inputs.values import Values

@@ -1,9 +1,13 @@
-"""Check single numbers, pairs of them and choices among words."""
+"""Check options: single numbers, pairs of them, choices among words, dicts, seeds and paths."""
 
 import numbers
+import os
+from collections.abc import Mapping
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from tohm.inputs import units
 from tohm.inputs.columns import array, ndim
@@ -74,3 +78,41 @@ def choice(value: object, name: str, options: tuple[str, ...]) -> str:
         listing = ", ".join(repr(option) for option in options)
         raise ValueError(f"{name} must be one of {listing}, not {value!r}")
     return value
+
+
+def by_name(value: object, name: str) -> Mapping[str, UserInput]:
+    """Check a setting that is a dict, or a Series by name. None and () are empty ones."""
+    if value is None or (isinstance(value, tuple | list) and not value):
+        return {}
+    if isinstance(value, pd.Series):
+        return value.to_dict()
+    if not isinstance(value, Mapping):
+        raise ValueError(f"{name} must be a dict, not {value!r}")
+    return value
+
+
+def several(values: UserInput, name: str) -> list[UserInput]:
+    """Check a setting that lists some things. One word is a list of one, and None an empty one."""
+    if values is None:
+        return []
+    if isinstance(values, str):
+        return [values]
+    if not np.iterable(values) or getattr(values, "ndim", 1) != 1:
+        raise TypeError(f"{name} must be a list, not {values!r}")
+    return list(values)
+
+
+def generator(rng: UserInput) -> np.random.Generator:
+    """The random generator of a seed. A generator comes back as it is."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        message = f"rng must be a whole number of at least 0, a Generator or None, not {rng!r}"
+        raise type(error)(message) from None
+
+
+def path(value: object, name: str) -> Path:
+    """Check the name of a file. `open` would take a number for a file that is open already."""
+    if not isinstance(value, str | bytes | os.PathLike):
+        raise TypeError(f"{name} must be the name of a file, as text or a Path, not {value!r}")
+    return Path(os.fsdecode(value))

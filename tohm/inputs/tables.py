@@ -154,6 +154,20 @@ def as_table(data: UserInput) -> Table | None:
     return None
 
 
+def required_table(data: UserInput, name: str) -> Table:
+    """Read what must be a table: one that `as_table` knows, or that pandas can make."""
+    table = as_table(data)
+    if table is not None:
+        return table
+    try:
+        frame = pd.DataFrame(data)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be a table or a dict of columns, not a {type(data).__name__}"
+        ) from None
+    return Table(list(frame.items()), frame.index)
+
+
 def is_stored_index(name: str) -> bool:
     """Whether a column's name shows it to be an index that had no name of its own."""
     return _STORED_INDEX.fullmatch(name) is not None

@@ -18,7 +18,7 @@ from tohm import inputs
 from tohm.geometry.grid import Grid, GridLike, as_grid
 from tohm.inference import diagnostics
 from tohm.inference.engine import Engine, FitOptions
-from tohm.inference.laws import Law
+from tohm.inference.laws import ALTERNATIVES, Law
 from tohm.inference.null import NullSimulation, is_identified
 from tohm.inference.protocol import Data, Note
 from tohm.inference.tail import TailProbability
@@ -455,13 +455,13 @@ class TOHMModel:
         problem = CustomProblem(
             name=type(self).__name__,
             data=self.data,
-            start=self.start,
-            starts=self.starts,
-            null=self.null,
-            bounds=self.bounds,
+            start=inputs.by_name(self.start, "start"),
+            starts=inputs.several(self.starts, "starts"),
+            null=inputs.by_name(self.null, "null"),
+            bounds=inputs.by_name(self.bounds, "bounds"),
             law=self.law,
-            alternative=self.alternative,
-            discrete=self.discrete,
+            alternative=inputs.choice(self.alternative, "alternative", ALTERNATIVES),
+            discrete=tuple(inputs.several(self.discrete, "discrete")),
             loglike=self.loglike,
             simulate=self.simulate,
             simulate_alternative=self.simulate_alternative,

@@ -50,13 +50,13 @@ def assess(
     """Tabulate the EC estimate beside the simulated tail."""
     outcome.require_ec("assess")
     analysis = outcome.analysis
-    if not method:
+    if method is None:
         method = "importance" if analysis.method == "importance" else "mc"
     inputs.choice(method, "method", ("mc", "importance"))
     thresholds = None if c is None else inputs.finite(c, "c")
 
     simulate = _by_importance if method == "importance" else _by_counting
-    table = simulate(outcome, thresholds, n_sim, np.random.default_rng(rng), n_jobs)
+    table = simulate(outcome, thresholds, n_sim, inputs.generator(rng), n_jobs)
 
     estimate = analysis.expected_ec(table["c"].to_numpy(copy=True))
     table.insert(1, "pvalue_ec", estimate.value)
@@ -153,7 +153,7 @@ def sensitivity(
     """
     outcome.require_ec("sensitivity")
     original = outcome.analysis
-    generator = np.random.default_rng(rng)
+    generator = inputs.generator(rng)
     if resolutions is None:
         resolutions = _RESOLUTIONS if outcome.model else (1,)
 

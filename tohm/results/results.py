@@ -465,6 +465,9 @@ def summary_table(results: Mapping[str, TOHMResults]) -> pd.DataFrame:
     """
     if not isinstance(results, Mapping) or not results:
         raise ValueError("summary_table needs a non-empty dict of results, such as {'Down': res}")
+    for label, res in results.items():
+        if not isinstance(res, TOHMResults):
+            raise TypeError(f"summary_table takes results of fit, but {label!r} is {res!r}")
     return pd.DataFrame([_table_row(res) for res in results.values()], index=list(results))
 
 

@@ -17,6 +17,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from tohm import inputs
+
 #: The version of the format that is written. Earlier ones are read too.
 VERSION = 3
 
@@ -43,7 +45,7 @@ def write(path: PathLike, kind: str, header: Mapping[str, object], arrays: Array
 
     A symbolic link is followed, and a file that is replaced keeps its permissions and owner.
     """
-    path = Path(os.path.realpath(path))
+    path = Path(os.path.realpath(inputs.path(path, "path")))
     replaced = path.stat() if path.exists() else None
     if replaced is not None and not (path.is_file() and os.access(path, os.W_OK)):
         raise PermissionError(f"cannot write {path}: it is read-only, or not a regular file")
@@ -86,7 +88,7 @@ def decoding(path: PathLike) -> Iterator[None]:
 
 def read(path: PathLike) -> tuple[Header, Arrays]:
     """Read a file whole, checking its checksums and its version."""
-    with open(path, "rb") as file, decoding(path):
+    with open(inputs.path(path, "path"), "rb") as file, decoding(path):
         with zipfile.ZipFile(file) as archive:
             damaged_entry = archive.testzip()
         if damaged_entry is not None:

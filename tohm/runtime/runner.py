@@ -72,6 +72,10 @@ class Resources:
             raise ValueError(f"n_jobs must be a non-zero whole number or None, not {n_jobs!r}")
         if n_jobs not in (None, 1) and self.executor is not None:
             raise ValueError("give n_jobs or executor, not both")
+        if not isinstance(self.progress, int | np.bool_ | None):
+            raise TypeError(f"progress must be True, False or None, not {self.progress!r}")
+        if self.checkpoint is not None:
+            inputs.path(self.checkpoint, "checkpoint")
 
 
 def checked_n_sim(n_sim: object) -> int | None:

@@ -23,7 +23,7 @@ def seed_of(rng: Seed) -> str:
     """The root of all streams, as text, so that it can be stored and compared."""
     if isinstance(rng, numbers.Integral):
         return str(inputs.whole_number(rng, "rng", 0))
-    entropy = np.random.default_rng(rng).bytes(_SEED_BYTES)
+    entropy = inputs.generator(rng).bytes(_SEED_BYTES)
     return str(int.from_bytes(entropy, "little"))
 
 

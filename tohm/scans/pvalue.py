@@ -257,6 +257,8 @@ def _read_field(
 ) -> Layout:
     if separate is None:
         return SingleLattice(field, grid, value)
+    if not isinstance(separate, str | int | np.integer):
+        raise TypeError(f"separate must name one column or axis, or number it, not {separate!r}")
     return SeparatePieces(field, grid, value, separate)
 
 

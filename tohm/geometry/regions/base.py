@@ -109,7 +109,13 @@ class Region(ABC):
         if y is None:
             x, y = inputs.positions(x, on_sky=self.on_sky, frame=self.frame)
         unit = self.unit or inputs.unit_of(x) or inputs.unit_of(y)
-        return self._contains(inputs.array(x, "x", unit), inputs.array(y, "y", unit))
+        xs = inputs.array(x, "x", unit)
+        ys = inputs.array(y, "y", unit)
+        try:
+            np.broadcast_shapes(xs.shape, ys.shape)
+        except ValueError:
+            raise ValueError(f"x and y differ in shape: {xs.shape} and {ys.shape}") from None
+        return self._contains(xs, ys)
 
     @abstractmethod
     def _contains(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -213,6 +219,9 @@ class Region(ABC):
         Grid
         """
         step = inputs.positive_number(step, "step", self.unit)
+        axis_names = [str(name) for name in inputs.several(names, "names")]
+        if len(axis_names) != 2 or axis_names[0] == axis_names[1]:
+            raise ValueError(f"names must be two different names for the axes, not {names!r}")
         x_span, y_span = self._covering_axes(step)
         check_shape([x_span.length, y_span.length])
         x = x_span.values()
@@ -221,9 +230,9 @@ class Region(ABC):
             on_pole = np.abs(y) > POLE - _GRID_ROUNDING
             y = np.where(on_pole, np.copysign(POLE, y), y)
 
-        grid = Grid(dict(zip(names, (x, y))), mask=self.contains(x[:, None], y))
-        grid = grid.converted({name: self.unit for name in names})
-        return self.close_seams(grid, names)
+        grid = Grid(dict(zip(axis_names, (x, y))), mask=self.contains(x[:, None], y))
+        grid = grid.converted({name: self.unit for name in axis_names})
+        return self.close_seams(grid, axis_names)
 
     @abstractmethod
     def _covering_axes(self, step: float) -> tuple[AxisSpan, AxisSpan]:

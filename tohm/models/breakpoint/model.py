@@ -209,10 +209,9 @@ class BreakpointGLM(TOHMModel):
         -------
         BreakpointGLM
         """
-        table = inputs.as_table(data)
-        if table is None:
-            table = inputs.as_table(pd.DataFrame(data))
-        assert table is not None
+        table = inputs.required_table(data, "data")
+        if x is None:
+            raise ValueError("x must be the variable along which to search, or its name")
 
         given = {"x": x}
         for role in _COLUMN_OPTIONS:

@@ -115,6 +115,8 @@ def _draw_simulated_tail(ax: Axes, table: pd.DataFrame) -> None:
 
 
 def _draw_assessment(ax: Axes, assessment: pd.DataFrame) -> None:
+    if not isinstance(assessment, pd.DataFrame) or "tail_lower" not in assessment:
+        raise TypeError("assessment must be the table that assess returns")
     table = assessment[assessment["tail"] > 0]
     lower, tail, upper = np.log10(table[["tail_lower", "tail", "tail_upper"]].to_numpy().T)
     bars = [tail - lower, upper - tail]

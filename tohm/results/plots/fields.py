@@ -61,7 +61,7 @@ def _shown_axes(outcome: Outcome, axes: tuple[str, ...] | None) -> list[str]:
         discrete = outcome.analysis.spec.discrete
         return sorted(grid_axes.searched_axes(grid), key=lambda name: name in discrete)[:2]
 
-    shown = [axes] if isinstance(axes, str) else list(axes)
+    shown = [str(name) for name in inputs.several(axes, "axes")]
     distinct = len(set(shown)) == len(shown)
     if len(shown) not in (1, 2) or not distinct or not set(shown) <= set(grid.names):
         raise ValueError(f"axes must be one or two of {grid.names}, not {axes!r}")

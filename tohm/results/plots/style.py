@@ -34,6 +34,8 @@ def canvas(ax: Axes | None) -> Axes:
     """The given axes, or those of a new figure."""
     if ax is None:
         _, ax = plt.subplots(figsize=FIGURE_SIZE, layout="constrained")
+    if not isinstance(ax, Axes):
+        raise TypeError(f"ax must be one Axes of matplotlib, not {ax!r}")
     return ax
 
 

@@ -119,6 +119,8 @@ def covariates(exog: object, n_rows: int) -> inputs.Table:
     array, unit = inputs.unwrap(exog, "exog")
     if array.ndim not in (1, 2):
         raise ValueError(f"exog must have one or two dimensions; its shape is {array.shape}")
+    if len(array) == 0:
+        raise ValueError("the covariates have no rows; for an intercept alone, pass None")
     columns: dict[str, np.ndarray] = {}
     n_numbered = 0
     for values in np.asarray(array).reshape(len(array), -1).T:
@@ -231,7 +233,7 @@ def changed_columns(changes: str | Iterable[object], names: list[str]) -> tuple[
     """The positions among `names` of the covariates whose coefficients change at the break."""
     if isinstance(changes, str) and changes == "all":
         return tuple(range(len(names)))
-    terms = [changes] if isinstance(changes, str) else list(changes)
+    terms = inputs.several(changes, "changes")
     if not terms:
         raise ValueError("changes must be 'all', or a list of some of the null's terms")
     changed: set[int] = set()

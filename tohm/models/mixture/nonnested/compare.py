@@ -88,8 +88,8 @@ def compare(
     their equation (5).
     """
     alpha = inputs.probability(alpha, "alpha")
-    grids = grids or {}
-    bounds = bounds or {}
+    grids = inputs.by_name(grids, "grids")
+    bounds = inputs.by_name(bounds, "bounds")
     as_list = isinstance(first, list | tuple)
     families = _named_families(first, second)
     with_settings = {*grids, *bounds}
@@ -123,7 +123,7 @@ def compare(
     _refuse_unused(models, with_settings, sim_size=sim_size, simulate=simulate, method=method)
 
     # The tests take their seeds from one generator, so their order is part of the result.
-    generator = np.random.default_rng(rng)
+    generator = inputs.generator(rng)
     results: MixtureResults = {}
     for (null, other), model in models.items():
         key = (null, other) if as_list else null

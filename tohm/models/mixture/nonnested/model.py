@@ -77,7 +77,7 @@ class NonNestedMixture(TOHMModel):
         alternative = sample.fit(alt_family)
         _require_testable(null, alternative)
 
-        given = bounds or {}
+        given = {} if bounds is None else bounds
         if not isinstance(given, Mapping) or not set(given) <= set(null.names):
             raise ValueError(
                 f"bounds must be a dict over the null's parameters {null.names}, not {bounds!r}"
