@@ -37,7 +37,7 @@ def user_model(**attributes):
         (lambda: B(Y, None, X).fit(progress=X), "progress must be"),
         (lambda: B(Y, None, X).fit(method=X), "method must be one of"),
         (lambda: tohm.compare(Y, "gamma", "weibull", grids=X), "grids must be a dict"),
-        (lambda: tohm.global_pvalue(Y, 999), "null_fields must be"),
+        (lambda: tohm.global_pvalue(Y, len), "null_fields must be"),
         (lambda: tohm.global_pvalue(Y, [Y], separate=X), "separate must name"),
         (lambda: tohm.ChiBarSquare(dfs=1), "2 weights but 1 dfs"),
         (lambda: tohm.load(0), "path must be the name of a file"),

@@ -159,6 +159,8 @@ def required_table(data: UserInput, name: str) -> Table:
     table = as_table(data)
     if table is not None:
         return table
+    if library(data) == "astropy" and isinstance(data, list):
+        raise ValueError(f"{name} is a whole FITS file; pass its table, as in fits.open(path)[1]")
     try:
         frame = pd.DataFrame(data)
     except (TypeError, ValueError):

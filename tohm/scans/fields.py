@@ -39,8 +39,6 @@ def _one_by_one(fields: Iterable[object], replicate: str) -> Iterable[object]:
         return (table for _, table in fields)
     table = inputs.as_table(fields)
     if table is None:
-        if not np.iterable(fields):
-            raise TypeError(f"null_fields must be an array, a table or an iterable, not {fields!r}")
         return fields
     if table.find(replicate) is None:
         raise ValueError(

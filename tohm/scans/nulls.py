@@ -134,6 +134,8 @@ def holds_numbers(null_fields: Iterable[object]) -> tuple[bool, Iterable[object]
         return len(table) == 1, null_fields
     if len(getattr(null_fields, "shape", ())) > 1:
         return False, null_fields
+    if not np.iterable(null_fields):
+        raise TypeError(f"null_fields must be an array, a table or a list, not {null_fields!r}")
     # A collection is read anew after this look, so it keeps its unit and its mask.
     return any(map(_is_number, itertools.islice(null_fields, 1))), null_fields
 

@@ -219,7 +219,7 @@ def _checked_method(
 ) -> str:
     """The method, which must be one that the law and the form of the null allow."""
     default = "mc" if law is None or only_maxima else "ec"
-    method = inputs.choice(method or default, "method", ("ec", "mc"))
+    method = inputs.choice(default if method is None else method, "method", ("ec", "mc"))
     needs_ec = method == "ec" or thresholds is not None or ec_counts is not None
     if needs_ec and only_maxima:
         raise ValueError("method='ec' and thresholds need the null fields, not only their maxima")

@@ -68,7 +68,7 @@ def value_column(table: inputs.Table, value: str) -> str:
 def coordinate_names(table: inputs.Table, others: Collection[str]) -> list[str]:
     """The columns of a table that place its rows: all but some `others`, and perhaps its index.
 
-    A named index of numbers or dates counts if no column does. Beside a column, it counts unless
+    An index of numbers or dates counts if no column does. Beside a column, it counts unless
     it differs in every row, as no coordinate of a lattice in several dimensions does. A Dataset
     of xarray says itself what its axes are.
     """
@@ -80,12 +80,11 @@ def coordinate_names(table: inputs.Table, others: Collection[str]) -> list[str]:
     from_index = [
         name
         for name in table.held
-        if name not in (*table.names, *others)
-        and not inputs.is_stored_index(name)
-        and _holds_places(table[name])
+        if name not in (*table.names, *others) and _holds_places(table[name])
     ]
     if columns:
-        return [name for name in from_index if not table[name].series.is_unique] + columns
+        named = [name for name in from_index if not inputs.is_stored_index(name)]
+        return [name for name in named if not table[name].series.is_unique] + columns
     # Integers that only number the rows give way to a real coordinate.
     return [name for name in from_index if not _numbers_the_rows(table[name].series)] or from_index
 

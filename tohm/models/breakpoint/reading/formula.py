@@ -6,7 +6,7 @@ the formula leaves undefined.
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -227,8 +227,8 @@ class Formula:
             if len(known):
                 least[name] = known.iloc[0]
                 greatest[name] = known.iloc[-1]
-        low = self._side_by_side(self._frame.fillna(least))
-        high = self._side_by_side(self._frame.fillna(greatest))
+        low = self._side_by_side(_filled(self._frame, least))
+        high = self._side_by_side(_filled(self._frame, greatest))
         if low.shape != high.shape:
             return np.zeros(len(incomplete), bool)
 
@@ -249,6 +249,14 @@ class Formula:
 def _is_column(value: object, length: int) -> bool:
     """Whether a variable of the caller's is a column of data, and not a function or some knots."""
     return not isinstance(value, type) and getattr(value, "shape", None) == (length,)
+
+
+def _filled(frame: pd.DataFrame, values: Mapping[Hashable, object]) -> pd.DataFrame:
+    """`fillna`, but without the change of type that pandas 2 would make in a column of labels."""
+    filled = frame.copy()
+    for name, value in values.items():
+        filled.loc[frame[name].isna(), name] = value
+    return filled
 
 
 def _is_complete(matrix: pd.DataFrame) -> pd.Series:
