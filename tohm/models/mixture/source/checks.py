@@ -18,9 +18,11 @@ _EVENTS_PER_CELL = 8
 #: From 18 cells, which leave some freedom after a fit, to 512, which keep the check quick.
 _FEWEST_RINGS = 3
 _MOST_RINGS = 16
-#: The nodes that share a source's events among the cells. A bright source needs many, or their
-#: error would show as a misfit.
-_SOURCE_NODES = 16_384
+#: The nodes that share a source's events among the cells: so many for each event, within limits.
+#: A bright source needs many, or their error would show as a misfit.
+_NODES_PER_EVENT = 4
+_FEWEST_SOURCE_NODES = 1024
+_MOST_SOURCE_NODES = 16_384
 #: A map's roughness is judged against the mean of a square of this many cells a side.
 _SMOOTHING_CELLS = 5
 #: Below this, the share of such a square's cells that can hold events is rounding.
@@ -41,7 +43,7 @@ def check_map(fit: Density, x: np.ndarray, y: np.ndarray, axes: tuple[str, str])
     mean = background_mean.copy()
     slopes = list(background_slopes)
     for source in fit.sources:
-        source_slopes = _source_slopes(fit, source, cells)
+        source_slopes = _source_slopes(fit, source, cells, n)
         mean += n * source.share * source_slopes[0]
         slopes += source_slopes
 
@@ -77,15 +79,15 @@ def _background_slopes(fit: Density, nodes: Nodes, n: int) -> np.ndarray:
     return (terms * expected).reshape(len(terms), -1, NODES_PER_CELL).sum(axis=2)
 
 
-def _source_slopes(fit: Density, source: Source, cells: RegionCells) -> list[np.ndarray]:
+def _source_slopes(fit: Density, source: Source, cells: RegionCells, n: int) -> list[np.ndarray]:
     """The share of a source's events in each cell, and then how its place would change those.
 
     A move shifts events about in proportion to their coordinate, and a change of width to their
     distance. Only the directions of these changes matter.
     """
-    nodes = fit.known.source_nodes(
-        fit.profile, source.x, source.y, source.width, _SOURCE_NODES
-    ).positive()
+    wanted = _NODES_PER_EVENT * n * source.share
+    count = int(np.clip(wanted, _FEWEST_SOURCE_NODES, _MOST_SOURCE_NODES))
+    nodes = fit.known.source_nodes(fit.profile, source.x, source.y, source.width, count).positive()
     node_cells = cells.cell_of(nodes.x, nodes.y)
     offsets = list(fit.region.scaled(nodes.x, nodes.y))
     if source.width_range is not None:

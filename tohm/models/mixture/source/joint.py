@@ -98,7 +98,7 @@ class JointAtPoints:
     """A `JointDensity` at fixed points, which a fit evaluates many times.
 
     A point is *near* if some source could light it. At the others log p is linear in `beta`, and
-    does not depend on the sources.
+    does not depend on the sources. Each source is evaluated only at the points that it does light.
     """
 
     def __init__(self, joint: JointDensity, x: np.ndarray, y: np.ndarray) -> None:
@@ -107,10 +107,12 @@ class JointAtPoints:
         self.known = joint.start.known.density(x, y)
         self.xyz = joint.start.region.embed(x, y)
 
+        distances = [source.distances(self.xyz) for source in joint.sources]
         is_near = np.zeros(len(x), bool)
-        for source in joint.sources:
-            is_near |= source.reaches(self.xyz)
+        for source, distance in zip(joint.sources, distances):
+            is_near |= distance < source.furthest_reach
         self.near = np.flatnonzero(is_near)
+        self._near_distances = [distance[self.near] for distance in distances]
         self.near_terms = self.terms[:, self.near]
         self.near_known = self.known[self.near]
         self.near_xyz = self.xyz[:, self.near]
@@ -120,30 +122,36 @@ class JointAtPoints:
         layout = self.joint.layout
         background = self.near_known * capped_exp(phi[layout.background] @ self.near_terms)
         shares = [math.exp(phi[index]) for index in self.joint.log_shares]
-        sources = [
-            source.expand(moves=phi[part][1:], xyz=self.near_xyz)
-            for source, part in zip(self.joint.sources, layout.effects)
-        ]
-        signal = sum(share * source.value for share, source in zip(shares, sources))
-        density = background + signal + TINY
+        lit_points = []
+        sources = []
+        density = background + TINY
+        for number, source in enumerate(self.joint.sources):
+            moves = phi[layout.effects[number]][1:]
+            lit = np.flatnonzero(self._near_distances[number] < source.reach_after(moves))
+            expansion = source.expand(moves, self.near_xyz.take(lit, axis=1))
+            density[lit] += shares[number] * expansion.value
+            lit_points.append(lit)
+            sources.append(expansion)
 
         # Each parameter is in just one term of p, so the Hessian of p has a block for each term.
-        scores = np.empty((layout.size, len(density)))
+        scores = np.zeros((layout.size, len(density)))
         relative_hessian = np.zeros((layout.size, layout.size))
         background_scores = self.near_terms * (background / density)
         scores[layout.background] = background_scores
         relative_hessian[layout.background, layout.background] = (
             background_scores @ self.near_terms.T
         )
-        for part, share, source in zip(layout.effects, shares, sources):
-            weight = share / density
-            scores[part] = np.vstack([source.value, source.gradient]) * weight
+        for part, share, lit, source in zip(layout.effects, shares, lit_points, sources):
+            weight = share / density[lit]
+            source_scores = source.value_and_gradient() * weight
+            for row, values in zip(scores[part], source_scores):
+                row[lit] = values
             # A derivative in the log share leaves exp(l) g, and each derivative of it, unchanged.
-            summed_scores = scores[part].sum(axis=1)
+            summed_scores = source_scores.sum(axis=1)
             block = relative_hessian[part, part]
             block[0, :] = summed_scores
             block[:, 0] = summed_scores
-            block[1:, 1:] = source.hessian @ weight
+            block[1:, 1:] = source.summed_hessian(weight)
         return Expansion(density, scores, relative_hessian)
 
     def density_and_scores(self, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

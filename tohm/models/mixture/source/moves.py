@@ -6,6 +6,7 @@ profile nor its mass in the region has a formula.
 """
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from tohm.models.mixture.held import MAX_MOVE
 from tohm.models.mixture.source.floats import TINY
 from tohm.models.mixture.source.null import Density, Source
+from tohm.models.mixture.source.shapes import profile_rows
 from tohm.models.mixture.source.varying import FINE_SPIRAL_POINTS
 from tohm.numerics.differences import derivatives, stencil
 
@@ -21,6 +23,8 @@ _STEP = 0.04
 #: The longest move in any direction: `MAX_MOVE` both east and north, which is sqrt(2) times as
 #: far, and then a step of the finite differences.
 _MAX_DISTANCE = 1.5 * MAX_MOVE
+#: The furthest that the finite differences go: a step both east and north.
+_STENCIL_DISTANCE = 1.5 * _STEP
 #: East, north and the log of the width.
 _ALL_MOVES = 3
 
@@ -34,11 +38,31 @@ class Places(NamedTuple):
 
 
 class SourceExpansion(NamedTuple):
-    """g at some points, and its derivatives in the moves. The points run along the last axis."""
+    """g at some points, a column for each, and at every place of the stencil, a row for each."""
 
-    value: np.ndarray
-    gradient: np.ndarray
-    hessian: np.ndarray
+    values: np.ndarray
+    n_moves: int
+
+    @property
+    def value(self) -> np.ndarray:
+        """g at the stencil's centre."""
+        return self.values[0]
+
+    def value_and_gradient(self) -> np.ndarray:
+        """A row for g, and one for its derivative in each move."""
+        return _stencil_weights(self.n_moves) @ self.values
+
+    def summed_hessian(self, weights: np.ndarray) -> np.ndarray:
+        """The Hessian in the moves of a weighted sum of g over the points."""
+        return derivatives(self.values @ weights, self.n_moves, _STEP)[1]
+
+
+@cache
+def _stencil_weights(n_moves: int) -> np.ndarray:
+    """The matrix that turns the values on the stencil into the central one and the gradient."""
+    identity = np.eye(len(stencil(n_moves, mirrored=True)))
+    gradient, _ = derivatives(identity, n_moves, _STEP)
+    return np.vstack([identity[0], gradient])
 
 
 class _GapNodes(NamedTuple):
@@ -66,6 +90,8 @@ class FreeSource:
         self.high = high[: self.n_moves]
         self._stencil = _STEP * stencil(self.n_moves, mirrored=True)
         self._gap_nodes = self._nodes_around_gaps()
+        # The Jacobian of a fit moves one source at a time, and asks for the others again and again.
+        self._placed: dict[bytes, tuple[Places, float]] = {}
 
     def _nodes_around_gaps(self) -> _GapNodes | None:
         """Nodes for the share that the gaps take, or None if the source touches no gap.
@@ -99,8 +125,7 @@ class FreeSource:
     def _profiles(self, places: Places, xyz: np.ndarray) -> np.ndarray:
         """The profile at some Cartesian points, a row for each place."""
         centres = self.region.embed(places.x, places.y)
-        distance = self.region.distance_between(centres[..., None], xyz)
-        return self.profile(distance / places.width[:, None])
+        return profile_rows(self.profile, centres, places.width, xyz, self.region.sphere)
 
     def _masses(self, places: Places) -> np.ndarray:
         """The integral of the profile at each place, over where events can occur."""
@@ -115,34 +140,50 @@ class FreeSource:
             mass *= observable / np.maximum(inside, TINY)
         return np.maximum(mass, TINY)
 
-    def reaches(self, xyz: np.ndarray) -> np.ndarray:
-        """Flag the Cartesian points that it could light, wherever it moves."""
+    def distances(self, xyz: np.ndarray) -> np.ndarray:
+        """The distance of some Cartesian points from where it started."""
+        return self.region.distance_between(self.start.embedded(self.region), xyz)
+
+    @property
+    def furthest_reach(self) -> float:
+        """The largest of the `distances` that it could light, wherever it moves."""
         start = self.start
         widest = start.width if start.width_range is None else start.width_range[1]
-        reach = self.profile.reach * widest + _MAX_DISTANCE * self.unit
-        return self.region.distance_between(start.embedded(self.region), xyz) < reach
+        return self.profile.reach * widest + _MAX_DISTANCE * self.unit
+
+    def reach_after(self, moves: np.ndarray) -> float:
+        """The largest of the `distances` at which `expand` is not zero after the `moves`."""
+        width = self.start.width
+        if self.n_moves == _ALL_MOVES:
+            width *= math.exp(moves[-1] + _STEP)
+        shift = math.hypot(*moves[:2]) + _STENCIL_DISTANCE
+        return self.profile.reach * width + shift * self.unit
 
     def expand(self, moves: np.ndarray, xyz: np.ndarray) -> SourceExpansion:
         """g and its derivatives at some Cartesian points, after the `moves`."""
         places = self._places(moves + self._stencil)
-        values = self._profiles(places, xyz) / self._masses(places)[:, None]
-        gradient, hessian = derivatives(values, self.n_moves, _STEP)
-        return SourceExpansion(values[0], gradient, hessian)
+        values = self._profiles(places, xyz)
+        values *= 1 / self._masses(places)[:, None]
+        return SourceExpansion(values, self.n_moves)
 
     def moved(self, moves: np.ndarray, share: float) -> Source:
         """The source after the `moves`, with this share of the events."""
-        place = self._places(moves[None])
-        if self.start.position_ranges is not None:
-            # On the sky, the moves' bounds follow the lines of the coordinates only to first order.
-            x_range, y_range = self.start.position_ranges
-            place = Places(place.x.clip(*x_range), place.y.clip(*y_range), place.width)
+        key = moves.tobytes()
+        if key not in self._placed:
+            place = self._places(moves[None])
+            if self.start.position_ranges is not None:
+                # On the sky, the moves' bounds follow the coordinates' lines only to first order.
+                x_range, y_range = self.start.position_ranges
+                place = Places(place.x.clip(*x_range), place.y.clip(*y_range), place.width)
+            self._placed[key] = (place, self._masses(place)[0])
+        place, mass = self._placed[key]
         return Source(
             x=place.x[0],
             y=place.y[0],
             width=place.width[0],
             width_range=self.start.width_range,
             share=share,
-            height=share / self._masses(place)[0],
+            height=share / mass,
         )
 
 
