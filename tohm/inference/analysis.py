@@ -186,14 +186,21 @@ def analyse(
     sampled: TailProbability | None = None,
     grid: GridShares | None = None,
     advice: str = "",
+    lender: Analysis | None = None,
 ) -> Analysis:
     """Estimate the curvatures, take the p-value by `method`, and run the diagnostics.
 
     `notes` are those of the model and the scan. `sampled` is the tail from importance sampling, and
     `grid` the expected EC of the grid itself, if there are any. A fault warns, and gets the
-    `advice`, only if it bears on the p-value that is reported.
+    `advice`, only if it bears on the p-value that is reported. If `null` was borrowed, `lender` is
+    the analysis that it was drawn for, on whose grid it is examined.
     """
-    curvatures = estimate_curvatures(null, spec, thresholds)
+    if lender is None:
+        null_spec = spec
+        curvatures = estimate_curvatures(null, spec, thresholds)
+    else:
+        null_spec = lender.spec
+        curvatures = lender.curvatures
     rule = rule_for(spec, curvatures, null, grid)
     tail = _replicate_tail(null, rule, method, observed.statistic)
     # Degenerate weights have missed part of the tail, so they may only raise the p-value.
@@ -204,8 +211,8 @@ def analyse(
     curve_faults: list[Note] = []
     simulated = method == "mc" or tail is sampled or _is_sound_rate(tail, rule, observed.statistic)
     if rule is not None:
-        law_faults += null_checks.of_law(null, spec, rule)
-        curve_faults += null_checks.of_curve(null, spec, curvatures, rule)
+        law_faults += null_checks.of_law(null, null_spec, rule)
+        curve_faults += null_checks.of_curve(null, null_spec, curvatures, rule)
     if not simulated:
         law_faults += skewed_tail.of_skewness(null.arrays, spec, observed.statistic)
 

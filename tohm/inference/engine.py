@@ -6,6 +6,7 @@ limiting field, ``simulate="gaussian"``.
 """
 
 import contextlib
+import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -14,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tohm import inputs
-from tohm.inference import diagnostics
+from tohm.inference import borrowing, diagnostics
 from tohm.inference.analysis import Analysis, analyse
 from tohm.inference.conditional import GridShares, LimitTailJob, grid_shares
 from tohm.inference.curvatures import checked_thresholds
@@ -29,6 +30,7 @@ from tohm.inference.replicates import (
     NullJob,
     collect_until_precise,
     frugal_budget,
+    opening_budget,
     replicate_budget,
 )
 from tohm.inference.rule import enough_exceedances
@@ -66,6 +68,10 @@ class FitOptions:
     null: NullSimulation | None
     #: Whether this is one of the later tests of a sequence, which draws only what it needs.
     frugal: bool = False
+    #: Whether this is the first test of a sequence.
+    opens_sequence: bool = False
+    #: An earlier test of the sequence, whose replicates this one may use.
+    lender: borrowing.Lender | None = None
 
 
 class Engine:
@@ -112,6 +118,10 @@ class Engine:
         method = self._choose_method(options.method)
         n_sim = checked_n_sim(options.n_sim)
         thresholds = checked_thresholds(options.thresholds, self.spec)
+        borrowed = self._borrowed_fit(options, model_notes)
+        if borrowed is not None:
+            return borrowed
+
         null = options.null
         if null is None:
             simulate = self._choose_simulation(method, options.simulate)
@@ -134,7 +144,7 @@ class Engine:
         sampled = None
         with self._running(jobs, simulate, settings) as runner:
             if null is None:
-                arrays = self._collect_null(runner, null_job, method, n_sim, options.frugal)
+                arrays = self._collect_null(runner, null_job, method, n_sim, options)
                 null = NullSimulation(cut_at, arrays, simulate, seeds=(runner.seed,))
             if method == "importance":
                 sampled, sampling_notes = sample_tail(runner, n_sim)
@@ -204,6 +214,26 @@ class Engine:
         with self._running({IMPORTANCE_STAGE: job}, simulate, settings) as runner:
             tail, notes = sample_tail(runner, n_sim)
         return tail, notes + self._notes_on_limit(simulate)
+
+    # Borrowing the replicates of an earlier test.
+
+    def _borrowed_fit(self, options: FitOptions, model_notes: Sequence[Note]) -> Analysis | None:
+        """The analysis with the lender's replicates; None if this test must draw its own."""
+        lender = options.lender
+        if lender is None or not self.search.steady_null_law:
+            return None
+        asked_for_refits = options.method not in (None, "ec") or options.simulate == "parametric"
+        checkpoint = self.resources.checkpoint
+        has_stored_replicates = checkpoint is not None and os.path.exists(checkpoint)
+        if asked_for_refits or has_stored_replicates:
+            return None
+
+        notes = [*model_notes, *diagnostics.of_scan(self.scan, self.search.grid)]
+        if options.simulate is not None:
+            notes += self._notes_on_limit(options.simulate)
+        return borrowing.analyse_if_clear(
+            self.spec, self.observed, lender, notes=notes, advice=self.search.advice
+        )
 
     # The limiting field, and when it is used.
 
@@ -282,7 +312,7 @@ class Engine:
         )
 
     def _collect_null(
-        self, runner: Runner, job: NullJob, method: str, n_sim: int | None, frugal: bool
+        self, runner: Runner, job: NullJob, method: str, n_sim: int | None, options: FitOptions
     ) -> Arrays:
         """Draw the null replicates of a fit: as many as were asked for, or as its method needs."""
         if method == "importance":
@@ -296,8 +326,11 @@ class Engine:
             n = MC_REPLICATES
         else:
             budget = self._budget(job)
-            if frugal and not self.search.sparse:
-                budget = frugal_budget(budget, self.spec.log_bonferroni(self.observed.statistic))
+            log_bonferroni = self.spec.log_bonferroni(self.observed.statistic)
+            if options.frugal and not self.search.sparse:
+                budget = frugal_budget(budget, log_bonferroni)
+            elif options.opens_sequence and self.search.steady_null_law and not job.cheap:
+                budget = opening_budget(budget, log_bonferroni)
             return collect_until_precise(runner, job.block, budget, self.observed.statistic)
         return runner.collect(NULL_STAGE, n, job.block)
 

@@ -72,7 +72,9 @@ class _PointRates(NamedTuple):
 def _rates_over_grid(null: NullSimulation, spec: FieldSpec, rungs: np.ndarray) -> _PointRates:
     """The rate at each rung, averaged over the grid."""
     claimed = np.exp(spec.law.logsf(rungs))
-    shares = null.at(rungs, "points") / (spec.size * spec.sides)  # of each field, above each rung
+    # Replicates that were borrowed from another test have the points of its grid.
+    n_points = len(null.arrays["total_hits"])
+    shares = null.at(rungs, "points") / (n_points * spec.sides)  # of each field, above each rung
     simulated = shares.mean(axis=0)
     n = len(shares)
 

@@ -98,6 +98,9 @@ class Search(ABC):
     exact_limit: bool = False
     #: Whether the field comes from a user's own code, so that its null fields need closer checks.
     from_user: bool = False
+    #: Whether the null law of the maximum hardly changes as the null takes in effects, so that one
+    #: test of a sequence can borrow the replicates of another (see borrowing.py).
+    steady_null_law: bool = False
     #: What a warning about the EC estimate or the law should advise.
     advice: str = "Use method='importance' or 'mc', which do not rely on it."
     #: This rises when the statistic itself changes, so that stored replicates no longer calibrate

@@ -36,6 +36,8 @@ _DRAW_MARGIN = 1.1
 _FRUGAL_REPLICATES = 100
 #: No budget has enough replicates for a rate this low. Then they serve only the curvatures.
 _BEYOND_ANY_RATE = 1e-3
+#: Below this p-value, 7 sigma, an error of a third in it moves the significance by under 0.05.
+_OVERWHELMING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,13 @@ def frugal_budget(budget: Budget, log_bonferroni: float) -> Budget:
     if log_bonferroni < math.log(_BEYOND_ANY_RATE):
         return Budget(first=first, usual=first, most=first)
     return Budget(first=first, usual=budget.usual, most=budget.usual)
+
+
+def opening_budget(budget: Budget, log_bonferroni: float) -> Budget:
+    """The budget of the first test of a sequence, whose p-value says if there is any effect."""
+    if log_bonferroni < math.log(_OVERWHELMING):
+        return Budget(first=budget.first, usual=budget.first, most=budget.first)
+    return budget
 
 
 def collect_until_precise(runner: Runner, block: int, budget: Budget, statistic: float) -> Arrays:

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from tohm import inputs
 from tohm.geometry.grid import Grid, GridLike, as_grid
 from tohm.inference import diagnostics
+from tohm.inference.borrowing import Lender
 from tohm.inference.engine import Engine, FitOptions
 from tohm.inference.laws import ALTERNATIVES, Law
 from tohm.inference.null import NullSimulation, is_identified
@@ -332,7 +333,8 @@ class TOHMModel:
         Each stage tests for more effects than have been found, refits them all with their places
         free, and makes that the null. For breaks, a stage also weighs the best sets of several,
         which may each fail alone. At the end every effect is tested again beside the others, and
-        one that fails is dropped.
+        one that fails is dropped. For sources and bumps, a test whose outcome is clear borrows the
+        replicates of an earlier one, unless refits were asked for.
 
         Parameters
         ----------
@@ -366,12 +368,13 @@ class TOHMModel:
         max_effects = inputs.whole_number(max_effects, "max_effects", 1)
         alpha = inputs.probability(alpha, "alpha")
 
-        def scan(held: Held | None, resources: Resources) -> Scanned:
+        def scan(held: Held | None, resources: Resources, lender: Lender | None) -> Scanned:
             if held is None:
-                return self._scanned(grid, options, resources)
-            # The user's replicates are of the first null, so later tests draw their own.
+                return self._scanned(grid, replace(options, opens_sequence=True), resources)
+            # The user's replicates are of the first null, so later tests are not given them.
             model = self._with_effects_in_null(held.joint, held.keep)
-            return model._scanned(grid, replace(options, null=None, frugal=True), resources)
+            later_options = replace(options, null=None, frugal=True, lender=lender)
+            return model._scanned(grid, later_options, resources)
 
         sequence = search_repeatedly(scan, resources, alpha=alpha, max_effects=max_effects)
         raise_warnings(sequence.notes)

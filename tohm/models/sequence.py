@@ -12,6 +12,9 @@ are then refitted together, their places free, and become the null of the next s
 
 *Looking back*, each effect is tested again with all the others in the null. The least significant
 is dropped if it fails, and the rest are tested again, until none fails.
+
+Each test is offered the latest replicates that were drawn, which it may borrow if its outcome is
+clear (inference/borrowing.py).
 """
 
 import contextlib
@@ -24,6 +27,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from tohm.exceptions import TOHMWarning
+from tohm.inference.borrowing import Lender, is_borrowed
 from tohm.inference.protocol import Note
 from tohm.inference.sets import SetTest, simulate_set_test
 from tohm.inference.tail import TailProbability
@@ -64,7 +68,7 @@ class Scanned(NamedTuple):
 
 
 #: Scans the data of one model on one grid, with some effects in the null or with none.
-Scanner: TypeAlias = Callable[[Held | None, Resources], Scanned]
+Scanner: TypeAlias = Callable[[Held | None, Resources, Lender | None], Scanned]
 
 
 class _Untestable(ValueError):
@@ -124,6 +128,8 @@ class _Search:
         self.stages: list[Stage] = []
         self.forward_tests: list[Outcome] = []
         self.n_looks_back = 0
+        #: The latest test that had replicates of its own.
+        self.lender: Lender | None = None
         self.notes: list[Note] = []
 
     @property
@@ -157,15 +163,22 @@ class _Search:
     def _scan(self, held: Held | None, resources: Resources) -> Scanned:
         """Scan the data. A failure without any effect in the null is the user's to see."""
         if held is None:
-            return self.scan(None, resources)
+            return self.scan(None, resources, None)
         with _fitting_effects():
-            return self.scan(held, resources)
+            return self.scan(held, resources, self.lender)
+
+    def _tested(self, scanned: Scanned) -> Outcome:
+        """The test of a scan. If it draws replicates, later tests may borrow them."""
+        outcome = scanned.test()
+        if not is_borrowed(outcome.analysis):
+            self.lender = Lender(outcome.analysis, self.alpha)
+        return outcome
 
     def _test_for_more(self) -> _Verdict:
         """One stage: the single test, and the sets if they could matter."""
         held = None if self.joint is None else Held(self.joint)
         scanned = self._scan(held, self._forward_resources())
-        single = scanned.test()
+        single = self._tested(scanned)
         pvalue = single.analysis.tail.pvalue
         is_first = not self.stages
 
@@ -215,7 +228,7 @@ class _Search:
         resources = self._look_back_resources()
         others = tuple(k for k in range(self.count) if k != number)
         try:
-            return self._scan(Held(self.joint, others), resources).test()
+            return self._tested(self._scan(Held(self.joint, others), resources))
         except _Untestable:
             return None
 
@@ -236,7 +249,7 @@ class _Search:
             return self.forward_tests[0].refinement_if_any() if keep else None
         try:
             with _fitting_effects():
-                refine = self.scan(Held(joint, keep[:-1]), self.resources).refine
+                refine = self.scan(Held(joint, keep[:-1]), self.resources, None).refine
                 assert refine is not None
                 return refine()
         except _Untestable as error:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from tohm.exceptions import MisspecificationWarning, OverdispersionWarning, TOHMWarning
+from tohm.inference.borrowing import BORROWED, is_borrowed
 from tohm.inference.protocol import Note
 from tohm.results import places, summary
 from tohm.results.formatting import format_theta
@@ -29,11 +30,12 @@ def of_sequence(
     # A warning bears on its test's p-value, which is reported or has decided something.
     for label, test in _labelled_tests(sequence):
         for note in test.analysis.notes:
-            is_remark = note.warning is None and not note.about_ec
+            is_remark = note.warning is None and not note.about_ec and note != BORROWED
             is_warning = note.warning is not None and note.warning not in _MISFIT_WARNINGS
             is_final = test is last or test in sequence.found[-1:]
             if (is_warning or (is_remark and is_final)) and not _is_repeated(note, notes):
                 notes.append(Note(f"{label}: {note.text}", note.warning))
+    notes += _of_borrowing(sequence)
 
     if sequence.found:
         notes += sequence.found[-1].refinement.notes
@@ -79,6 +81,26 @@ def _distinct_misfits(tests: Sequence[Outcome]) -> list[Note]:
             if note.warning in _MISFIT_WARNINGS:
                 by_kind.setdefault(_kind_of(note), note)
     return list(by_kind.values())
+
+
+def _of_borrowing(sequence: SequentialTests) -> list[Note]:
+    """Name the tests whose p-values rest on the replicates of another."""
+    found = enumerate(sequence.found, start=1)
+    numbers = [str(number) for number, test in found if is_borrowed(test.analysis)]
+    parts = []
+    if numbers:
+        noun = "effect" if len(numbers) == 1 else "effects"
+        parts.append(f"{noun} {', '.join(numbers)}")
+    if any(is_borrowed(test.analysis) for test in sequence.tests[len(sequence.found) :]):
+        parts.append("the last test")
+    if not parts:
+        return []
+    text = (
+        f"The outcome was clear for {' and '.join(parts)}, so replicates were borrowed from an "
+        "earlier test, and each such p-value is approximate. With simulate='parametric' every "
+        "test draws its own."
+    )
+    return [Note(text)]
 
 
 def _explained_misfits(earlier_tests: Sequence[Outcome], unexplained: list[Note]) -> list[Note]:

@@ -64,6 +64,7 @@ class BumpSearch(MixtureSearch):
     """Each kind of data has a subclass, which adds `data`, `n`, `cells`, `cost` and the signal."""
 
     has_limit = True
+    steady_null_law = True
 
     def __init__(self, problem: BumpProblem, grid: Grid) -> None:
         self.problem = problem
