@@ -193,4 +193,4 @@ def test_the_rule_serves_two_axes():
         source = stats.norm.pdf(u, 0.31, 0.1) * stats.norm.pdf(v, -0.2, 0.1)
         return np.rint(300 * np.exp(u - v * v) + 1000 * source)
 
-    assert choose_degree(*pixels(mean_at), "greater") == 3
+    assert choose_degree(*pixels(mean_at), "greater") == 4  # the next even degree

@@ -149,7 +149,7 @@ def test_sources_are_found_in_turn_and_refitted_under_the_null(rng):
     model = tohm.DarkMatterMixture(events, DISC, 0.15, background=tohm.LogPolynomial(2))
     res = model.fit_sequential(n_sim=20, rng=0)
     np.testing.assert_allclose(res.effects[["x", "y"]], np.array(truth)[:, :2], atol=0.06)
-    assert not any("Even with" in note for note in res.notes)
+    assert not any(note.startswith("Even with") for note in res.notes)
     second, reference = res.steps[1], Plain(events, DISC, 2)
     new, beta = reference.source(second.theta_hat.to_numpy(), 0.15), reference.null.x[1:]
 

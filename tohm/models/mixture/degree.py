@@ -11,6 +11,8 @@ this criterion is least. Each part has its reason:
 - 2 log(M) is about the LRT that the best of M candidates reaches by chance. An effect that came
   free could stand in for a missing term, and would then be found.
 - A term that is too small to be selected can still bias a search. The further degree takes it in.
+  On a map the choice is then rounded up to an even degree: an acceptance is often symmetric about
+  the centre, and an odd degree would take in nothing.
 
 The choice uses no random numbers. It is made once, and the replicates keep it; docs/accuracy.md has
 the level and the power that result.
@@ -40,6 +42,9 @@ _LOOK_BACK = 2
 #: No effect is added while raising the degree by this much would gain more. Far below the right
 #: degree, effects would otherwise pile up to imitate it.
 _LOOK_AHEAD = 2
+#: On a map, two degrees add so many terms that they can outbid a wide source all the way up. So
+#: its first few effects are added whatever a higher degree would gain.
+_EAGER_EFFECTS_ON_MAP = 4
 #: The most effects in a fit, which bounds its cost where nothing fits.
 _MAX_EFFECTS = 30
 #: A fit is spared if the quick estimate of an effect's LRT is this many times too low to pay its
@@ -51,7 +56,10 @@ def choose_degree(cells: CellCounts, effects: CellEffects, alternative: str) -> 
     """The degree for some `cells`, in which `effects` of the sign `alternative` are sought."""
     highest = _highest_degree(cells, effects)
     comparison = _Comparison(CellModel(cells, effects, highest), highest, signs_of(alternative))
-    return min(comparison.best_degree() + 1, highest)
+    degree = comparison.best_degree() + 1
+    if len(cells.nodes) > 1:
+        degree += degree % 2
+    return min(degree, highest)
 
 
 def _highest_degree(cells: CellCounts, effects: CellEffects) -> int:
@@ -72,6 +80,7 @@ class _Comparison:
         self._model = model
         self._highest = highest
         self._signs = signs
+        self._eager_effects = _EAGER_EFFECTS_ON_MAP if len(model.cells.nodes) > 1 else 0
         self._effect_price = 2 * math.log(model.effects.table.shape[0])
 
     def best_degree(self) -> int:
@@ -123,7 +132,8 @@ class _Comparison:
             candidate = fit.best_candidate(signs)
             if candidate.lrt <= self._effect_price / _CLEAR_RATIO:
                 break
-            if candidate.lrt < fit.degree_gains[: 1 + _LOOK_AHEAD].max():
+            may_wait = fit.n_effects >= self._eager_effects
+            if may_wait and candidate.lrt < fit.degree_gains[: 1 + _LOOK_AHEAD].max():
                 break
             larger = self._model.with_effect(fit, candidate)
             if not self._criterion(larger) < self._criterion(fit):
@@ -162,6 +172,7 @@ def check_highest_degree(analysis: Analysis, chosen: int) -> Iterator[Note]:
         is_significant = analysis.tail.pvalue <= SIGNIFICANCE_LEVEL
         yield Note(
             f"LogPolynomial() chose its highest degree, {MAX_DEGREE}, and the background may need "
-            "more. Give it a closer shape as times, such as a power law, or fit a smaller range.",
+            "more. Give it a closer shape as times, such as a power law or an exposure, or fit a "
+            "smaller range.",
             MisspecificationWarning if is_significant else None,
         )

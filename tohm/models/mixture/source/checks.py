@@ -29,12 +29,22 @@ _SMOOTHING_CELLS = 5
 _LEAST_LIVE_SHARE = 1e-9
 
 
+def cells_for(region: Region, n: int, fewest_rings: int = _FEWEST_RINGS) -> RegionCells:
+    """The cells in which to count `n` events."""
+    rings = math.sqrt(n / (2 * _EVENTS_PER_CELL))
+    return RegionCells(region, int(np.clip(rings, fewest_rings, _MOST_RINGS)))
+
+
+def nodes_for_source(n_events: float) -> int:
+    """How many nodes share the events of a source among the cells."""
+    return int(np.clip(_NODES_PER_EVENT * n_events, _FEWEST_SOURCE_NODES, _MOST_SOURCE_NODES))
+
+
 def check_map(fit: Density, x: np.ndarray, y: np.ndarray, axes: tuple[str, str]) -> Iterator[Note]:
     """Warn if the events at (x, y) contradict `fit`, which holds the best source."""
     known = fit.known
     n = len(x)
-    rings = int(np.clip(math.sqrt(n / (2 * _EVENTS_PER_CELL)), _FEWEST_RINGS, _MOST_RINGS))
-    cells = RegionCells(fit.region, rings)
+    cells = cells_for(fit.region, n)
     nodes = known.cell_nodes(cells)
     event_cells = cells.cell_of(x, y)
 
@@ -68,7 +78,8 @@ def check_map(fit: Density, x: np.ndarray, y: np.ndarray, axes: tuple[str, str])
         roughness=roughness,
     )
     shape_given = not isinstance(known, Uniform)
-    advice = Advice.of("source", degree=fit.surface.degree, known=shape_given, noisy=noisy)
+    surface = fit.surface
+    advice = Advice.of("source", surface.degree, shape_given, noisy, chosen=surface.chosen)
     return check_background(fitted_cells, advice)
 
 
@@ -85,8 +96,7 @@ def _source_slopes(fit: Density, source: Source, cells: RegionCells, n: int) -> 
     A move shifts events about in proportion to their coordinate, and a change of width to their
     distance. Only the directions of these changes matter.
     """
-    wanted = _NODES_PER_EVENT * n * source.share
-    count = int(np.clip(wanted, _FEWEST_SOURCE_NODES, _MOST_SOURCE_NODES))
+    count = nodes_for_source(n * source.share)
     nodes = fit.known.source_nodes(fit.profile, source.x, source.y, source.width, count).positive()
     node_cells = cells.cell_of(nodes.x, nodes.y)
     offsets = list(fit.region.scaled(nodes.x, nodes.y))

@@ -13,7 +13,7 @@ from tohm.models.mixture.backgrounds import LogPolynomial
 from tohm.models.mixture.effect_model import EffectModel
 from tohm.models.mixture.source.candidates import require_unused_names
 from tohm.models.mixture.source.events.likelihood import EventLikelihood
-from tohm.models.mixture.source.events.nullfit import fit_background
+from tohm.models.mixture.source.events.nullfit import DegreeChoice, fit_background
 from tohm.models.mixture.source.events.reading import FEWEST_EVENTS, read_columns, read_events
 from tohm.models.mixture.source.events.search import FittedSearch, SourceSearch
 from tohm.models.mixture.source.null import Density
@@ -46,7 +46,8 @@ class DarkMatterMixture(EffectModel[Density]):
         The shape of a background that is not uniform, per unit area: a function of two coordinate
         arrays, a map ``(values, x_edges, y_edges)``, or a histogram of counts. Where it is zero
         nothing can be observed, not even a source. It is taken as known, unless it is a
-        `LogPolynomial`, which is fitted.
+        `LogPolynomial`, which is fitted. If it is smooth but its form is not known, use
+        ``LogPolynomial()``.
     profile : King or callable, optional
         The source's brightness per unit area, as a function of the distance over `psf`. By default
         it is the Gaussian.
@@ -94,20 +95,26 @@ class DarkMatterMixture(EffectModel[Density]):
         require_unused_names(axes)
 
         degree = None
+        chosen = False
         if isinstance(background, LogPolynomial):
-            if background.degree is None:
-                raise ValueError("a map needs a LogPolynomial with a degree")
-            degree = background.degree
+            chosen = background.degree is None
+            degree = background.degree or 0
             background = background.times
         known = background_on(self.region, background, axes)
         observable = known.density(x, y) > 0
         inputs.require(observable, self._events.label, "lies where the background is zero")
-        null = fit_background(known, degree, as_profile(profile), (x, y))
+        null = fit_background(known, degree, as_profile(profile), (x, y), chosen=chosen)
+        #: What a fixed degree is checked against.
+        self._degree_choice = None
+        if chosen:
+            null = DegreeChoice(null, widths, self._events.data).richer or null
+        elif degree is not None:
+            self._degree_choice = DegreeChoice(null, widths, self._events.data)
 
         self.problem = SourceProblem(
             axes=axes, null=null, bare=null, widths=widths, sim_size=sim_size
         )
-        super().__init__((x, y))
+        super().__init__(self._events.data)
 
     @property
     def endog_names(self) -> str:
@@ -136,6 +143,9 @@ class DarkMatterMixture(EffectModel[Density]):
     def _bind(self, grid: Grid) -> SourceSearch:
         # A user may have put other events in `data` since the model was made.
         events = replace(self._events, data=self.data)
+        choice = self._degree_choice
+        if choice is not None and choice.data is not self.data:
+            choice = DegreeChoice(choice.bare, choice.widths, self.data)
         if self.problem.null.fixed:
-            return SourceSearch(self.problem, events, grid)
-        return FittedSearch(self.problem, events, grid)
+            return SourceSearch(self.problem, events, grid, choice)
+        return FittedSearch(self.problem, events, grid, choice)

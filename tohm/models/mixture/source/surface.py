@@ -20,13 +20,21 @@ class Surface:
     """The polynomials up to a degree, with a quadrature of the known shape of some `order`.
 
     A `degree` of None says that no polynomial was asked for. Like 0, it leaves only the constant,
-    for which one node is an exact quadrature.
+    for which one node is an exact quadrature. `chosen` says that the data chose the degree.
     """
 
-    def __init__(self, known: KnownBackground, degree: int | None = None, order: int = 0) -> None:
+    def __init__(
+        self,
+        known: KnownBackground,
+        degree: int | None = None,
+        order: int = 0,
+        *,
+        chosen: bool = False,
+    ) -> None:
         self.known = known
         self.degree = degree
         self.order = order
+        self.chosen = chosen
         totals = range((degree or 0) + 1)
         #: The powers (i, j) of each monomial, by rising total degree.
         self.powers = np.array([(total - j, j) for total in totals for j in range(total + 1)])
@@ -59,7 +67,7 @@ class Surface:
         """The background in words."""
         if self.degree is None:
             return self.known.description
-        return polynomial_words(self.degree, self.known.description)
+        return polynomial_words(self.degree, self.known.description, chosen=self.chosen)
 
     def _monomials(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The monomials at some points, a row for each of the `powers`."""

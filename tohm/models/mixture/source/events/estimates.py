@@ -25,7 +25,7 @@ from tohm.models.mixture.source.report import describe, free_parameters, search_
 from tohm.results.records import Description, Estimates, Fitted
 
 #: A joint fit starts with at most this share for the new source, so the rest have some to move.
-_MAX_STARTING_SHARE = 0.999
+MAX_STARTING_SHARE = 0.999
 #: A larger share is on its bound of 1, and gets no error.
 _MAX_INTERIOR_SHARE = 1 - 1e-9
 
@@ -54,7 +54,7 @@ class SourceFit(EffectFit[Density]):
         best = solver.maximize(candidates.only(point), events.data)
         eta = float(best.odds[0] / (1 + best.odds[0]))
         if eta > 0 and not (null.fixed and null.profile.is_gaussian):
-            source = candidates.source_at(point, min(eta, _MAX_STARTING_SHARE))
+            source = candidates.source_at(point, min(eta, MAX_STARTING_SHARE))
             fit, estimates = self._fit_jointly(null.with_source(source), axes)
         else:
             fit = null.with_source(candidates.source_at(point, eta))
