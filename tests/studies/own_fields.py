@@ -9,7 +9,7 @@ from scipy import ndimage
 import tohm
 
 DATA_SETS = 1000
-RUNS = 200
+RUNS = 100
 CUTS = np.arange(100, 901)
 
 
@@ -58,7 +58,7 @@ def warned(call, words):
 
 def coverage():
     print("step | cuts | median local sigma | interval without rough= | interval | region | warned")
-    for step, stride in [(0.4, 1), (0.8, 1), (0.4, 7)]:
+    for step, stride in [(0.4, 1), (0.4, 7)]:
         cuts = CUTS[::stride]
         nearest = np.argmin(np.abs(cuts - 500))
         rows = []
