@@ -7,7 +7,8 @@ other values for those in two cases:
 - With a free scale or a robust covariance, it wrote each row out as many times as its frequency
   weight says.
 
-Versions 1 and 2 also had another HAC statistic, which is in `legacy_hac.py`.
+In versions 1 and 2, the limit of a robust score always drew a value for each row or cluster. They
+also had another HAC statistic, which is in `legacy_hac.py`.
 
 Nothing but the use of such files needs this module.
 """
@@ -22,6 +23,12 @@ from tohm.models.breakpoint.candidates import Candidates
 from tohm.models.breakpoint.errors.hac import HacErrors
 from tohm.models.breakpoint.errors.independent import IndependentErrors, IndependentField
 from tohm.models.breakpoint.errors.limit import RowNoiseLimit
+from tohm.models.breakpoint.errors.robust import (
+    QUICK_COLUMN_VALUES,
+    GaussianMultipliers,
+    MultiplierField,
+    RobustErrors,
+)
 from tohm.models.breakpoint.legacy_hac import ReleasedHacErrors
 from tohm.models.breakpoint.problem import BreakProblem
 from tohm.models.breakpoint.reading.rows import written_out
@@ -45,14 +52,30 @@ class _Version1Errors(IndependentErrors):
         return _Version1Field(self, candidates)
 
 
+class _Version2RobustField(MultiplierField):
+    def limit(self) -> Limit:
+        return GaussianMultipliers(self)
+
+
+class _Version2RobustErrors(RobustErrors):
+    def field(self, candidates: Candidates) -> MultiplierField:
+        today = super().field(candidates)
+        return _Version2RobustField(self, today.candidates, today.units, today.covariance)
+
+
 def legacy_searches(problem: BreakProblem, grid: Grid, needed: bool) -> Iterator[BreakSearch]:
     """Yield the earlier searches that may differ from today's. A large one must be `needed`."""
     errors = problem.errors
+    column_values = max(len(problem.term.changed), 1) * len(problem.null.mean)
     if isinstance(errors, HacErrors):
-        n_values = grid.size * max(len(problem.term.changed), 1) * len(problem.null.mean)
+        n_values = grid.size * column_values
         if needed or n_values <= _MAX_UNASKED_HAC_VALUES:
             yield BreakSearch(replace(problem, errors=ReleasedHacErrors(errors)), grid)
         return
+    if isinstance(errors, RobustErrors):
+        problem = replace(problem, errors=_Version2RobustErrors(errors.cov_type))
+        if column_values > QUICK_COLUMN_VALUES:
+            yield BreakSearch(problem, grid)
     yield from _version_1_searches(problem, grid, needed)
 
 

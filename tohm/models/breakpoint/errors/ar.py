@@ -18,12 +18,13 @@ from tohm.inputs import Periods
 from tohm.models.breakpoint.breaks import Break, BreakTerm
 from tohm.models.breakpoint.candidates import Candidates
 from tohm.models.breakpoint.errors import misfit
-from tohm.models.breakpoint.errors.ar_columns import LaggedColumns, Timeline
+from tohm.models.breakpoint.errors.ar_columns import LaggedColumns, Timeline, whitened_covariance
 from tohm.models.breakpoint.errors.ar_fit import Autoregression
 from tohm.models.breakpoint.errors.ar_inflation import bartlett_factor
 from tohm.models.breakpoint.errors.ar_tilts import AutoregressiveTilts
 from tohm.models.breakpoint.errors.interface import MAX_STORED_VALUES, BreakField, ErrorModel
 from tohm.models.breakpoint.errors.limit import InflatedLimit
+from tohm.models.breakpoint.errors.pieces import has_pieces
 from tohm.models.breakpoint.reading.rows import Rows, Table
 from tohm.models.breakpoint.solvers.columns import field_of
 from tohm.models.breakpoint.solvers.families import LINEAR, Family
@@ -45,6 +46,10 @@ _NOTABLE_INFLATION = 1.3
 #: below it `Cost.quick`.
 _FIT_WORK_WEIGHT = 5
 _QUICK_WORK = 4e6
+#: With more rows, drawing a replicate is slow whatever its fits cost.
+_QUICK_ROWS = 5000
+#: With more values in all the columns, the limit is faster to make without writing them out.
+_MAX_WRITTEN_VALUES = 1e6
 
 
 class AutoregressiveErrors(ErrorModel):
@@ -72,6 +77,16 @@ class AutoregressiveErrors(ErrorModel):
 
     def field(self, candidates: Candidates) -> "AutoregressiveField":
         return AutoregressiveField(self, candidates)
+
+    def covariance(self, fit: Regression, basis: np.ndarray, df: int) -> np.ndarray:
+        # The most likely correlation is too low, as the fit has taken some out of the residuals.
+        assert isinstance(fit, Autoregression)
+        return fit.for_intervals(basis, df).covariance
+
+    def interval_df(self, fit: Regression, df: int) -> int | None:
+        # The correlation is uncertain too, so a variance is known less well than `df` says.
+        assert isinstance(fit, Autoregression)
+        return round(fit.for_intervals(fit.rows.basis, df).correlation.long_run_df(df))
 
     def location_unit(self, term: BreakTerm, fit: Regression, at: Break) -> float:
         # A difference of losses is an LRT already, but with the scale estimated over n, not df.
@@ -102,9 +117,11 @@ class AutoregressiveField(BreakField):
         self.data = self.null.rows.y
         self.lagged: LaggedColumns = self.null.lagged(self.columns)
         n_values = self.columns.count * self.columns.width * len(self.data)
-        self.has_limit = n_values <= MAX_STORED_VALUES
+        self._by_pieces = n_values > _MAX_WRITTEN_VALUES and has_pieces(self.columns)
+        self.has_limit = self._by_pieces or n_values <= MAX_STORED_VALUES
         work = self._work()
-        self.cost = Cost(heavy=work > _QUICK_WORK, quick=work < _QUICK_WORK)
+        quick = work < _QUICK_WORK and len(self.data) <= _QUICK_ROWS
+        self.cost = Cost(heavy=work > _QUICK_WORK, quick=quick)
 
     def _work(self) -> int:
         timeline = self.null.timeline
@@ -145,13 +162,16 @@ class AutoregressiveField(BreakField):
             raise ValueError("with ar, simulate='gaussian' takes too much memory for so many rows")
         timeline = self.null.timeline
         u = self.null.restricted.u
+        # The scores are Gaussian. The limit lacks only the error in u, which the inflation shows.
+        non_normality = self.inflation - 1
+        if self._by_pieces:
+            covariance = whitened_covariance(timeline, u, self.columns)
+            return InflatedLimit.of_covariance(covariance, self.inflation, non_normality)
+
         columns = np.concatenate([timeline.series(block) for block in self.columns.blocks()])
         columns = timeline.whiten(u, columns.reshape(-1, len(self.data))).reshape(columns.shape)
         nuisances = NuisanceProjection(timeline.whiten(u, self.null.covariate_series))
-        # The scores are Gaussian. The limit lacks only the error in u, which the inflation shows.
-        return InflatedLimit.of_weights(
-            nuisances.residual(columns), self.inflation, non_normality=self.inflation - 1
-        )
+        return InflatedLimit.of_weights(nuisances.residual(columns), self.inflation, non_normality)
 
     def notes(self) -> Iterator[Note]:
         periods = self.null.timeline.periods

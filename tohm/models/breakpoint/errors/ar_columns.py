@@ -6,11 +6,14 @@ it is multiplied by the roots of the weights and put in the order of time. A *ti
 such a series.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from tohm.inputs import Periods
+from tohm.models.breakpoint.errors.pairs import RowPairs, SingleRows, score_covariances, values_at
+from tohm.models.breakpoint.errors.pieces import Pieces, gram_matrix
 from tohm.models.breakpoint.solvers import ar_filter, ar_solver
 from tohm.models.breakpoint.solvers.ar_solver import ArFit, BreakProducts, Products
 from tohm.models.breakpoint.solvers.columns import Columns
@@ -81,6 +84,18 @@ class Timeline:
         return ResponseProducts(without_break, lagged_response=at_lags[-1])
 
 
+class _SharedProducts(NamedTuple):
+    """The products of Z that no response enters. See `LaggedColumns` for the subscripts."""
+
+    #: Indexed [g, i, j, k, b]: column k of Z at lag i, times column b of X at lag j.
+    with_x: np.ndarray
+    #: The same with Z itself. Only the sum of the entries (i, j) and (j, i) matters to a fit, so
+    #: each may hold their mean.
+    with_z: np.ndarray
+    #: Z at the filter's times, indexed [g, k, time].
+    at_filter_times: np.ndarray
+
+
 class LaggedColumns:
     """The break columns of a grid, with those of their products that every response shares.
 
@@ -95,26 +110,64 @@ class LaggedColumns:
         self._lagged_rows = timeline.periods.order[timeline.lagged_times]
 
         x_at_lags = covariates[:, timeline.lagged_times]
+        n_columns = columns.count * columns.width
+        is_small = n_columns * timeline.lagged_times.size <= _MAX_DENSE_VALUES
+        #: If it is small, Z at the regular times, with a row for each g, i and k.
+        self._dense: np.ndarray | None = None
+        if is_small:
+            z = timeline.series(np.concatenate(list(columns.blocks())))
+            products = self._from_written_out([z], x_at_lags)
+            z_at_lags = z[..., timeline.lagged_times]
+            self._dense = z_at_lags.swapaxes(1, 2).reshape(-1, timeline.n_regular)
+        elif columns.hinges.whole:
+            products = self._from_running_sums(x_at_lags)
+        else:
+            products = self._from_written_out(map(timeline.series, columns.blocks()), x_at_lags)
+
+        self.with_itself = products.with_z
+        with_x_and_z = np.concatenate([products.with_x, products.with_z], axis=-1)
+        self._with_x_and_z = np.ascontiguousarray(with_x_and_z)
+        self._filter_rows = np.ascontiguousarray(products.at_filter_times.swapaxes(1, 2))
+
+    def _from_written_out(
+        self, blocks: Iterable[np.ndarray], x_at_lags: np.ndarray
+    ) -> _SharedProducts:
+        """The products of the series of Z, which come some points at a time."""
+        timeline = self.timeline
         with_x = []
         with_z = []
-        filter_rows = []
-        dense = []
-        is_small = columns.count * columns.width * timeline.lagged_times.size <= _MAX_DENSE_VALUES
-        for block in columns.blocks():
-            z = timeline.series(block)
+        at_filter_times = []
+        for z in blocks:
             z_at_lags = z[..., timeline.lagged_times]
             with_x.append(np.einsum("gkit,bjt->gijkb", z_at_lags, x_at_lags, optimize=True))
             with_z.append(np.einsum("gkit,gbjt->gijkb", z_at_lags, z_at_lags))
-            filter_rows.append(z[..., timeline.filter_times].swapaxes(1, 2))
-            if is_small:
-                dense.append(z_at_lags.swapaxes(1, 2).reshape(-1, timeline.n_regular))
-        #: Indexed [g, i, j, k, b]: column k of Z at lag i, times column b of Z at lag j.
-        self.with_itself = np.concatenate(with_z)
-        with_x_and_z = np.concatenate([np.concatenate(with_x), self.with_itself], axis=-1)
-        self._with_x_and_z = np.ascontiguousarray(with_x_and_z)
-        #: If it is small, Z at the regular times, with a row for each g, i and k.
-        self._dense = np.concatenate(dense) if is_small else None
-        self._filter_rows = np.ascontiguousarray(np.concatenate(filter_rows))
+            at_filter_times.append(z[..., timeline.filter_times])
+        return _SharedProducts(
+            np.concatenate(with_x), np.concatenate(with_z), np.concatenate(at_filter_times)
+        )
+
+    def _from_running_sums(self, x_at_lags: np.ndarray) -> _SharedProducts:
+        columns = self.columns
+        timeline = self.timeline
+        root_weights = timeline.root_weights
+        n_lags = timeline.order + 1
+
+        with_x = np.empty((columns.count, n_lags, n_lags, columns.width, len(x_at_lags)))
+        for b, covariate in enumerate(x_at_lags):
+            with_x[..., b] = self._with_response(covariate).swapaxes(2, 3)
+
+        with_z = np.empty((columns.count, n_lags, n_lags, columns.width, columns.width))
+        for i, rows in enumerate(self._lagged_rows):
+            squares = np.bincount(rows, minlength=len(root_weights)) * root_weights**2
+            with_z[:, i, i] = score_covariances(columns, SingleRows(squares))
+            for j, other_rows in enumerate(self._lagged_rows[:i]):
+                pairs = RowPairs(rows, other_rows, root_weights[rows] * root_weights[other_rows])
+                with_z[:, i, j] = score_covariances(columns, pairs)
+                with_z[:, j, i] = with_z[:, i, j]
+
+        filter_rows = timeline.periods.order[timeline.filter_times]
+        at_filter_times = values_at(columns, filter_rows) * root_weights[filter_rows]
+        return _SharedProducts(with_x, with_z, at_filter_times)
 
     def fit(
         self, response: ResponseProducts, points: np.ndarray, starts: np.ndarray, mode: int
@@ -143,3 +196,21 @@ class LaggedColumns:
         # The roots of the weights here are those that the series of Z has.
         products = self.columns.products(on_rows * root_weights)
         return np.ascontiguousarray(products.transpose(3, 0, 2, 1))
+
+
+def whitened_covariance(timeline: Timeline, u: np.ndarray, columns: Columns) -> np.ndarray:
+    """That of all the breaks' scores in generalised least squares, as in `Pieces.covariance`."""
+    pieces = Pieces(columns, timeline.root_weights)
+    series = pieces.values[timeline.periods.order]
+
+    regular = series[timeline.lagged_times[0]]
+    for phi, times in zip(ar_filter.model_at(u).phi, timeline.lagged_times[1:]):
+        regular = regular - phi * series[times]
+    filtered = ar_filter.whiten(u, timeline.filter_gaps, series[timeline.filter_times].toarray().T)
+    edge = filtered[:, timeline.is_edge]
+    gram = gram_matrix(regular) + edge @ edge.T
+
+    # The last pieces are the covariates, which the whitened columns are no longer orthogonal to.
+    covariates = slice(len(gram) - len(columns.basis), None)
+    gram -= gram[:, covariates] @ np.linalg.solve(gram[covariates, covariates], gram[covariates])
+    return pieces.covariance(gram)

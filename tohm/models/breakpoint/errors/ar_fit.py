@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tohm.models.breakpoint.errors.ar_columns import LaggedColumns, ResponseProducts, Timeline
+from tohm.models.breakpoint.errors.correlation import SerialCorrelation
 from tohm.models.breakpoint.reading.rows import Rows
 from tohm.models.breakpoint.solvers import ar_solver
 from tohm.models.breakpoint.solvers.ar_filter import model_at
@@ -22,6 +23,16 @@ from tohm.numerics.differences import central_difference
 
 #: The step in u for the derivatives of the AR coefficients, which leaves them about ten digits.
 _DERIVATIVE_STEP = 1e-6
+#: Intervals take a series to forget its past at least so many times over its length. The data can
+#: hardly tell a longer memory from that.
+_LEAST_DECAYS = 2
+
+
+class IntervalEstimates(NamedTuple):
+    """The errors' `correlation`, and the `covariance` of some coefficients that goes with it."""
+
+    correlation: SerialCorrelation
+    covariance: np.ndarray
 
 
 class ErrorEstimates(NamedTuple):
@@ -114,6 +125,26 @@ class Autoregression(Regression):
         """
         fit = self._fit_without_break(self.products(self.rows.y), self.u, RESTRICTED)
         return ErrorEstimates(fit.u, sigma=math.sqrt(fit.residual_length**2 / self.df))
+
+    def for_intervals(self, basis: np.ndarray, df: int) -> IntervalEstimates:
+        """The REML estimates beside the covariates `basis`, which leave `df` degrees of freedom."""
+        timeline = self.timeline
+        residuals = timeline.series(self.rows.y - self.mean)
+        products = timeline.products(timeline.series(basis), residuals)
+        restricted = ar_solver.fit_without_break(products.without_break, self.u, RESTRICTED)
+        u = self.u if math.isnan(restricted.loss) else restricted.u
+
+        # The restricted likelihood may peak at a unit root, where the level has no finite variance.
+        n_rows = len(residuals)
+        bound = np.maximum(math.atanh(1 - _LEAST_DECAYS / n_rows), np.abs(self.u))
+        u = np.clip(u, -bound, bound)
+
+        fit = self._fit_without_break(products, u, FIXED)
+        inverse_root = np.linalg.inv(fit.covariate_block)
+        return IntervalEstimates(
+            correlation=SerialCorrelation(model_at(u).phi, n_rows),
+            covariance=fit.residual_length**2 / df * inverse_root.T @ inverse_root,
+        )
 
     # Other data sets, and breaks
 

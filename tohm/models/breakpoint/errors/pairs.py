@@ -216,3 +216,12 @@ def _raw_covariances(columns: Columns, pairing: Pairing) -> np.ndarray:
 
 def _from_written_out(columns: Columns, pairing: Pairing) -> np.ndarray:
     return np.concatenate([pairing.covariance(block) for block in columns.blocks()])
+
+
+def values_at(columns: Columns, rows: np.ndarray) -> np.ndarray:
+    """The orthonormal columns at some sorted rows alone, by point, column and row."""
+    hinges = columns.hinges
+    distance = np.maximum(hinges.x[rows] - hinges.theta[:, None], 0)
+    hinge = (rows >= hinges.first[:, None]) * distance ** hinges.alpha[:, None]
+    raw = hinge[:, None] * columns.all_multipliers[:, rows]
+    return columns.whiten @ (raw - columns.projection @ columns.basis[:, rows])

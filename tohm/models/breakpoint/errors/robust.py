@@ -12,9 +12,10 @@ The signs leave the estimate of the variance as it is, so nothing is refitted.
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from tohm.exceptions import ApproximationWarning
 from tohm.inference.laws import Law, scaled
@@ -22,18 +23,34 @@ from tohm.inference.limit import Limit, non_normality
 from tohm.inference.protocol import Note, Scan
 from tohm.models.breakpoint.candidates import Candidates
 from tohm.models.breakpoint.errors import misfit
+from tohm.models.breakpoint.errors.limit import InflatedLimit
+from tohm.models.breakpoint.errors.pairs import SingleRows, WithinGroups, score_covariances
+from tohm.models.breakpoint.errors.pieces import Pieces, gram_matrix, has_pieces
 from tohm.models.breakpoint.errors.sandwich import SandwichErrors, ScoreField
 from tohm.models.breakpoint.reading.rows import Rows, Table
 from tohm.models.breakpoint.solvers.columns import field_of, inverse_roots
 from tohm.models.breakpoint.solvers.nullfit import Regression
 from tohm.runtime.runner import Cost
 
+if TYPE_CHECKING:
+    from scipy import sparse
+
 #: A score's variance is rounding below this share of what it would be if no terms cancelled within
 #: a cluster. The least eigenvalue of a matrix has fewer good digits than a single variance.
 _ROUNDING_VARIANCE = 1e-16
 _ROUNDING_EIGENVALUE = 1e-12
-#: With more values than this in one point's columns a replicate is `Cost.heavy`, and else quick.
+#: With up to this many values in one point's columns a replicate is `Cost.quick`, and with more
+#: than the larger number it is `Cost.heavy`.
+QUICK_COLUMN_VALUES = 5000
 _HEAVY_COLUMN_VALUES = 5e4
+#: With up to this many loadings, their product with a replicate's multipliers is quick too.
+_MAX_LOADINGS = 2e5
+#: The kurtosis varies slowly over the grid, so it is averaged over this many points.
+_KURTOSIS_POINTS = 10
+#: A break that leaves under this share of the deviance gets a note if its local p-value is above
+#: this bound, as its size then no longer shows in the score.
+_LARGE_BREAK_SHARE = 0.25
+_BEYOND_DOUBT = 1e-4
 #: Fewer independent units get a warning: their score cannot reach 4.5 sigma.
 _FEW_UNITS = 20
 #: The shrinkage varies slowly over the grid, so it is averaged over at most this many points.
@@ -51,17 +68,6 @@ class _Units(NamedTuple):
     of_row: np.ndarray
     #: How many independent copies each stands for: a row's repeats, or 1 for a cluster.
     copies: np.ndarray
-
-
-class _ScoreMoments(NamedTuple):
-    """Sums over the units of each point's pooled terms."""
-
-    #: The scores' covariance matrix, by point.
-    covariance: np.ndarray
-    #: The sum of the fourth powers, by point and column.
-    fourth_powers: np.ndarray
-    #: The trace that the covariance would have if every observation were a unit.
-    unclustered_variance: np.ndarray
 
 
 class RobustErrors(SandwichErrors):
@@ -98,34 +104,19 @@ class RobustErrors(SandwichErrors):
             raise ValueError(
                 f"too few clusters: groups has {len(units.copies)}, and {width + 2} are the least"
             )
-        # A break whose terms cancel within every cluster has no variance, and cannot be tested.
-        moments = self._moments(candidates, units)
-        least_variance = np.linalg.eigvalsh(moments.covariance)[:, 0]
-        rounding = _ROUNDING_VARIANCE if width == 1 else _ROUNDING_EIGENVALUE
-        usable = least_variance > rounding * moments.unclustered_variance
-        return MultiplierField(
-            self,
-            candidates.restricted(usable),
-            units,
-            covariance=moments.covariance[usable],
-            fourth_powers=moments.fourth_powers[usable],
-        )
-
-    def _moments(self, candidates: Candidates, units: _Units) -> _ScoreMoments:
         rows = candidates.null.rows
         row_scores = candidates.null.row_scores()
-        covariances = []
-        fourth_powers = []
-        unclustered = []
-        for block in candidates.fisher_columns.blocks():
-            terms = block * row_scores
-            pooled = self.pooled(rows, terms)
-            covariances.append(pooled @ pooled.swapaxes(1, 2))
-            fourth_powers.append((pooled * pooled) ** 2 @ (1 / units.copies))
-            unclustered.append((terms**2 / rows.repeats).sum(axis=(1, 2)))
-        return _ScoreMoments(
-            np.concatenate(covariances), np.concatenate(fourth_powers), np.concatenate(unclustered)
-        )
+        columns = candidates.fisher_columns
+        unclustered = score_covariances(columns, SingleRows(row_scores**2 / rows.repeats))
+        covariance = unclustered
+        if rows.groups is not None:
+            covariance = score_covariances(columns, WithinGroups(row_scores, rows.groups))
+
+        # A break whose terms cancel within every cluster has no variance, and cannot be tested.
+        least_variance = np.linalg.eigvalsh(covariance)[:, 0]
+        rounding = _ROUNDING_VARIANCE if width == 1 else _ROUNDING_EIGENVALUE
+        usable = least_variance > rounding * unclustered.trace(axis1=1, axis2=2)
+        return MultiplierField(self, candidates.restricted(usable), units, covariance[usable])
 
     def misfits(self, table: Table, null: Regression, fit: Regression) -> list[Note | None]:
         remedy = "cov_type='HAC'"
@@ -156,20 +147,48 @@ class MultiplierField(ScoreField):
         candidates: Candidates,
         units: _Units,
         covariance: np.ndarray,
-        fourth_powers: np.ndarray,
     ) -> None:
         super().__init__(errors, candidates)
         self.units = units
+        #: The covariance matrix of each point's scores.
+        self.covariance = covariance
         self.data = np.ones(len(units.copies))
         #: The matrix that makes each point's scores independent, with variance 1.
         self.whiteners = inverse_roots(covariance, np.ones(len(covariance), bool))
 
-        # A random sign has no skewness, and an excess kurtosis of -2.
-        variances = np.diagonal(covariance, axis1=1, axis2=2)
-        self.non_normality = non_normality(np.zeros(1), -2 * fourth_powers / variances**2)
+        width = self.columns.width
+        column_values = len(self.row_scores) * width
+        #: With many rows in few clusters, the weights of the scores on the multipliers.
+        self.loadings: np.ndarray | None = None
+        n_loadings = self.columns.count * width * len(self.data)
+        is_long = column_values > QUICK_COLUMN_VALUES
+        if is_long and n_loadings <= _MAX_LOADINGS and has_pieces(self.fisher_columns):
+            pieces = Pieces(self.fisher_columns, self.row_scores)
+            raw = pieces.to_columns @ self._by_unit(pieces).toarray().T
+            self.loadings = np.einsum("jkl,ljg->kjg", self.whiteners, raw)
 
-        heavy = len(self.row_scores) * self.columns.width > _HEAVY_COLUMN_VALUES
-        self.cost = Cost(heavy=heavy, quick=not heavy)
+        quick = not is_long or self.loadings is not None
+        self.cost = Cost(heavy=not quick and column_values > _HEAVY_COLUMN_VALUES, quick=quick)
+
+    def _by_unit(self, pieces: Pieces) -> "sparse.csr_array":
+        """The terms of the pieces' scores, summed within each unit."""
+        from scipy import sparse  # it is slow to import
+
+        of_row = self.units.of_row
+        if self.null.rows.groups is None:
+            return pieces.values
+        membership = sparse.csr_array((np.ones(len(of_row)), (of_row, np.arange(len(of_row)))))
+        return membership @ pieces.values
+
+    @cached_property
+    def non_normality(self) -> float:
+        """How far the replicates' scores are from Gaussian."""
+        kurtoses = []
+        for block in self.fisher_columns.some(_KURTOSIS_POINTS).blocks():
+            squares = self.errors.pooled(self.null.rows, block * self.row_scores) ** 2
+            kurtoses.append(squares**2 @ (1 / self.units.copies) / squares.sum(axis=-1) ** 2)
+        # A random sign has no skewness, and an excess kurtosis of -2.
+        return non_normality(np.zeros(1), -2 * np.concatenate(kurtoses))
 
     @cached_property
     def law(self) -> Law:
@@ -195,6 +214,8 @@ class MultiplierField(ScoreField):
 
     def scores(self, multipliers: np.ndarray) -> np.ndarray:
         """The standardised scores for some multipliers. The last axes are column and point."""
+        if self.loadings is not None:
+            return np.tensordot(multipliers, self.loadings, axes=(-1, -1))
         raw = self.fisher_columns.products(self.row_scores * multipliers[..., self.units.of_row])
         return np.einsum("jkl,...lj->...kj", self.whiteners, raw)
 
@@ -215,7 +236,20 @@ class MultiplierField(ScoreField):
         return mean_signs / math.sqrt(self.shrinkage)
 
     def limit(self) -> Limit:
-        return GaussianMultipliers(self)
+        if self.cost.quick or not has_pieces(self.fisher_columns):
+            return GaussianMultipliers(self)
+        # With many units, it is faster to draw from the scores' covariance than a value for each.
+        scales = self.row_scores / np.sqrt(self.units.copies)[self.units.of_row]
+        pieces = Pieces(self.fisher_columns, scales)
+        covariance = pieces.covariance(gram_matrix(self._by_unit(pieces)))
+        return InflatedLimit.of_covariance(covariance, 1 / self.shrinkage, self.non_normality)
+
+    def _is_held_back(self) -> bool:
+        """Whether the best break is very large, and yet no score is beyond doubt."""
+        if self.candidates.best_fit.deviance > _LARGE_BREAK_SHARE * self.null.deviance:
+            return False
+        highest = (self.scores(self.data) ** 2).sum(axis=0).max()
+        return bool(special.chdtrc(self.columns.width, highest) > _BEYOND_DOUBT)
 
     def notes(self) -> Iterator[Note]:
         yield from super().notes()
@@ -227,6 +261,14 @@ class MultiplierField(ScoreField):
                 "their number."
             )
             yield Note(text, ApproximationWarning)
+        elif self._is_held_back():
+            text = (
+                "The best break explains most of what the null leaves, but the robust score cannot "
+                "exceed the square root of the number of independent units that bear on it, and "
+                "here they are few. However large the break, the p-value stays near this one. "
+                "Only more units, or errors that are modelled, can lower it."
+            )
+            yield Note(text)
         if self.shrinkage < _NOTABLE_SHRINKAGE:
             text = (
                 f"The covariates absorb {1 - self.shrinkage:.0%} of the residuals' variance, so "
@@ -250,6 +292,8 @@ class GaussianMultipliers(Limit):
 
     def loading(self, point: int) -> np.ndarray:
         source = self.source
+        if source.loadings is not None:
+            return source.loadings[:, point] / np.sqrt(source.units.copies)
         terms = source.fisher_columns.at(point) * source.row_scores
         return source.whiteners[point] @ source.errors.pooled(source.null.rows, terms)
 
