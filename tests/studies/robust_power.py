@@ -5,6 +5,7 @@ python -m tests.studies.robust_power --help
 
 import argparse
 import warnings
+from unittest.mock import patch
 
 import numpy as np
 import statsmodels.api as sm
@@ -12,6 +13,8 @@ from scipy import signal
 
 import tohm
 from tests.studies.rates import LEVEL, rejected_by_simulation
+from tohm.models.breakpoint.errors.ar import AutoregressiveField
+from tohm.models.breakpoint.errors.hac import HacField
 
 SHAPES = ("step", "kink", "all", "Poisson")
 #: A series starts so many periods early, so that it is stationary.
@@ -147,10 +150,15 @@ def slopes(count):
         def covered(rng, options=options):
             y = noise(rng, 60, 0.5) + 0.4 * np.maximum(t - 30, 0)
             model = tohm.BreakpointGLM(y, sm.add_constant(t), t, **options)
-            table = model.fit(method="mc", n_sim=1, rng=0).refined.slopes()
+            table = model.fit(method="mc", n_sim=2, rng=0).refined.slopes()
             return (table.lower <= [0, 0.4]) & (table.upper >= [0, 0.4])
 
-        print(options, *percent(covered, count), sep=" | ", flush=True)
+        # The intervals do not rest on the field's law, so the simulation of that is skipped.
+        with (
+            patch.object(HacField, "inflation", 1),
+            patch.object(AutoregressiveField, "inflation", 1),
+        ):
+            print(options, *percent(covered, count), sep=" | ", flush=True)
 
 
 STUDIES = [level, other_errors, default_fits, power, falling_counts, far_tail, far_level, slopes]
