@@ -15,6 +15,7 @@ import tohm
 from tests.studies.rates import LEVEL, rejected_by_simulation
 from tohm.models.breakpoint.errors.ar import AutoregressiveField
 from tohm.models.breakpoint.errors.hac import HacField
+from tohm.models.breakpoint.search import BreakSearch
 
 SHAPES = ("step", "kink", "all", "Poisson")
 #: A series starts so many periods early, so that it is stationary.
@@ -153,10 +154,11 @@ def slopes(count):
             table = model.fit(method="mc", n_sim=2, rng=0).refined.slopes()
             return (table.lower <= [0, 0.4]) & (table.upper >= [0, 0.4])
 
-        # The intervals do not rest on the field's law, so the simulation of that is skipped.
+        # The intervals rest neither on the field's law nor on the search for further breaks.
         with (
             patch.object(HacField, "inflation", 1),
             patch.object(AutoregressiveField, "inflation", 1),
+            patch.object(BreakSearch, "hints_of_more", return_value=[]),
         ):
             print(options, *percent(covered, count), sep=" | ", flush=True)
 

@@ -39,6 +39,9 @@ _ROWS_PER_LAG = 4
 _EXACT_FIT_LRT_PER_ROW = 25
 #: A coordinate of u beyond this is near a unit root: a partial autocorrelation of 0.995.
 _NEAR_UNIT_ROOT = 3
+#: Intervals keep these degrees of freedom near a unit root, where the formula would leave none
+#: although a finite series still bounds a slope's variance.
+_LEAST_INTERVAL_DF = 4
 #: A Bartlett factor above this gets a note, as stretching the law is then a rough remedy.
 _NOTABLE_INFLATION = 1.3
 #: The *work* of a replicate is a rough count of its operations, in which a fit's arithmetic has
@@ -86,7 +89,8 @@ class AutoregressiveErrors(ErrorModel):
     def interval_df(self, fit: Regression, df: int) -> int | None:
         # The correlation is uncertain too, so a variance is known less well than `df` says.
         assert isinstance(fit, Autoregression)
-        return round(fit.for_intervals(fit.rows.basis, df).correlation.long_run_df(df))
+        correlation = fit.for_intervals(fit.rows.basis, df).correlation
+        return min(max(round(correlation.long_run_df(df)), _LEAST_INTERVAL_DF), df)
 
     def location_unit(self, term: BreakTerm, fit: Regression, at: Break) -> float:
         # A difference of losses is an LRT already, but with the scale estimated over n, not df.

@@ -57,7 +57,7 @@ class Timeline:
 
     def series(self, columns: np.ndarray) -> np.ndarray:
         """Turn values along the sorted rows, on the last axis, into series."""
-        return (columns * self.root_weights)[..., self.periods.order]
+        return (columns * self.root_weights).take(self.periods.order, axis=-1)
 
     def whiten(self, u: np.ndarray, series: np.ndarray) -> np.ndarray:
         """The standardised innovations of a series, or of each row of a matrix."""
@@ -74,8 +74,10 @@ class Timeline:
         """The products of the series of the covariates, a row for each, and of a response."""
         series = np.concatenate([covariates, response[None]])
         at_lags = series.take(self.lagged_times, axis=1)  # by column, lag and regular time
+        flat = at_lags.reshape(-1, self.n_regular)
+        lagged = (flat @ flat.T).reshape(*at_lags.shape[:2], *at_lags.shape[:2])
         without_break = Products(
-            lagged=np.einsum("ait,bjt->ijab", at_lags, at_lags, order="C"),
+            lagged=np.ascontiguousarray(lagged.transpose(1, 3, 0, 2)),
             filter_rows=series.T.take(self.filter_times, axis=0),
             filter_gaps=self.filter_gaps,
             is_edge=self.is_edge,
@@ -169,12 +171,16 @@ class LaggedColumns:
         at_filter_times = values_at(columns, filter_rows) * root_weights[filter_rows]
         return _SharedProducts(with_x, with_z, at_filter_times)
 
+    def products(self, response: ResponseProducts) -> BreakProducts:
+        """All the products of Z that the fits of one response need."""
+        with_response = self._with_response(response.lagged_response)
+        return BreakProducts(self._with_x_and_z, with_response, self._filter_rows)
+
     def fit(
         self, response: ResponseProducts, points: np.ndarray, starts: np.ndarray, mode: int
     ) -> ArFit:
         """Fit a response with the break of each of some `points`, from its row of `starts`."""
-        with_response = self._with_response(response.lagged_response)
-        breaks = BreakProducts(self._with_x_and_z, with_response, self._filter_rows)
+        breaks = self.products(response)
         return ar_solver.fit_with_breaks(response.without_break, breaks, points, starts, mode)
 
     def _with_response(self, lagged_response: np.ndarray) -> np.ndarray:
@@ -192,9 +198,10 @@ class LaggedColumns:
         root_weights = self.timeline.root_weights
         on_rows = np.zeros((n_lags, n_lags, len(root_weights)))
         for i, rows in enumerate(self._lagged_rows):
-            on_rows[i][:, rows] = lagged_response
-        # The roots of the weights here are those that the series of Z has.
-        products = self.columns.products(on_rows * root_weights)
+            for j, response in enumerate(lagged_response):
+                on_rows[i, j][rows] = response
+        on_rows *= root_weights  # these are the roots of the weights that the series of Z has
+        products = self.columns.products(on_rows)
         return np.ascontiguousarray(products.transpose(3, 0, 2, 1))
 
 

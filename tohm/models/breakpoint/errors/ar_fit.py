@@ -15,7 +15,13 @@ from tohm.models.breakpoint.errors.correlation import SerialCorrelation
 from tohm.models.breakpoint.reading.rows import Rows
 from tohm.models.breakpoint.solvers import ar_solver
 from tohm.models.breakpoint.solvers.ar_filter import model_at
-from tohm.models.breakpoint.solvers.ar_solver import FIXED, LIKELIHOOD, RESTRICTED, ArFit
+from tohm.models.breakpoint.solvers.ar_solver import (
+    FIXED,
+    LIKELIHOOD,
+    RESTRICTED,
+    ArFit,
+    BreakProducts,
+)
 from tohm.models.breakpoint.solvers.columns import Columns
 from tohm.models.breakpoint.solvers.nullfit import DevianceDrops, Regression
 from tohm.models.breakpoint.solvers.response import Response
@@ -162,16 +168,21 @@ class Autoregression(Regression):
     def deviance_drops(self, data: np.ndarray, columns: Columns) -> DevianceDrops:
         return self.likelihood_ratios(data, self.lagged(columns))
 
-    def likelihood_ratios(
-        self, y: np.ndarray, lagged: LaggedColumns, known_u: np.ndarray | None = None
-    ) -> DevianceDrops:
-        """The LRT of each break for a response. Each fit estimates u, unless that is known."""
+    def likelihood_ratios(self, y: np.ndarray, lagged: LaggedColumns) -> DevianceDrops:
+        """The LRT of each break for a response."""
         products = self.products(y)
+        return self.ratios_from(products, lagged.products(products))
+
+    def ratios_from(
+        self, products: ResponseProducts, breaks: BreakProducts, known_u: np.ndarray | None = None
+    ) -> DevianceDrops:
+        """The LRTs from a response's products. Each fit estimates u, unless that is known."""
         mode = LIKELIHOOD if known_u is None else FIXED
         null = self._fit_without_break(products, self.u if known_u is None else known_u, mode)
-        n_points = lagged.columns.count
+        n_points = len(breaks.lagged)
         starts = null.u[None].repeat(n_points, axis=0)
-        fits = lagged.fit(products, np.arange(n_points), starts, mode)
+        points = np.arange(n_points)
+        fits = ar_solver.fit_with_breaks(products.without_break, breaks, points, starts, mode)
         return DevianceDrops(
             values=np.fmax(null.loss - fits.loss, 0),  # a fit that failed gives 0
             effects=fits.response_on_break.T,

@@ -37,9 +37,10 @@ def bartlett_factor(null: Autoregression, columns: Columns) -> float:
     refitted = []
     known = []
     for _ in range(n_replicates):
-        y = null.draw(rng)
-        refitted.append(null.likelihood_ratios(y, lagged).values)
-        known.append(null.likelihood_ratios(y, lagged, known_u=null.restricted.u).values)
+        products = null.products(null.draw(rng))
+        breaks = lagged.products(products)
+        refitted.append(null.ratios_from(products, breaks).values)
+        known.append(null.ratios_from(products, breaks, known_u=null.restricted.u).values)
 
     width = columns.width
     exact_mean = n * (special.digamma(null.df / 2) - special.digamma((null.df - width) / 2))

@@ -38,10 +38,6 @@ _SPECTRUM_SIZES = (256, 2048, 32768)
 #: They have died out once the rest add up to under this share of the least that a score's variance
 #: can be, which is the least value of the spectrum.
 _NEGLIGIBLE_SHARE = 1e-4
-#: A long-run variance loses all its degrees of freedom at a unit root, but a finite column's
-#: variance does not. So many are added. At 50 to 150 rows, this brings HAC's tail close to
-#: its law; with 10 it is too heavy.
-_FINITE_COLUMN_DF = 3
 #: Stands in for zero in a logarithm or a divisor.
 _TINY = 1e-300
 
@@ -96,8 +92,7 @@ class SerialCorrelation:
         if not order:
             return residual_df
         # A negative persistence is given no credit, since not every column is smooth.
-        df = residual_df / (1 + 2 * (order - 1 + max(self.rows_per_independent_row, 1)))
-        return min(df + _FINITE_COLUMN_DF, residual_df)
+        return residual_df / (1 + 2 * (order - 1 + max(self.rows_per_independent_row, 1)))
 
 
 def smooth_columns(fit: Regression, time_order: np.ndarray) -> float:

@@ -89,6 +89,10 @@ _LEAST_INFLATION = 1.1
 _INFLATION_DECIMALS = 2
 #: A series that is worth fewer independent rows gets a warning: they hardly fix its correlation.
 _FEW_EFFECTIVE_ROWS = 20
+#: A long-run variance loses all its degrees of freedom at a unit root, but a finite column's
+#: variance does not. So many are added. At 50 to 150 rows, this brings the field's tail close to
+#: its law; with 10 it is too heavy.
+_FINITE_COLUMN_DF = 3
 #: Added to a variance that may be zero.
 _TINY = 1e-100
 
@@ -133,7 +137,8 @@ class HacErrors(SandwichErrors):
         residual_df = max(n_rows - n_columns - 1 - len(correlation.phi), 1)
         variances = np.empty(n_rows)
         variances[self.periods.order] = correlation.innovations(series) ** 2 * n_rows / residual_df
-        return Noise(correlation, variances + _TINY, correlation.long_run_df(residual_df))
+        df = min(correlation.long_run_df(residual_df) + _FINITE_COLUMN_DF, residual_df)
+        return Noise(correlation, variances + _TINY, df)
 
     def noise_of(self, fit: Regression) -> Noise:
         """The noise in the residuals of a fit that holds a break."""

@@ -46,7 +46,7 @@ _HEAVY_COLUMN_VALUES = 5e4
 #: With up to this many loadings, their product with a replicate's multipliers is quick too.
 _MAX_LOADINGS = 2e5
 #: The kurtosis varies slowly over the grid, so it is averaged over this many points.
-_KURTOSIS_POINTS = 10
+_KURTOSIS_POINTS = 6
 #: A break that leaves under this share of the deviance gets a note if its local p-value is above
 #: this bound, as its size then no longer shows in the score.
 _LARGE_BREAK_SHARE = 0.25
@@ -165,7 +165,7 @@ class MultiplierField(ScoreField):
         if is_long and n_loadings <= _MAX_LOADINGS and has_pieces(self.fisher_columns):
             pieces = Pieces(self.fisher_columns, self.row_scores)
             raw = pieces.to_columns @ self._by_unit(pieces).toarray().T
-            self.loadings = np.einsum("jkl,ljg->kjg", self.whiteners, raw)
+            self.loadings = np.einsum("jkl,ljg->kjg", self.whiteners, raw, order="C")
 
         quick = not is_long or self.loadings is not None
         self.cost = Cost(heavy=not quick and column_values > _HEAVY_COLUMN_VALUES, quick=quick)
@@ -215,7 +215,8 @@ class MultiplierField(ScoreField):
     def scores(self, multipliers: np.ndarray) -> np.ndarray:
         """The standardised scores for some multipliers. The last axes are column and point."""
         if self.loadings is not None:
-            return np.tensordot(multipliers, self.loadings, axes=(-1, -1))
+            flat = multipliers @ self.loadings.reshape(-1, len(self.data)).T
+            return flat.reshape(*multipliers.shape[:-1], *self.loadings.shape[:2])
         raw = self.fisher_columns.products(self.row_scores * multipliers[..., self.units.of_row])
         return np.einsum("jkl,...lj->...kj", self.whiteners, raw)
 

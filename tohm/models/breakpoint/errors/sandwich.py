@@ -132,6 +132,8 @@ class ScoreField(BreakField):
         single_residuals = self.null.residuals / np.sqrt(repeats)
         second_moment = np.average(single_residuals**2, weights=repeats)
         third_moment = np.average(single_residuals**3, weights=repeats)
+        if abs(third_moment) <= _MAX_SKEWNESS * second_moment**1.5:
+            return 0.0  # a sum of observations is less skewed than one, so this needs no warning
         # A score's skewness is an observation's, times the sum of the cubes of its weights.
         sums_of_cubes = []
         for block in self.fisher_columns.some(_SKEWNESS_POINTS).blocks():
