@@ -191,7 +191,7 @@ _REQUESTS = {
     "refined.conf_int": lambda res: _cells(res.refined.conf_int()),
     "refined.theta_conf_int": lambda res: _cells(res.refined.theta_conf_int()),
     "refined.between": lambda res: _cells(res.refined.between),
-    "refined.slopes": lambda res: _cells(res.refined.slopes()),
+    "refined.slopes": lambda res: _cells(res.refined.slopes().drop(columns="pvalue")),
 }
 
 

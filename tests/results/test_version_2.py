@@ -1,6 +1,7 @@
 """Files that the release wrote in format version 2; tests/released.py says how."""
 
 import json
+import re
 import shutil
 import zipfile
 from dataclasses import replace
@@ -19,6 +20,9 @@ ARCHIVE = Path(__file__).parent / "files" / "searches-v2.zip"
 with zipfile.ZipFile(ARCHIVE) as _archive:
     SAVED = [name for name in _archive.namelist() if name.endswith((".result", ".sequence"))]
 
+#: The release gave the global p-value to each of several changed coefficients, and these files now
+#: show each its own. tests/results/test_changed_coefficients.py checks those.
+CORRECTED_COEFFICIENTS = ("changes", "ar-changes")
 #: New fits agree with stored ones only to the tolerance of their optimisers.
 REFIT = {"rtol": 1e-4, "atol": 1e-4}
 
@@ -58,6 +62,12 @@ def to_round_off(cell):
     return pytest.approx(cell, rel=1e-7, abs=0, nan_ok=True)
 
 
+def without_pvalues_above_one(words):
+    """A summary of the release, with words in place of an expected EC that is no probability."""
+    text = " ".join(words)
+    return re.sub(r"(Raw EC estimate|EC of the grid) [1-9]\.\d+ \S+", r"\1 above 1", text).split()
+
+
 def stored_keys(path):
     header, arrays = contents(path)
     return nested_keys(header, "header") | set(arrays)
@@ -88,7 +98,15 @@ def test_a_result_shows_what_it_did_in_the_release(name, folder):
     expected = json.loads((folder / name).with_suffix(".shown").read_text())
     assert "summary" in expected
     for request, answer in shown(tohm.load(folder / name), expected).items():
-        assert answer == [to_round_off(cell) for cell in expected[request]], request
+        released = expected[request]
+        if request == "summary":
+            released = without_pvalues_above_one(released)
+            # The notes of the refined fit, which the release left out, come last.
+            answer = re.sub(r"\[\d+\] Refined: .* ", "", " ".join(answer)).split()
+        if request.endswith("summary") and name.startswith(CORRECTED_COEFFICIENTS):
+            answer = answer[: answer.index("Place:" if "refined" in request else "coef")]
+            released = released[: len(answer)]
+        assert answer == [to_round_off(cell) for cell in released], request
 
 
 @pytest.mark.parametrize("name", SAVED)

@@ -1,9 +1,12 @@
 """The part of the results that reads like a statsmodels fit: the fit at theta-hat."""
 
+from collections.abc import Callable
+from typing import Self
+
 import pandas as pd
 
 from tohm import inputs
-from tohm.results.records import Estimates, Outcome, RowValues
+from tohm.results.records import Estimates, Outcome, RowValues, conditional_names
 
 
 class Coefficients:
@@ -31,11 +34,26 @@ class Coefficients:
 
     @property
     def pvalues(self) -> pd.Series:
-        """The global p-value for the scanned effect; Wald p-values given theta-hat for the rest."""
+        """The global p-value for the scanned effect; Wald p-values given theta-hat for the rest.
+
+        If the effect has several coefficients, the global p-value is that of all together, and is
+        not here. Each has its own, conditional on theta-hat; ``attrs["conditional"]`` names them.
+        """
         estimates = self._require_estimates("pvalues")
         pvalues = estimates.pvalues
-        pvalues[list(estimates.effects)] = self._outcome.analysis.tail.pvalue
+        conditional = conditional_names([estimates.effects])
+        if conditional:
+            pvalues.attrs["conditional"] = conditional
+        else:
+            pvalues[list(estimates.effects)] = self._outcome.analysis.tail.pvalue
         return pvalues
+
+    def _conditional_infos(self) -> dict[str, Callable[[Self], str]]:
+        """A row for ``summary_col`` that says whose stars are conditional on the place, if any."""
+        conditional = self.pvalues.attrs.get("conditional") if self._outcome.estimates else None
+        if not conditional:
+            return {}
+        return {"p given theta": lambda _: ", ".join(conditional)}
 
     @property
     def llf(self) -> float:

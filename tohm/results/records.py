@@ -8,7 +8,7 @@
 `Curves` and `Sky` are what a model supplies for a picture of its fit.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NoReturn, TypeAlias, TypeVar
@@ -193,12 +193,33 @@ class Effect:
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
-    """The straight segments of a regression with breaks."""
+    """The segments of a regression with breaks."""
 
     #: The ends of the segments, from left to right.
     edges: np.ndarray
-    #: A row for each segment, whose product with the parameters is its slope.
+    #: A row for each segment, whose product with the parameters is its slope. It is NaN for a
+    #: segment that has no one slope.
     weights: np.ndarray
+    #: Why a segment has none, or what the slopes leave out.
+    remark: str | None = None
+    #: The natural log of the factor by which a unit of the linear predictor multiplies the
+    #: response; None if it does not act as a factor.
+    log_unit: float | None = None
+
+    @property
+    def is_straight(self) -> np.ndarray:
+        """Flag the segments that have a slope."""
+        return ~np.isnan(self.weights).any(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Jumps:
+    """The changes of a regression's linear predictor at its breaks."""
+
+    #: A row for each effect, whose product with the parameters is its jump.
+    weights: np.ndarray
+    #: What the jumps are averaged over, if anything.
+    remark: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,10 +234,20 @@ class Refinement:
     #: Predicts and draws the whole fit. It is not saved.
     fitted: Fitted = Fitted()
     slopes: Slopes | None = None
+    jumps: Jumps | None = None
     notes: tuple[Note, ...] = ()
     #: Whatever the model needs to put these effects in its null. Only it knows the type, and it
     #: is not saved.
     state: Any = None
+
+
+def conditional_names(effects: Iterable[Sequence[str]]) -> list[str]:
+    """Among the coefficients of some effects, those whose p-values are conditional on the place.
+
+    A global p-value is that of a whole effect. It stands for the effect's coefficient if there is
+    only one. Of several, any may be zero though the effect is real, so each gets its own Wald test.
+    """
+    return [name for coefficients in effects if len(coefficients) > 1 for name in coefficients]
 
 
 def numbered(name: str, effect: int, count: int) -> str:

@@ -1,6 +1,7 @@
 """The fit with theta free, off the grid."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,11 +10,12 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from tohm import inputs
+from tohm.exceptions import TOHMWarning
 from tohm.results import joint_summary, places, summary
 from tohm.results.coefficients import Coefficients
 from tohm.results.formatting import format_theta
-from tohm.results.records import DetachedModel, Outcome, effects_with_tests
-from tohm.results.slopes import slope_table
+from tohm.results.records import DetachedModel, Outcome, conditional_names, effects_with_tests
+from tohm.results.slopes import average_slope_table, jump_table, required_slopes, slope_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,7 +41,7 @@ class Prediction:
         -------
         DataFrame
             ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``. A linear model also has
-            ``obs_ci_lower`` and ``obs_ci_upper``, for one new observation of weight 1.
+            ``obs_ci_lower`` and ``obs_ci_upper``, for one new observation with the row's weight.
         """
         return self._band(inputs.probability(alpha, "alpha"))
 
@@ -88,11 +90,19 @@ class RefinedResults(Coefficients):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Each effect's global p-value; NaN for its place; Wald p-values for the rest."""
+        """Each effect's global p-value; NaN for its place; Wald p-values for the rest.
+
+        An effect with several coefficients has its global p-value in the summary. Here each has its
+        own, conditional on the place; ``attrs["conditional"]`` names them.
+        """
         pvalues = self._refinement.estimates.pvalues
+        conditional = conditional_names(each.coefficients for each in self._refinement.effects)
+        if conditional:
+            pvalues.attrs["conditional"] = conditional
         for effect, test in effects_with_tests(self._tests):
-            global_pvalue = math.nan if test is None else test.analysis.tail.pvalue
-            pvalues[list(effect.coefficients)] = global_pvalue
+            if len(effect.coefficients) == 1:
+                global_pvalue = math.nan if test is None else test.analysis.tail.pvalue
+                pvalues[list(effect.coefficients)] = global_pvalue
         pvalues[list(places.free_places(self._refinement))] = math.nan
         return pvalues
 
@@ -103,7 +113,7 @@ class RefinedResults(Coefficients):
         def global_pvalues(res: RefinedResults) -> str:
             return ", ".join(summary.pvalue_text(test.analysis) for test in res._tests)
 
-        return {"global p": global_pvalues}
+        return {"global p": global_pvalues, **self._conditional_infos()}
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals for `params`: Wald's. That of a break's place follows the profile likelihood.
@@ -139,8 +149,73 @@ class RefinedResults(Coefficients):
         }
         return pd.DataFrame.from_dict(rows, orient="index")
 
-    def slopes(self, alpha: float = 0.05) -> pd.DataFrame:
+    def slopes(
+        self, alpha: float = 0.05, *, per: str | float | None = None, percent: bool = False
+    ) -> pd.DataFrame:
         """The slope of a regression's linear predictor along x, in each segment.
+
+        Other variables, and any offset or exposure, are held fixed. A segment that is not straight
+        has no one slope: its row is NaN, with a warning, and if none is straight that is an error.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        per : str or float, optional
+            For dates, a period from "second" to "century", such as "year"; by default "day". For
+            numbers, how many units of x.
+        percent : bool
+            Give ``100 (exp(slope) - 1)``, the percent change, for a log link or for a response that
+            a formula has logged.
+
+        Returns
+        -------
+        DataFrame
+            A row for each segment, from left to right: its ``start`` and ``end``, ``slope``,
+            ``std_err``, the interval from ``lower`` to ``upper``, and the ``pvalue`` of a slope of
+            zero. That supposes the breaks to be real, and is NaN where the slope is the break.
+        """
+        slopes = required_slopes(self._refinement)
+        alpha = inputs.probability(alpha, "alpha")
+        table = slope_table(self._last, slopes, alpha, per=per, percent=percent)
+        if not slopes.is_straight.all():
+            warnings.warn(str(slopes.remark), TOHMWarning, stacklevel=2)
+        return table
+
+    def average_slope(
+        self,
+        start: object = None,
+        end: object = None,
+        alpha: float = 0.05,
+        *,
+        per: str | float | None = None,
+        percent: bool = False,
+    ) -> pd.DataFrame:
+        """The mean of the slopes over a span, each weighted by its length there.
+
+        With `percent` it is the average annual percent change. Jumps are no part of it. Its error
+        allows for the places of the kinks, on which the lengths depend.
+
+        Parameters
+        ----------
+        start, end : number or date, optional
+            The ends of the span; by default those of the data.
+        alpha, per, percent
+            As in `slopes`.
+
+        Returns
+        -------
+        DataFrame
+            One row, with the columns of `slopes`.
+        """
+        alpha = inputs.probability(alpha, "alpha")
+        return average_slope_table(self._last, start, end, alpha, per=per, percent=percent)
+
+    def jumps(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The change in a regression's linear predictor at each break, from left to right.
+
+        A kink has none. If the coefficient of another variable changes, the jump is that at its
+        mean. The errors take the place of a step as known.
 
         Parameters
         ----------
@@ -150,13 +225,16 @@ class RefinedResults(Coefficients):
         Returns
         -------
         DataFrame
-            A row for each segment, from left to right: its ``start`` and ``end``, ``slope``,
+            A row for each break, in the order of `theta`'s entries: its ``theta``, ``jump``,
             ``std_err``, and the interval from ``lower`` to ``upper``.
         """
-        slopes = self._refinement.slopes
-        if slopes is None:
-            raise ValueError("slopes need a regression that is straight in x between its breaks")
-        return slope_table(self._last, slopes, inputs.probability(alpha, "alpha"))
+        jumps = self._refinement.jumps
+        if jumps is None:
+            raise ValueError(
+                "jumps are those of a regression's breaks, and this result holds none. If it was "
+                "saved in an older format, fit the model again"
+            )
+        return jump_table(self._last, jumps, inputs.probability(alpha, "alpha"))
 
     def get_prediction(self, new_data: object = None, **columns: object) -> Prediction:
         """A regression's mean, with a band that allows for theta.
@@ -164,7 +242,9 @@ class RefinedResults(Coefficients):
         Parameters
         ----------
         new_data, **columns
-            As in `predict`.
+            As in `predict`. A linear model also takes ``weights``, for the interval of a new
+            observation. By default the model's own rows have their own weights; new rows have
+            those in the column that the model was given by name, or else 1.
 
         Returns
         -------
@@ -191,7 +271,7 @@ class RefinedResults(Coefficients):
         return fits.plot_picture(self._outcome, ax, profile)
 
     def summary(self, alpha: float = 0.05) -> "Summary":
-        """The places, the coefficients and any slopes.
+        """The places, the coefficients, and any jumps and slopes.
 
         Parameters
         ----------

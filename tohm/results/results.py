@@ -211,6 +211,7 @@ class TOHMResults(Coefficients, Plots):
         return {
             "theta-hat": lambda res: format_theta(res.theta_hat),
             "global p": lambda res: summary.pvalue_text(outcome_of(res).analysis),
+            **self._conditional_infos(),
         }
 
     def pvalue_at(self, c: ArrayLike) -> float | np.ndarray:

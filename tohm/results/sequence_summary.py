@@ -36,8 +36,10 @@ def of_sequence(sequence: SequentialTests, alpha: float) -> "Summary":
         blocks.append(Block(_forward_rows(sequence.tests), has_header=True))
 
     if sequence.found:
-        blocks += joint_summary.joint_fit_blocks(sequence.found, alpha)
+        # The table of tests has given the global p-values.
+        blocks += joint_summary.joint_fit_blocks(sequence.found, alpha, with_pvalues=False)
         notes.append(_EFFECTS_NOTE if sequence.stages else joint_summary.JOINT_FIT_NOTE)
+        notes += joint_summary.table_notes(sequence.found[-1].refinement)
     if notes:
         blocks.append(Block(summary.note_rows(notes), has_header=False))
     return assemble("TOHM Sequential Search", blocks)

@@ -29,6 +29,7 @@ from tohm.results.records import (
     DetachedModel,
     Effect,
     Estimates,
+    Jumps,
     Outcome,
     Place,
     Refinement,
@@ -519,9 +520,19 @@ def _encode_refinement(refinement: Refinement) -> tuple[Header, Arrays]:
                 arrays[f"falls/{k}/{m}"] = place.deviance_drops
         header["effects"].append({"places": places, "coefficients": effect.coefficients})
 
-    if refinement.slopes is not None:
-        arrays["slopes/edges"] = refinement.slopes.edges
-        arrays["slopes/weights"] = refinement.slopes.weights
+    slopes = refinement.slopes
+    if slopes is not None:
+        arrays["slopes/edges"] = slopes.edges
+        arrays["slopes/weights"] = slopes.weights
+        if slopes.remark is not None:
+            header["slopes_remark"] = slopes.remark
+        if slopes.log_unit is not None:
+            header["slopes_log_unit"] = slopes.log_unit
+
+    jumps = refinement.jumps
+    if jumps is not None:
+        arrays["jumps/weights"] = jumps.weights
+        header["jumps_remark"] = jumps.remark
     return header, arrays
 
 
@@ -540,11 +551,21 @@ def _decode_refinement(header: Header, arrays: Arrays) -> Refinement:
 
     slopes = None
     if archive.unnest("slopes", arrays):
-        slopes = Slopes(edges=arrays["slopes/edges"], weights=arrays["slopes/weights"])
+        slopes = Slopes(
+            edges=arrays["slopes/edges"],
+            weights=arrays["slopes/weights"],
+            remark=header.get("slopes_remark"),
+            log_unit=header.get("slopes_log_unit"),
+        )
+
+    jumps = None
+    if archive.unnest("jumps", arrays):
+        jumps = Jumps(weights=arrays["jumps/weights"], remark=header["jumps_remark"])
 
     return Refinement(
         estimates=_decode_estimates(header, arrays),
         effects=tuple(effects),
         slopes=slopes,
+        jumps=jumps,
         notes=_decode_notes(header["notes"]),
     )

@@ -1,7 +1,7 @@
 """The summary of one test, and the parts that the other summaries share with it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -25,7 +25,8 @@ from tohm.results.formatting import (
     text_block,
     wrapped,
 )
-from tohm.results.records import Estimates, Outcome
+from tohm.results.records import Estimates, Outcome, conditional_names
+from tohm.results.slopes import jump_table
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -46,6 +47,12 @@ _SIMULATIONS = {
     "gaussian": "gaussian: draws of the limiting field, without refits",
 }
 _NOTES_HEADING = "Notes:"
+#: What follows a p-value that is conditional on the place, and the note that explains it.
+_CONDITIONAL_MARK = " (c)"
+CONDITIONAL_NOTE = (
+    "(c) is conditional on the place. The global p-value is that of the whole effect. These show "
+    "which of its coefficients differ from zero, and are too small as tests for an effect."
+)
 
 
 def summarize(outcome: Outcome, alpha: float) -> "Summary":
@@ -58,19 +65,26 @@ def summarize(outcome: Outcome, alpha: float) -> "Summary":
         text_block(_calibration(analysis, alpha)),
     ]
     notes = marked_notes(analysis.notes) + _extrapolation_notes(outcome)
+    refinement = outcome.refinement_if_any()
 
     estimates = outcome.estimates
     if estimates is not None:
-        global_pvalues = dict.fromkeys(estimates.effects, pvalue_text(analysis))
-        table = coefficient_table(estimates, estimates.conf_int(alpha), global_pvalues, alpha)
+        conditional = conditional_names([estimates.effects])
+        global_pvalues = {} if conditional else {estimates.effects[0]: pvalue_text(analysis)}
+        intervals = estimates.conf_int(alpha)
+        table = coefficient_table(estimates, intervals, alpha, global_pvalues, conditional)
         blocks.append(Block(table, has_header=True))
-        note = (
-            "Standard errors and intervals take theta-hat as known. The p-value of "
-            f"{', '.join(estimates.effects)} is the global one."
-        )
-        if outcome.refinement_if_any() is not None:
+
+        note = "Standard errors and intervals take theta-hat as known."
+        if not conditional:
+            note += f" The p-value of {estimates.effects[0]} is the global one."
+        if refinement is not None:
             note += " Those of res.refined allow for theta."
         notes.append(note)
+        if conditional:
+            notes.append(CONDITIONAL_NOTE)
+    if refinement is not None:  # these qualify the refined place in the heading
+        notes += [f"Refined: {text}" for text in marked_notes(refinement.notes)]
 
     if notes:
         blocks.append(Block(note_rows(notes), has_header=False))
@@ -111,9 +125,16 @@ def interval_headers(alpha: float) -> list[str]:
 
 
 def coefficient_table(
-    estimates: Estimates, intervals: pd.DataFrame, global_pvalues: Mapping[str, str], alpha: float
+    estimates: Estimates,
+    intervals: pd.DataFrame,
+    alpha: float,
+    global_pvalues: Mapping[str, str],
+    conditional: Collection[str],
 ) -> Rows:
-    """A row for each parameter. The texts in `global_pvalues` replace some Wald p-values."""
+    """A row for each parameter.
+
+    The texts in `global_pvalues` replace some Wald p-values, and the `conditional` ones are marked.
+    """
     ratio_name = "z" if estimates.df_resid is None else "t"
     rows = [["", "coef", "std err", ratio_name, "p-value", *interval_headers(alpha)]]
 
@@ -128,6 +149,8 @@ def coefficient_table(
             pvalue = global_pvalues[name].removeprefix("p ")
         else:
             pvalue = format_pvalue(wald_pvalues[k])
+        if name in conditional and pvalue:
+            pvalue += _CONDITIONAL_MARK
 
         row = [str(name), f"{values[k]:.5g}"]
         if errors[k] > 0:
@@ -190,6 +213,7 @@ def _heading(outcome: Outcome, alpha: float) -> list[tuple[str, str]]:
     refinement = outcome.refinement_if_any()
     if refinement is not None:
         rows.append(("Refined:", places.describe(outcome, refinement.effects[-1], alpha)))
+        rows += _jump_rows(outcome, alpha)
 
     maximised = format_oriented(description.statistic, spec.alternative)
     rows.append(("Statistic:", f"{analysis.statistic:.6f} = max {maximised}"))
@@ -200,6 +224,20 @@ def _heading(outcome: Outcome, alpha: float) -> list[tuple[str, str]]:
     if estimates is not None:
         rows.append(loglike_row(estimates))
     return rows
+
+
+def _jump_rows(outcome: Outcome, alpha: float) -> list[tuple[str, str]]:
+    """The jump at the refined break, if it cannot be read from a single coefficient."""
+    jumps = outcome.refinement.jumps
+    if jumps is None or np.count_nonzero(jumps.weights[-1]) <= 1:
+        return []
+    jump = jump_table(outcome, jumps, alpha).iloc[-1]
+    text = f"{jump['jump']:.4g} at the refined place"
+    if jump["std_err"] > 0:
+        text += f" ({100 * (1 - alpha):g}%: {jump['lower']:.4g} to {jump['upper']:.4g})"
+    if jumps.remark is not None:
+        text += f". {jumps.remark}"
+    return [("Jump:", text)]
 
 
 def _describe_grid(grid: Grid) -> str:
@@ -231,12 +269,20 @@ def _significance_table(analysis: Analysis) -> Rows:
     if analysis.shares is not None:
         _, log_ec, relative_error = analysis.shares.at(spec, spec.law.logsf(statistic))
         log_error = log_ec[0] + math.log(relative_error[0])
-        rows.append(["EC of the grid", format_log(log_ec[0]), format_log(log_error), "", ""])
+        rows.append(_ec_row("EC of the grid", log_ec[0], log_error))
 
     raw = analysis.expected_ec(statistic)
-    estimate = format_log(raw.log[0], sign=raw.sign[0])
-    rows.append(["Raw EC estimate", estimate, format_log(raw.log_error[0]), "", ""])
+    rows.append(_ec_row("Raw EC estimate", raw.log[0], raw.log_error[0], sign=raw.sign[0]))
     return rows
+
+
+def _ec_row(label: str, log_ec: float, log_error: float, sign: float = 1.0) -> list[str]:
+    """An expected EC as an estimate of the p-value, which it is not if it lies outside [0, 1]."""
+    if sign < 0:
+        return [label, "below 0", "", "", ""]
+    if log_ec > 0:
+        return [label, "above 1", "", "", ""]
+    return [label, format_log(log_ec), format_log(log_error), "", ""]
 
 
 def _global_row(analysis: Analysis) -> list[str]:

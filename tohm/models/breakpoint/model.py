@@ -19,7 +19,12 @@ from tohm.models.breakpoint.breaks import Break, BreakTerm
 from tohm.models.breakpoint.errors.options import ErrorOptions
 from tohm.models.breakpoint.grid import default_grid
 from tohm.models.breakpoint.problem import BreakProblem
-from tohm.models.breakpoint.reading.arrays import changed_columns, column_sources, read_table
+from tohm.models.breakpoint.reading.arrays import (
+    changed_columns,
+    column_sources,
+    name_in,
+    read_table,
+)
 from tohm.models.breakpoint.reading.formula import Formula
 from tohm.models.breakpoint.reading.rows import Table, sorted_rows
 from tohm.models.breakpoint.search import BreakSearch
@@ -186,6 +191,7 @@ class BreakpointGLM(TOHMModel):
             alternative=alternative,
             trim=trim,
             sources=column_sources(needed_to_predict, inputs.as_table(exog)),
+            weights_source=name_in(inputs.as_table(exog), weights),
         )
         super().__init__(rows.y)
 
@@ -234,8 +240,12 @@ class BreakpointGLM(TOHMModel):
                 columns[role] = replace(column, labelled=False)
         model = cls(endog, exog, **columns, **options)
         model.input_remarks = (*formula_remarks, *model.input_remarks)
-        sources = column_sources(columns, table)
-        model.problem = replace(model.problem, formula=parsed, sources=sources)
+        model.problem = replace(
+            model.problem,
+            formula=parsed,
+            sources=column_sources(columns, table),
+            weights_source=name_in(table, columns.get("weights")),
+        )
         return model
 
     @classmethod

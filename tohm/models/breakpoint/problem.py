@@ -40,6 +40,8 @@ class BreakProblem:
     trim: float
     #: For x, and any offset or exposure: the name of its column in new data, if it has one.
     sources: dict[str, str | None]
+    #: The name of the column of weights in new data, if it has one.
+    weights_source: str | None = None
     #: The formula that makes covariates of new data, if the model came from one.
     formula: Formula | None = None
     #: The breaks that earlier searches found.

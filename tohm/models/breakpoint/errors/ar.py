@@ -67,7 +67,7 @@ class AutoregressiveErrors(ErrorModel):
     def fit_null(self, family: Family, rows: Rows, scale: float | None, name: str) -> Regression:
         order = self.order
         timeline = Timeline(self.periods, order, rows.weights)
-        fewest_rows = len(rows.basis) + 2 + _ROWS_PER_LAG * order
+        fewest_rows = _fewest_rows(rows, order)
         if len(rows.y) < fewest_rows or timeline.n_regular <= order:
             raise ValueError(
                 f"ar={order} is too high for these data: it needs at least {fewest_rows} rows, "
@@ -98,17 +98,29 @@ class AutoregressiveErrors(ErrorModel):
 
     def misfits(self, table: Table, null: Regression, fit: Regression) -> list[Note | None]:
         drop = (null.residuals**2).sum() - fit.residuals @ fit.residuals
+        robust = "cov_type='HAC' in place of ar"
+        remedy = robust
+        if self._can_raise_order(null):
+            remedy = f"ar={self.order + 1} or more, or {robust}"
         return [
-            misfit.correlated_innovations(fit, self.order),
-            misfit.changing_variance(fit, along="time", direction=1, cov_type="HAC"),
-            misfit.decisive_row(table, null, fit, drop=drop),
+            misfit.correlated_innovations(fit, self.order, remedy=remedy),
+            misfit.changing_variance(fit, along="time", direction=1, remedy=robust),
+            misfit.decisive_row(table, null, fit, drop=drop, remedy=robust),
         ]
+
+    def _can_raise_order(self, null: Regression) -> bool:
+        """Whether the rows of a fit are enough for one more lag."""
+        return len(null.rows.y) >= _fewest_rows(null.rows, self.order + 1)
 
     def summary_rows(self) -> list[tuple[str, str]]:
         text = f"AR({self.order}), by exact likelihood"
         if self.periods.missing:
             text += f", with {self.periods.missing} periods missing"
         return [("Errors", text)]
+
+
+def _fewest_rows(rows: Rows, order: int) -> int:
+    return len(rows.basis) + 2 + _ROWS_PER_LAG * order
 
 
 class AutoregressiveField(BreakField):

@@ -45,7 +45,8 @@ class IndependentErrors(ErrorModel):
         return IndependentField(self, candidates)
 
     def misfits(self, table: Table, null: Regression, fit: Regression) -> list[Note | None]:
-        remedy = "ar=1 or cov_type='HAC'" if fit.family.linear else "cov_type='HAC'"
+        remedy = misfit.serial_remedy(fit, suggest_ar=True)
+        robust = "cov_type='HC0'"
         results = [
             misfit.serial_correlation(
                 fit, table.x_name, equal_variances=fit.family.has_scale, remedy=remedy
@@ -54,10 +55,11 @@ class IndependentErrors(ErrorModel):
         if fit.family.has_scale:
             results.append(
                 misfit.changing_variance(
-                    fit, along=repr(table.x_name), direction=fit.rows.direction, cov_type="HC0"
+                    fit, along=repr(table.x_name), direction=fit.rows.direction, remedy=robust
                 )
             )
-        results.append(misfit.decisive_row(table, null, fit, drop=null.deviance - fit.deviance))
+        drop = null.deviance - fit.deviance
+        results.append(misfit.decisive_row(table, null, fit, drop=drop, remedy=robust))
         return results
 
 

@@ -24,6 +24,8 @@ _VARIANCE_LEVEL = 0.01
 _OUTLIER_LEVEL = 0.007
 #: A smaller correlation is a trifle: it raises the variance of a score by under about a tenth.
 _LEAST_CORRELATION = 0.05
+#: The rows that AR(1) errors need, besides one for each coefficient, with the break's among those.
+_SPARE_ROWS_FOR_AR = 5
 #: The portmanteau test looks this many lags past the fitted order. More would dilute a near one.
 _FURTHER_LAGS = 3
 #: A trend in the variance with a smaller mean square, relative to the variance's square, is a
@@ -40,11 +42,32 @@ _LONG_SERIES_SCREEN_SHARE = 0.9
 _LEAST_ROW_SHARE = 0.01
 #: A row carries the result if no more than this share of the drop is left without it.
 _MAX_SHARE_WITHOUT_ROW = 0.8
+#: With the break fitted, the row must still lie 3 sigma away; or the break must do little but fit
+#: that row, so that no more than this share is left. Otherwise the row is only one of several on a
+#: real break, such as the first after a step in correlated errors.
+_STILL_OUTLYING_SQUARE = 9
+_MAX_SHARE_BESIDES_ROW = 0.1
 #: Floors for divisors that may be zero: ratios of order 1, and sums of squares in any unit.
 _LEAST_RATIO = 1e-9
 _TINY = 1e-300
 
 _SECOND_BREAK = "If there may be a second break, use fit_sequential."
+
+
+def serial_remedy(fit: Regression, *, suggest_ar: bool) -> str:
+    """The options that allow for serial correlation along x, and that these data can take."""
+    rows = fit.rows
+    n_values = len(rows.levels)
+    has_rows_for_ar = n_values >= len(rows.basis) + _SPARE_ROWS_FOR_AR
+    if rows.groups is not None:
+        remedy = "cov_type='HAC' in place of the clusters"
+    elif suggest_ar and fit.family.linear and fit.estimates_scale and has_rows_for_ar:
+        remedy = "ar=1 or cov_type='HAC'"
+    else:
+        remedy = "cov_type='HAC'"
+    if n_values < rows.nobs:  # neither takes repeated times
+        remedy = f"one row for each value, such as their weighted mean, and then {remedy}"
+    return remedy
 
 
 def serial_correlation(
@@ -92,7 +115,7 @@ def serial_correlation(
     return Note(text, MisspecificationWarning)
 
 
-def correlated_innovations(fit: Regression, order: int) -> Note | None:
+def correlated_innovations(fit: Regression, order: int, *, remedy: str) -> Note | None:
     """The Ljung-Box portmanteau test, on the innovations of a fit with AR(`order`) errors."""
     innovations = fit.residuals
     n = len(innovations)
@@ -109,17 +132,16 @@ def correlated_innovations(fit: Regression, order: int) -> Note | None:
         return None
     text = (
         f"The innovations of the AR({order}) errors are still correlated, most at lag "
-        f"{lags[np.abs(correlations).argmax()]}. Use a higher ar, or cov_type='HAC'. "
-        f"{_SECOND_BREAK}"
+        f"{lags[np.abs(correlations).argmax()]}. Use {remedy}. {_SECOND_BREAK}"
     )
     return Note(text, MisspecificationWarning)
 
 
-def changing_variance(fit: Regression, *, along: str, direction: int, cov_type: str) -> Note | None:
+def changing_variance(fit: Regression, *, along: str, direction: int, remedy: str) -> Note | None:
     """Koenker's test of a line and a parabola in the squared residuals, in their order.
 
     That order is `along` some variable: rising if `direction` is 1, and falling if it is -1. The
-    warning advises the `cov_type`.
+    warning advises the `remedy`.
     """
     squares = fit.residuals**2
     n = len(squares)
@@ -137,12 +159,14 @@ def changing_variance(fit: Regression, *, along: str, direction: int, cov_type: 
     ratios = " : ".join(f"{spread:.1f}" for spread in spreads)
     text = (
         f"The variance changes along {along}: by thirds, the residuals' spread is as {ratios}. "
-        f"The p-value may be too small. Use cov_type='{cov_type}', or give weights."
+        f"The p-value may be too small. Use {remedy}, or give weights."
     )
     return Note(text, MisspecificationWarning)
 
 
-def decisive_row(table: Table, null: Regression, fit: Regression, *, drop: float) -> Note | None:
+def decisive_row(
+    table: Table, null: Regression, fit: Regression, *, drop: float, remedy: str
+) -> Note | None:
     """Look for a row that is an outlier under the null, and without which the LRT is much lower.
 
     `drop` is how far the break of `fit` lowers the sum of the null's squared residuals, which for a
@@ -161,7 +185,11 @@ def decisive_row(table: Table, null: Regression, fit: Regression, *, drop: float
         return None
 
     # Test the row's externally studentised residual, with Bonferroni's bound for the largest of n.
-    from_null = _deletion_drop(null, row)
+    # Under serial correlation an outlier disturbs the next residual too, which may be the larger.
+    suspects = [null.table_row(row), null.table_row(max(row - 1, 0))]
+    drops_from_null = [_deletion_drop(null, position) for position in suspects]
+    position = suspects[int(np.argmax(drops_from_null))]
+    from_null = max(drops_from_null)
     if null.estimates_scale:
         scale_without_row = max(total - from_null, _TINY) / (null.df - 1)
         distance = math.sqrt(from_null / scale_without_row)
@@ -169,30 +197,47 @@ def decisive_row(table: Table, null: Regression, fit: Regression, *, drop: float
     else:
         distance = math.sqrt(from_null / scale)
         one_tail = special.ndtr(-distance)
-    drop_without_row = max(drop - from_null + _deletion_drop(fit, row), 0)
+    from_fit = _deletion_drop(fit, position)
+    drop_without_row = max(drop - from_null + from_fit, 0)
     if 2 * n * one_tail > _OUTLIER_LEVEL or drop_without_row > _MAX_SHARE_WITHOUT_ROW * drop:
         return None
 
-    position = null.table_row(row)
+    scale_left = scale
+    if fit.estimates_scale:
+        scale_left = max(total - drop - from_fit, 0) / max(fit.df - 1, 1)
+    is_still_outlying = from_fit > _STILL_OUTLYING_SQUARE * scale_left
+    is_all_the_break = drop_without_row < max(
+        _LEAST_LRT * scale_left, _MAX_SHARE_BESIDES_ROW * drop
+    )
+    if not (is_still_outlying or is_all_the_break):
+        return None
+
     label = position if table.index is None else table.index[position]
     text = (
         f"A single row carries the result: row {label} lies {distance:.1f} standard deviations "
         f"from the null, and gives {1 - drop_without_row / drop:.0%} of the likelihood ratio. "
-        "Check that row, or use cov_type='HC0'."
+        f"Check that row, or use {remedy}."
     )
     return Note(text, MisspecificationWarning)
 
 
-def _squared_residuals(fit: Regression, which: slice = slice(None)) -> np.ndarray:
-    """The squares of some of a fit's residuals; for a GLM, of its deviance residuals."""
+def _squared_residuals(fit: Regression) -> np.ndarray:
+    """The squares of a fit's residuals; for a GLM, of its deviance residuals."""
     if fit.family.linear:
-        return fit.residuals[which] ** 2
-    return fit.rows.weights[which] * fit.family.unit_deviance(fit.rows.y[which], fit.mean[which])
+        return fit.residuals**2
+    return fit.rows.weights * fit.family.unit_deviance(fit.rows.y, fit.mean)
 
 
-def _deletion_drop(fit: Regression, row: int) -> float:
-    """What leaving a row out takes from the sum of a fit's squared residuals."""
+def _deletion_drop(fit: Regression, position: int) -> float:
+    """What leaving out a row of the table takes from the sum of a fit's squared residuals.
+
+    To leave a row out is to give it a covariate of its own.
+    """
     design = fit.standardised(fit.rows.basis)
-    leverage = design[:, row] @ np.linalg.lstsq(design @ design.T, design[:, row])[0]
-    square = _squared_residuals(fit, slice(row, row + 1))[0]
-    return square / max(1 - leverage, _LEAST_RATIO)
+    indicator = fit.standardised((fit.rows.order == position).astype(float))
+    size = indicator @ indicator
+    on_design = design @ indicator
+    leverage = on_design @ np.linalg.lstsq(design @ design.T, on_design)[0] / size
+    # A GLM's rows are independent, so only one residual counts, and its sign does not.
+    residuals = fit.residuals if fit.family.linear else np.sqrt(_squared_residuals(fit).clip(0))
+    return (indicator @ residuals) ** 2 / size / max(1 - leverage, _LEAST_RATIO)

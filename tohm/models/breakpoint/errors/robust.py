@@ -119,7 +119,7 @@ class RobustErrors(SandwichErrors):
         return MultiplierField(self, candidates.restricted(usable), units, covariance[usable])
 
     def misfits(self, table: Table, null: Regression, fit: Regression) -> list[Note | None]:
-        remedy = "cov_type='HAC'"
+        remedy = misfit.serial_remedy(fit, suggest_ar=False)
         return [misfit.serial_correlation(fit, table.x_name, equal_variances=False, remedy=remedy)]
 
     def summary_rows(self) -> list[tuple[str, str]]:

@@ -10,7 +10,7 @@ no such derivative. Its place has no standard error, but an interval of likely g
 """
 
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -18,15 +18,14 @@ from scipy import special
 
 from tohm import inputs
 from tohm.models.breakpoint.breaks import Break
-from tohm.models.breakpoint.estimates.prediction import NewRows, along_x, new_rows
+from tohm.models.breakpoint.estimates.along_x import AlongX
+from tohm.models.breakpoint.estimates.prediction import NewRows, new_rows, with_weights
 from tohm.models.breakpoint.estimates.room import SearchedRange
 from tohm.models.breakpoint.problem import BreakProblem
 from tohm.models.breakpoint.solvers.deviance import BINOMIAL
 from tohm.results.places import likely_ends
 from tohm.results.records import Curves, Estimates, Fitted
 
-#: The points of a plotted curve, besides those at its breaks: enough to look smooth.
-_CURVE_POINTS = 300
 #: The plotted band has 95% confidence.
 _BAND_ALPHA = 0.05
 #: A response that spans more than this factor is plotted on a log axis, if its link suits one.
@@ -146,11 +145,17 @@ class BreakFit:
 
     # Predictions
 
-    def _design(self, new: NewRows, breaks: Sequence[Break]) -> np.ndarray:
-        return np.vstack([new.exog, self.problem.term.design(breaks, new.x, new.exog)])
+    @cached_property
+    def along_x(self) -> AlongX:
+        """The covariates as functions of x."""
+        return AlongX(self.problem)
+
+    def design(self, x: np.ndarray, exog: np.ndarray, breaks: Sequence[Break]) -> np.ndarray:
+        """The columns that the coefficients multiply, at some values of x and the covariates."""
+        return np.vstack([exog, self.problem.term.design(breaks, x, exog)])
 
     def _mean(self, new: NewRows) -> np.ndarray:
-        eta = self.coefficients @ self._design(new, self.breaks) + new.offset
+        eta = self.coefficients @ self.design(new.x, new.exog, self.breaks) + new.offset
         mean, _ = self.family.mean(eta)
         return mean
 
@@ -159,9 +164,16 @@ class BreakFit:
         new = new_rows(self.problem, data, **columns)
         return new.labelled(self._mean(new))
 
-    def band(self, data: object, alpha: float, **columns: object) -> pd.DataFrame:
+    def band(
+        self, data: object, alpha: float, *, weights: object = None, **columns: object
+    ) -> pd.DataFrame:
         """The mean with its errors, at new rows or at the model's own."""
-        return self._band(new_rows(self.problem, data, **columns), alpha)
+        new = new_rows(self.problem, data, **columns)
+        if self.family.linear:
+            new = with_weights(self.problem, new, data, weights)
+        elif weights is not None:
+            raise ValueError("weights are for a new observation's interval, in a linear model")
+        return self._band(new, alpha)
 
     def _with_a_step_moved(self, alpha: float) -> list[list[Break]]:
         """The breaks, with each free step in turn just inside either end of its interval."""
@@ -178,7 +190,7 @@ class BreakFit:
         variances = []
         place_derivatives = self._place_derivatives(new.x)
         for breaks in (self.breaks, *self._with_a_step_moved(alpha)):
-            design = self._design(new, breaks)
+            design = self.design(new.x, new.exog, breaks)
             gradient = np.vstack([design, place_derivatives])
             etas.append(self.coefficients @ design + new.offset)
             variances.append((self.cov @ gradient * gradient).sum(axis=0))
@@ -189,7 +201,9 @@ class BreakFit:
         table = pd.DataFrame({"mean": mean, "mean_se": np.abs(slope) * eta_error[0]}, new.index)
         table["mean_ci_lower"], table["mean_ci_upper"] = self._envelope(eta, eta_error, alpha)
         if self.family.linear:
-            total_error = np.sqrt(eta_error**2 + self._noise_variance())
+            with np.errstate(divide="ignore"):  # a row of weight zero may lie anywhere
+                noise_variance = np.divide(self._noise_variance(), new.weights)
+            total_error = np.sqrt(eta_error**2 + noise_variance)
             table["obs_ci_lower"], table["obs_ci_upper"] = self._envelope(eta, total_error, alpha)
         return table
 
@@ -235,11 +249,8 @@ class BreakFit:
         x = table.x[used_rows]
         y = table.y[used_rows]
 
-        # A point just on each side of a break keeps its corner, or its jump, sharp.
         places = np.unique([each.theta for each in self.breaks])
-        beside_places = [np.nextafter(places, -np.inf), np.nextafter(places, np.inf)]
-        line = np.union1d(np.linspace(x.min(), x.max(), _CURVE_POINTS), beside_places)
-        new, holds_covariates = along_x(table, line)
+        new, holds_covariates = self.along_x.plotted_rows(places)
         null_mean, _ = self.family.mean(self.problem.base.params @ new.exog + new.offset)
         band = None
         if self.placed:

@@ -1,30 +1,15 @@
-"""The rows at which a regression is to predict: the user's new ones, or a line along x."""
+"""The rows at which a regression is to predict: the user's new ones, or its own."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from numpy.polynomial import Chebyshev
 
 from tohm import inputs
 from tohm.models.breakpoint.problem import BreakProblem
 from tohm.models.breakpoint.reading.arrays import INTERCEPT_NAMES, covariates, total_offset
 from tohm.models.breakpoint.reading.rows import Table
-
-#: A covariate is a curve in x if a polynomial follows it to within this share of its range. That
-#: is about what a plot would show, and lets a log or a spline pass.
-_CURVE_TOLERANCE = 0.02
-#: It is straight in x if a line follows it to within this share, which allows for rounding alone.
-_LINE_TOLERANCE = 1e-7
-#: Either may miss by this share of the covariate's size too: the rounding of a large constant.
-_ROUNDING_SHARE = 1e-9
-#: The polynomial's degree is at most this, and has this many distinct values of x for each degree.
-#: A more flexible one would follow more true curves, but also covariates that are none.
-_MAX_DEGREE = 6
-_VALUES_PER_DEGREE = 3
-#: To save time, the polynomial is fitted to about this many rows. It is checked on all.
-_FITTED_ROWS = 5000
 
 
 @dataclass(frozen=True)
@@ -35,6 +20,8 @@ class NewRows:
     x: np.ndarray
     offset: np.ndarray
     index: pd.Index | None
+    #: The variance weights of new observations at these rows.
+    weights: np.ndarray | float = 1.0
 
     def labelled(self, values: np.ndarray) -> np.ndarray | pd.Series:
         """One value for each row, with the rows' labels if they have any."""
@@ -49,7 +36,10 @@ def new_rows(
     offset: object = None,
     exposure: object = None,
 ) -> NewRows:
-    """Read a table or a design matrix, with any columns that it lacks; by default the fit's own."""
+    """Read a table or a design matrix, with any columns that it lacks; by default the fit's own.
+
+    Their weights are left at 1; see `with_weights`.
+    """
     table = problem.table
     given = {"x": x, "offset": offset, "exposure": exposure}
     if data is None and all(values is None for values in given.values()):
@@ -57,10 +47,8 @@ def new_rows(
 
     if data is None and x is not None and problem.sources["x"] is not None:
         data = {problem.sources["x"]: x}  # the covariates may all be made from x
-    elif isinstance(data, pd.Series) and set(data.index) & {*table.names, table.x_name}:
-        data = data.to_dict()  # it is one row of a table, and not a column
 
-    frame = inputs.as_table(data)
+    frame = inputs.as_table(_as_one_row(table, data))
     if frame is None:
         frame = _design_matrix(table, data, x)
         columns = list(frame.values())
@@ -85,6 +73,39 @@ def new_rows(
         raise ValueError(f"{', '.join(by_role)} must each have one value for each new row")
     total = total_offset(by_role.get("offset"), by_role.get("exposure"), frame.length)
     return NewRows(exog=exog, x=by_role["x"], offset=total, index=index)
+
+
+def with_weights(problem: BreakProblem, new: NewRows, data: object, weights: object) -> NewRows:
+    """The `new` rows that were read from `data`, with their variance weights.
+
+    Unless those are given, they are the fit's own for its own rows; the column of the same name as
+    the fit's, if the data have one; or else 1.
+    """
+    table = problem.table
+    frame = inputs.as_table(_as_one_row(table, data))
+    if weights is None and new.x is table.x:
+        return replace(new, weights=table.weights)
+    if weights is None and frame is not None and problem.weights_source in frame:
+        weights = problem.weights_source
+    if weights is None:
+        return new
+
+    if frame is None:
+        frame = inputs.Table([("x", new.x)], new.index)
+    column = frame.column(weights, "weights")
+    column = inputs.repeated(column, "weights", len(new.x))
+    values = inputs.numeric(column, "weights", table.units.get("weights"))
+    if len(values) != len(new.x):
+        raise ValueError("weights must have one value for each new row")
+    inputs.require(~(values < 0), "weights", "is negative")
+    return replace(new, weights=values)
+
+
+def _as_one_row(table: Table, data: object) -> object:
+    """A Series that is one row of a table, and not a column, as a dict. Anything else as it is."""
+    if isinstance(data, pd.Series) and set(data.index) & {*table.names, table.x_name}:
+        return data.to_dict()
+    return data
 
 
 def _design_matrix(table: Table, data: object, x: object) -> inputs.Table:
@@ -140,63 +161,3 @@ def _kind_of_x(zone: str | None) -> str:
     if zone is None:
         return "numbers"
     return "dates with a time zone" if zone else "dates without a time zone"
-
-
-def along_x(table: Table, line: np.ndarray) -> tuple[NewRows, bool]:
-    """Rows along a `line` of x, and whether any covariate or the offset is held at its mean.
-
-    Those that are curves in x follow the line. The others are held.
-    """
-    used = table.weights * table.repeats > 0
-    x = table.x[used]
-    order = np.argsort(x)
-    on_line = []
-    any_held = False
-    for values in (*table.exog[:, used], table.offset[used]):
-        if _is_curve_in(x, values):
-            on_line.append(np.interp(line, x[order], values[order]))
-        else:
-            on_line.append(np.full(len(line), values.mean()))
-            any_held = True
-    *exog, offset = on_line
-    rows = NewRows(exog=np.reshape(exog, (-1, len(line))), x=line, offset=offset, index=None)
-    return rows, any_held
-
-
-def straight_in_x(table: Table) -> np.ndarray | None:
-    """Each covariate's slope in x, which is 0 if it does not follow x.
-
-    None if the regression has no one slope: a covariate is a curve in x, or interacts with x.
-    """
-    slopes = np.zeros(len(table.names))
-    for k, (name, values) in enumerate(zip(table.names, table.exog)):
-        if np.ptp(values) == 0:
-            continue
-        line = _polynomial_through(table.x, values, degree=1, tolerance=_LINE_TOLERANCE)
-        interacts = ":" in name and table.x_name in name.split(":")
-        if line is not None:
-            slopes[k] = line.deriv()(table.x[0])
-        elif _is_curve_in(table.x, values) or interacts:
-            return None
-    return slopes
-
-
-def _is_curve_in(x: np.ndarray, values: np.ndarray) -> bool:
-    """Whether some values are a smooth function of x, or a constant."""
-    n_distinct = len(np.unique(_thinned(x)))
-    degree = min(_MAX_DEGREE, n_distinct // _VALUES_PER_DEGREE)
-    return _polynomial_through(x, values, degree=degree, tolerance=_CURVE_TOLERANCE) is not None
-
-
-def _polynomial_through(
-    x: np.ndarray, values: np.ndarray, *, degree: int, tolerance: float
-) -> Chebyshev | None:
-    """The polynomial in x that some values follow to within a share of their range, if any."""
-    curve = Chebyshev.fit(_thinned(x), _thinned(values), degree, domain=[x.min(), x.max()])
-    allowed = tolerance * np.ptp(values) + _ROUNDING_SHARE * np.abs(values).max()
-    return curve if np.abs(curve(x) - values).max() <= allowed else None
-
-
-def _thinned(values: np.ndarray) -> np.ndarray:
-    """Every so-many-th value of a long column."""
-    return values[:: max(len(values) // _FITTED_ROWS, 1)]

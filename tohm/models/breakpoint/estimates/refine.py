@@ -15,7 +15,7 @@ from tohm.models.breakpoint.breaks import Break
 from tohm.models.breakpoint.estimates.fit import BreakFit
 from tohm.models.breakpoint.estimates.locate import BreakLocator
 from tohm.models.breakpoint.estimates.room import SearchedRange
-from tohm.models.breakpoint.estimates.slopes import segment_slopes
+from tohm.models.breakpoint.estimates.slopes import break_jumps, segment_slopes
 from tohm.models.breakpoint.problem import BreakProblem, CollinearBreak
 from tohm.models.breakpoint.solvers.nullfit import Regression
 from tohm.results.records import Effect, Place, Refinement, numbered
@@ -146,7 +146,8 @@ def _report(joint: BreakFit, searched: SearchedRange, *, has_alpha_axis: bool) -
         estimates=estimates,
         effects=tuple(effects),
         fitted=joint.fitted(),
-        slopes=segment_slopes(problem, breaks, list(estimates.params.index)),
+        slopes=segment_slopes(joint, len(estimates.params)),
+        jumps=break_jumps(joint, len(estimates.params)),
         notes=tuple(_notes_on_range(problem, searched, breaks)),
         state=tuple(breaks),
     )

@@ -212,13 +212,13 @@ def _zone(column: Column) -> str | None:
 def column_sources(given: Mapping[str, object], data: inputs.Table | None) -> dict[str, str | None]:
     """For x, and an offset or exposure if there is one: its column in new data, or None."""
     return {
-        role: _name_in(data, given[role])
+        role: name_in(data, given[role])
         for role in ("x", "offset", "exposure")
         if given.get(role) is not None
     }
 
 
-def _name_in(data: inputs.Table | None, values: object) -> str | None:
+def name_in(data: inputs.Table | None, values: object) -> str | None:
     """The name of the column of `data` that some values are, or that they name."""
     if isinstance(values, str):
         return values

@@ -6,6 +6,7 @@ the formula leaves undefined.
 """
 
 import re
+import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -22,6 +23,10 @@ from tohm.models.breakpoint.reading.formula_text import AS_DATES
 _DUMMY_NAME = re.compile(r"(?P<factor>.*)\[(?:T\.)?(?P<level>.*)\]")
 #: The levels of a factor that is a truth value, as the engines write them.
 _TRUTH_LEVELS = (["False", "True"], ["0", "1"], ["0.0", "1.0"])
+#: About so many of the data's own rows check that a design can be built from other rows.
+_CHECKED_ROWS = 20
+#: They must come out the same to within this share of each covariate's size, which is rounding.
+_REBUILT_TOLERANCE = 1e-10
 
 
 class _Matrices(NamedTuple):
@@ -121,6 +126,56 @@ class Formula:
                 unseen = (new.notna() & ~new.isin(old)).to_numpy()
                 inputs.require(~unseen, str(name), "has a level that the fit did not see")
                 frame[name] = new.astype(object).astype(old.dtype)
+        return self._built(spec, frame)
+
+    def variables_of(self, column_name: str) -> set[str]:
+        """The columns of the data that the name of a column of the design mentions."""
+        mentioned = formula_text.names_in(column_name) | set(column_name.split(":"))
+        return mentioned & set(self.units)
+
+    def mean_design(self, name: str, values: np.ndarray, n_rows: int) -> np.ndarray | None:
+        """The design with the variable `name` at each of some values, a row for each covariate.
+
+        Each is a mean over the other variables of up to `n_rows` of the data's rows. A covariate
+        that depends on more than its own row, such as a lag, is NaN. None if the formula cannot
+        take these values, as when it makes a factor of them.
+        """
+        fitted = self._evaluate(self._frame)
+        usable = _is_complete(fitted.exog).to_numpy() & self._index.isin(self._frame.index)
+        positions = np.flatnonzero(usable)
+        # In reverse, these rows give a lag other values than they had.
+        checked = positions[:: max(len(positions) // _CHECKED_ROWS, 1)][::-1]
+        if len(positions) > n_rows:
+            # An even spread could fall in step with a cycle of groups. The fixed seed makes the
+            # choice the same each time.
+            positions = np.random.default_rng(0).choice(positions, n_rows, replace=False)
+
+        rows = np.concatenate([checked, np.tile(positions, len(values))])
+        frame = self._frame.loc[self._index[rows]].reset_index(drop=True)
+        if frame[name].dtype.kind not in "fiu":
+            return None
+        old_values = frame[name].to_numpy(float)[: len(checked)]
+        frame[name] = np.append(old_values, np.repeat(values, len(positions)))
+        if name + AS_DATES in frame:
+            zone = inputs.zone_of(pd.DatetimeIndex(frame[name + AS_DATES]))
+            frame[name + AS_DATES] = inputs.from_days(frame[name].to_numpy(), zone)
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                # formulaic only warns of a level that it has not seen.
+                warnings.filterwarnings("error", message=".*categories outside")
+                design = self._built(fitted.spec, frame).to_numpy(float)
+        except ValueError:
+            return None
+
+        expected = fitted.exog.to_numpy(float)[checked]
+        rebuilt = design[: len(checked)]
+        # The engines drop a row whose lag is missing, and its NaN is no evidence either way.
+        differs = np.abs(rebuilt - expected) > _REBUILT_TOLERANCE * np.abs(expected).max(axis=0)
+        means = design[len(checked) :].reshape(len(values), len(positions), -1).mean(axis=1)
+        return np.where(differs.any(axis=0), np.nan, means).T
+
+    def _built(self, spec: object, frame: pd.DataFrame) -> pd.DataFrame:
+        """The design that an engine's record `spec` makes of some converted columns."""
         try:
             if hasattr(spec, "get_model_matrix"):  # formulaic's
                 design = spec.get_model_matrix(frame, context=self._scope)
@@ -129,9 +184,8 @@ class Formula:
 
                 (design,) = patsy.build_design_matrices([spec], frame, return_type="dataframe")
         except Exception as error:  # each engine has its own errors
-            raise ValueError(
-                f"cannot evaluate {right.strip()!r} on the new data: {error}"
-            ) from error
+            right = self.formula.partition("~")[2].strip()
+            raise ValueError(f"cannot evaluate {right!r} on the new data: {error}") from error
         return _on_all_rows(design, frame.index)
 
     def _converted(self, columns: Mapping[str, inputs.Column], data: inputs.Table) -> pd.DataFrame:
