@@ -61,7 +61,7 @@ def row_labels(values: UserInput) -> pd.Index | None:
     """The labels of the rows of a pandas or xarray container. Other libraries have none."""
     if isinstance(values, pd.Series | pd.DataFrame):
         return values.index
-    if library(values) == "xarray" and hasattr(values, "indexes") and getattr(values, "ndim", 0):
+    if library(values) == "xarray" and hasattr(type(values), "to_series") and values.ndim > 0:
         return values.indexes.get(values.dims[0])
     return None
 
