@@ -18,7 +18,7 @@ class _RankedX:
     def __init__(self, problem: BreakProblem) -> None:
         rows = problem.null.rows
         # For counts, a frequency weight is like exposure, and does not make more observations.
-        repeats_count = problem.null.family.has_scale or problem.cov_type != "nonrobust"
+        repeats_count = problem.null.family.has_scale or problem.errors.robust
         counts = rows.repeats[:: rows.direction] if repeats_count else np.ones(len(rows.x))
         self._x = rows.x if rows.direction > 0 else -rows.x[::-1]
         self._last_rank_of_row = np.cumsum(counts) - 1

@@ -263,14 +263,16 @@ class BreakpointGLM(TOHMModel):
             A column of the model's data or design, or values for the rows that it kept or was
             given.
         **options
-            Any other keyword argument of the class.
+            Any other keyword argument of the class. A `cov_type` or `ar` replaces the errors of the
+            results, even those that have no counterpart here, such as two-way clusters.
 
         Returns
         -------
         BreakpointGLM
         """
-        # This imports statsmodels, which is slow to load.
+        # These import statsmodels, which is slow to load.
         from tohm.models.breakpoint.reading.adapter import FittedNull
+        from tohm.models.breakpoint.reading.fitted_errors import inherited_errors
 
         fitted = FittedNull(results)
         options = {name: value for name, value in options.items() if value is not None}
@@ -287,14 +289,8 @@ class BreakpointGLM(TOHMModel):
         refitted = BreakpointGLM(**null_arguments, x=any_x, cov_type="HC0")
         fitted.verify(refitted.problem.null)
 
-        # The user's own account of the errors replaces what the results say of their variance.
-        inherited = fitted.errors(refitted.family.has_scale, options.get("cov_type"))
-        if "scale" in inherited and ("scale" in options or "ar" in options):
-            del inherited["scale"]
-        elif "scale" in options and fitted.quasi:
-            del inherited["cov_type"]
-
-        arguments: dict[str, Any] = {**null_arguments, **inherited, **options, **columns}
+        inherited = inherited_errors(fitted, options | columns, refitted.family.has_scale)
+        arguments: dict[str, Any] = {**null_arguments, **inherited.arguments, **options, **columns}
         model = BreakpointGLM(**arguments)
         problem = model.problem
         n_dropped = problem.table.n_dropped + len(fitted.dropped)
@@ -303,6 +299,7 @@ class BreakpointGLM(TOHMModel):
             table=replace(problem.table, n_dropped=n_dropped),
             formula=fitted.formula(x, _callers_names()),
             sources=problem.sources | column_sources(given, fitted.frame),
+            notes=inherited.notes,
         )
         return model
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from tohm.inference.protocol import Note
 from tohm.models.breakpoint.breaks import Break, BreakTerm, with_shifts
 from tohm.models.breakpoint.errors.interface import ErrorModel
 from tohm.models.breakpoint.reading.formula import Formula
@@ -50,11 +51,8 @@ class BreakProblem:
     null_breaks: tuple[Break, ...] = ()
     #: Whether a break that was found is being tested again, however short its segments are.
     retesting: bool = False
-
-    @property
-    def cov_type(self) -> str:
-        """The covariance's name, as the user gives it."""
-        return self.errors.cov_type
+    #: How the model differs from the fitted results that it was read from.
+    notes: tuple[Note, ...] = ()
 
     def holding(self, breaks: Sequence[Break]) -> "BreakProblem":
         """The problem whose null holds some breaks. The rows must be enough for one more."""

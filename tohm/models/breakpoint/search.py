@@ -98,6 +98,7 @@ class BreakSearch(ModelSearch):
             *self._misfits(joint.fit, refined),
             *checks.remarks(problem, joint.fit),
             *self._notes(),
+            *problem.notes,
         ]
         return Findings(
             description=describe(problem, self.candidates),

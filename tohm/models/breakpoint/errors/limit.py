@@ -41,7 +41,8 @@ _MAX_EXPLAINED_SHARE = 1 - 2e-16
 def independent_limit(null: Regression, fisher_columns: Columns, non_normality: float) -> Limit:
     """The limiting field under independent errors, in whichever form is faster to draw."""
     n_columns = fisher_columns.count * fisher_columns.width
-    max_columns = min(_MAX_CORRELATED_COLUMNS, len(null.mean) / _MIN_ROWS_PER_COLUMN)
+    # Noise for each column uses up a residual degree of freedom each, so there must be enough.
+    max_columns = min(_MAX_CORRELATED_COLUMNS, len(null.mean) / _MIN_ROWS_PER_COLUMN, null.df)
     # Only for whole powers do the correlations come without writing the columns out.
     if fisher_columns.hinges.whole and n_columns <= max_columns:
         return ColumnNoiseLimit(null, fisher_columns, non_normality)

@@ -67,7 +67,7 @@ def _model_rows(problem: BreakProblem) -> list[tuple[str, str]]:
     family = null.family
     family_text = f"{family.name}, {family.link_name} link"
     if family.form.family == NEGATIVE_BINOMIAL:
-        family_text += f", alpha fixed at {family.form.v2:g}"
+        family_text += f", alpha fixed at {family.form.variance_quadratic:g}"
     rows = [("Family", family_text)]
     if not null.estimates_scale and null.scale != 1:
         rows.append(("Scale", f"{null.scale:g}, taken as known"))

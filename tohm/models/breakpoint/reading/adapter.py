@@ -1,7 +1,7 @@
 """Read the null model out of fitted statsmodels results, and check that it was read rightly.
 
 A later ``fit`` of the same model changes the model's attributes, so whatever a fit decides, such
-as the scale, is taken from the results.
+as the scale, is taken from the results. `fitted_errors.py` reads what they say of the errors.
 """
 
 import contextlib
@@ -11,7 +11,6 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from statsmodels.genmod.generalized_linear_model import GLMResults
 
 from tohm import inputs
 from tohm.models.breakpoint.reading.arrays import Constrained
@@ -28,9 +27,6 @@ _KINDS = ("OLS", "WLS", "GLSAR", "GLM", "Logit", "Probit", "Poisson", "NegativeB
 #: Fitted values are the null's if their squared distance from it, in standard errors, is under
 #: this. A tenth of an error allows for any optimiser's tolerance, and is too little to matter.
 _MAX_SQUARED_DISTANCE = 0.01
-#: A GLM's scale counts as estimated if it is within this share of one of statsmodels' estimates.
-#: A number that a user chose would hardly come so close.
-_ESTIMATED_SCALE_TOLERANCE = 1e-5
 #: The share by which a linear model's scale may differ from that of tohm's own residuals.
 _RESIDUAL_SCALE_TOLERANCE = 1e-4
 #: Successes come back from proportions, and rounding to these decimals makes them whole again.
@@ -52,7 +48,10 @@ class FittedNull:
             raise ValueError("the results hold no data: remove_data() was called on them")
         self._results = results
         self._model = model
-        self._kind = kind
+        #: The name of the model's class.
+        self.kind = kind
+        #: A constrained GLM keeps its covariance and scale in the results of the reduced model.
+        self.results_with_errors = getattr(results, "results_constrained", results)
 
         #: The positions of the rows that the model was given, and dropped for missing values.
         self.dropped = list(getattr(model.data, "missing_row_idx", []))
@@ -64,8 +63,6 @@ class FittedNull:
         self._exog = pd.DataFrame(model.exog, self.labels, names)
         #: The table of a model that was made from a formula. The user may have changed it since.
         self.frame = inputs.as_table(getattr(model.data, "frame", None))
-        #: Whether `errors` has found a family of counts whose scale was estimated.
-        self.quasi = False
         self._refuse_dummies_of_dates(names)
 
     def _refuse_dummies_of_dates(self, exog_names: list[str]) -> None:
@@ -150,9 +147,9 @@ class FittedNull:
         }
         if getattr(model, "exposure", None) is not None:
             arguments["exposure"] = np.exp(model.exposure)  # statsmodels keeps its log
-        if self._kind == "WLS":
+        if self.kind == "WLS":
             arguments["weights"] = model.weights
-        if self._kind == "GLM":
+        if self.kind == "GLM":
             arguments["weights"] = model.var_weights
             arguments["freq_weights"] = model.freq_weights
             if (model.n_trials != 1).any():
@@ -166,13 +163,13 @@ class FittedNull:
 
     def _family(self) -> sm.families.Family | None:
         """The GLM family of the model; None for a linear one."""
-        if self._kind == "Logit":
+        if self.kind == "Logit":
             return sm.families.Binomial()
-        if self._kind == "Probit":
+        if self.kind == "Probit":
             return sm.families.Binomial(sm.families.links.Probit())
-        if self._kind == "Poisson":
+        if self.kind == "Poisson":
             return sm.families.Poisson()
-        if self._kind == "NegativeBinomial":
+        if self.kind == "NegativeBinomial":
             method = self._model.loglike_method
             if method == "nb1":
                 raise ValueError("a NegativeBinomial fit must be 'nb2' or 'geometric', not 'nb1'")
@@ -180,78 +177,11 @@ class FittedNull:
             return sm.families.NegativeBinomial(alpha=float(alpha))
         return getattr(self._results, "family", getattr(self._model, "family", None))
 
-    # The model of the errors.
-
-    def errors(self, has_scale: bool, asked: str | None) -> Arguments:
-        """The arguments that give the results' errors, unless another cov_type is `asked` for."""
-        if asked is None:
-            return self._error_arguments(has_scale)
-        if asked in (
-            "cluster",
-            "HAC",
-        ):  # these can still take their groups or lags from the results
-            arguments = self._error_arguments(has_scale)
-            if arguments.get("cov_type") == asked:
-                return arguments
-        return {}
-
-    def _error_arguments(self, has_scale: bool) -> Arguments:
-        """Translate the results' cov_type and scale. `has_scale` is true of the family."""
-        results = getattr(self._results, "results_constrained", self._results)
-        cov_type = getattr(results, "cov_type", "nonrobust")
-        keywords = getattr(results, "cov_kwds", {})
-        row_order = np.arange(len(self.labels))  # statsmodels takes the rows as they come
-
-        if self._kind == "GLSAR":
-            if cov_type != "nonrobust":
-                raise ValueError(f"a GLSAR fit cannot also have cov_type={cov_type!r}; keep one")
-            return {"ar": self._model.order, "time": row_order}
-        if cov_type.upper().startswith("HC"):
-            return {"cov_type": "HC0"}
-        if cov_type.upper() == "HAC":
-            kernel = getattr(keywords.get("weights_func"), "__name__", "weights_bartlett")
-            if kernel != "weights_bartlett":
-                raise ValueError("the results' HAC kernel is not Bartlett's, the only one here")
-            return {"cov_type": "HAC", "maxlags": keywords["maxlags"], "time": row_order}
-        if cov_type == "cluster":
-            if np.squeeze(keywords["groups"]).ndim > 1:
-                raise ValueError("the results are clustered in two ways, and tohm takes only one")
-            return {"cov_type": "cluster", "groups": self.column(keywords["groups"], "groups")}
-        if cov_type in ("fixed scale", "fixed_scale"):
-            return {"scale": keywords["scale"]}
-        if cov_type != "nonrobust":
-            raise ValueError(f"cov_type={cov_type!r} has no counterpart; use HC0, HAC or cluster")
-        if self._kind == "GLM" and hasattr(results, "mu"):
-            return self._glm_scale_arguments(results, has_scale)
-        return {}
-
-    def _glm_scale_arguments(self, results: GLMResults, has_scale: bool) -> Arguments:
-        """The results of a GLM do not say whether their scale was given, so its value must."""
-        scale = float(getattr(results, "scale", 1.0))
-        if scale == 1 and not has_scale:
-            return {}
-
-        # An estimate is by Pearson's statistic, with or without the trials, or by the deviance.
-        model = self._model
-        squares = (model.endog - results.mu) ** 2 / results.family.variance(results.mu)
-        pearson_without_trials = squares @ (model.var_weights * model.freq_weights)
-        statistics = [results.pearson_chi2, results.deviance, pearson_without_trials]
-        is_estimate = np.isclose(
-            scale * results.df_resid, statistics, rtol=_ESTIMATED_SCALE_TOLERANCE, atol=0
-        )
-        if not is_estimate.any():
-            return {"scale": scale}
-        if has_scale:
-            return {}
-        # Whoever estimates the scale of counts does not trust the family's variance.
-        self.quasi = True
-        return {"cov_type": "HC0"}
-
     # Checks against tohm's own reading.
 
     def verify(self, null: Regression) -> None:
         """Refuse results whose fitted values or scale are not those of tohm's fit, `null`."""
-        if self._kind == "GLSAR":  # its coefficients are for a fixed correlation, which is refitted
+        if self.kind == "GLSAR":  # its coefficients are for a fixed correlation, which is refitted
             return
         results = self._results
         rows = null.rows
@@ -269,7 +199,7 @@ class FittedNull:
             )
 
         scale_is_estimated = hasattr(results, "cov_type") and "fixed" not in results.cov_type
-        if self._kind in ("OLS", "WLS") and scale_is_estimated:
+        if self.kind in ("OLS", "WLS") and scale_is_estimated:
             ratio = results.scale * results.df_resid / null.deviance
             if not np.isclose(ratio, 1, rtol=_RESIDUAL_SCALE_TOLERANCE):
                 raise ValueError(

@@ -71,11 +71,6 @@ class Form(NamedTuple):
     variance_linear: float
     variance_quadratic: float
 
-    @property
-    def v2(self) -> float:
-        """Another name for `variance_quadratic`."""
-        return self.variance_quadratic
-
 
 @kernel
 def invert_link(form: Form, eta: np.ndarray, work: np.ndarray) -> None:

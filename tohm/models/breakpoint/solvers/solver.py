@@ -28,7 +28,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tohm.models.breakpoint.solvers.deviance import BINOMIAL as BINOMIAL
 from tohm.models.breakpoint.solvers.deviance import (
     CURVATURE,
     ETA,
@@ -42,8 +41,6 @@ from tohm.models.breakpoint.solvers.deviance import (
     Form,
     evaluate,
 )
-from tohm.models.breakpoint.solvers.deviance import GAUSSIAN as GAUSSIAN
-from tohm.models.breakpoint.solvers.deviance import NEGATIVE_BINOMIAL as NEGATIVE_BINOMIAL
 from tohm.numerics.jit import kernel, routine
 from tohm.numerics.newton import ascent
 
