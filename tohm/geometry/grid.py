@@ -233,8 +233,9 @@ class Grid:
     def column(self, name: str) -> np.ndarray:
         """One float coordinate of every point in the mask, in C order."""
         along_its_axis = [-1 if other == name else 1 for other in self.names]
-        coordinate = self.values[name].reshape(along_its_axis)
-        return np.broadcast_to(coordinate, self.shape)[self.mask]
+        coordinate = np.empty(self.shape)
+        coordinate[...] = self.values[name].reshape(along_its_axis)
+        return coordinate[self.mask]
 
     def position(self, index: Sequence[int]) -> int:
         """The number of points in the mask, in C order, before the one at an array index."""
@@ -299,6 +300,8 @@ class Grid:
 
     def converted(self, units: Mapping[str, inputs.Unit]) -> "Grid":
         """The same points in the given unit of each axis, which a bare axis has already."""
+        if not self.units and all(unit is None for unit in units.values()):
+            return self
         grid = copy.copy(self)
         grid.values = {}
         grid.units = {}

@@ -142,10 +142,10 @@ class ConditionalSampler:
         rest = sum_of_squares[:, None] - drawn_length**2
         wanted_length = self.limit.radius(law, values, rest)
 
-        # Every score moves by its regression on the chosen point's. The axes are the draw d, the
-        # threshold t, the chosen point's column k, and the column l of each point j.
-        shifts = wanted_length[..., None] * direction[:, None] - drawn[:, None]
-        moves = np.einsum("dtk,dklj->dtlj", shifts, self.limit.correlations(points))
+        # The chosen point's scores move along their direction, and every other by its regression on
+        # that. The axes are the draw d, the threshold t, and the column l of each point j.
+        shifts = wanted_length - (direction * drawn).sum(axis=1, keepdims=True)
+        moves = np.einsum("dt,dlj->dtlj", shifts, self.limit.correlations(points, direction))
         return self.limit.field(scores[:, None] + moves, rest + wanted_length**2)
 
 

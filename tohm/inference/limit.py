@@ -23,8 +23,9 @@ there is one, unless a break changes several coefficients.
 """
 
 import enum
-import math
+import itertools
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -115,18 +116,33 @@ class Limit(ABC):
         draws = self.draw(rng, count)
         return self.field(draws.scores, draws.sum_of_squares)
 
-    def correlations(self, points: np.ndarray) -> np.ndarray:
-        """The correlations of some points' scores with all the scores.
+    def correlations(self, points: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """The correlations with all the scores of those of some points, each along a unit vector.
 
-        The axes are those points, their columns, and then the columns and points of all.
+        `directions` has a row for each of the points. In the result, their axis comes first.
         """
         distinct, which = np.unique(points, return_inverse=True)
-        n_parts = min(math.ceil(len(distinct) * self.size / _MAX_NOISE_VALUES), len(distinct))
+        if directions.shape[1] == 1:  # a direction is only a sign, so draws of a point can share
+            loadings = (self.loading(point)[0] for point in distinct)
+            return self._scores_of(loadings)[which] * directions[..., None]
+
+        order = np.argsort(which, kind="stable")
+        scores = self._scores_of(self._loadings_along(points[order], directions[order]))
+        return scores[np.argsort(order)]
+
+    def _loadings_along(self, points: np.ndarray, directions: np.ndarray) -> Iterator[np.ndarray]:
+        """The loading of each of some sorted points along its direction."""
+        distinct, firsts = np.unique(points, return_index=True)
+        for point, its_directions in zip(distinct, np.split(directions, firsts[1:])):
+            yield from its_directions @ self.loading(point)
+
+    def _scores_of(self, noises: Iterator[np.ndarray]) -> np.ndarray:
+        """The `scores` of some rows of noise, of which only so many are held at once."""
+        at_once = max(_MAX_NOISE_VALUES // self.size, 1)
         parts = []
-        for part in np.array_split(distinct, n_parts):
-            loadings = np.array([self.loading(point) for point in part])
-            parts.append(self.scores(loadings))
-        return np.concatenate(parts)[which]
+        while part := list(itertools.islice(noises, at_once)):
+            parts.append(self.scores(np.array(part)))
+        return np.concatenate(parts)
 
 
 class StoredLimit(Limit):

@@ -9,6 +9,7 @@ as a factor whose log is known, times the integral of a slowly varying function 
 Gauss-Laguerre quadrature gives that integral.
 """
 
+import functools
 from typing import TypeAlias
 
 import numpy as np
@@ -23,6 +24,12 @@ _FAR_TAIL = 1e-250
 _LAGUERRE_NODES = 32
 #: Below these odds, 1 / (1 + odds) is so close to 1 that it has lost three digits of the odds.
 _SMALL_ODDS = 1e-3
+
+
+@functools.cache
+def _laguerre_rule() -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and the weights, which take far longer to find than to use."""
+    return special.roots_laguerre(_LAGUERRE_NODES)
 
 
 def signed_log(values: np.ndarray) -> Signed:
@@ -56,7 +63,7 @@ def _log_far_gamma_tail(a: float, x: np.ndarray) -> np.ndarray:
 
     x^(a-1) exp(-x) / Gamma(a)  *  integral over t > 0 of (1 + t/x)^(a-1) exp(-t).
     """
-    nodes, weights = special.roots_laguerre(_LAGUERRE_NODES)
+    nodes, weights = _laguerre_rule()
     # The integrand starts out as exp(-rate t). The quadrature's own weight takes that part.
     rate = 1 - (a - 1) / x
     t = nodes[:, None] / rate
@@ -85,7 +92,7 @@ def _log_far_beta_tail(a: float, b: float, odds: np.ndarray) -> np.ndarray:
 
     y^b / (b Beta(a, b))  *  integral over t > 0 of (1 - y exp(-t/b))^(a-1) exp(-t).
     """
-    nodes, weights = special.roots_laguerre(_LAGUERRE_NODES)
+    nodes, weights = _laguerre_rule()
     log_y = -np.log1p(odds)
     log_integrand = (a - 1) * np.log(-np.expm1(log_y - nodes[:, None] / b))
     log_integral, _ = signed_sum(log_integrand, weights[:, None])

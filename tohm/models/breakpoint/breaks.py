@@ -92,7 +92,9 @@ class BreakTerm:
 
     def sorted_design(self, breaks: Sequence[Break], rows: Rows) -> np.ndarray:
         """`design` at the sorted rows of a fit."""
-        return self._design(breaks, self.direction * rows.x, self.changed_values[:, rows.order])
+        return self._design(
+            breaks, self.direction * rows.x, self.changed_values.take(rows.order, axis=1)
+        )
 
     def _design(self, breaks: Sequence[Break], x: np.ndarray, changed: np.ndarray) -> np.ndarray:
         parts = [np.empty((0, len(x)))]
@@ -105,15 +107,18 @@ class BreakTerm:
         """Refit a regression with some breaks among its covariates."""
         return fit.extended(self.sorted_design(breaks, fit.rows))
 
+    def multipliers(self, rows: Rows) -> np.ndarray | None:
+        """What a hinge is multiplied by on the sorted rows, a row for each column; or None."""
+        if not self.changed:
+            return None
+        multipliers = self.changed_values.take(rows.order, axis=1)
+        # Only the span of several matters. A single one keeps its sign, which is the field's.
+        if len(multipliers) > 1:
+            multipliers, _ = orthonormal(multipliers, rows.weights)
+        return np.ascontiguousarray(multipliers)
+
     def columns(self, rows: Rows, theta: np.ndarray, alpha: np.ndarray) -> Columns:
         """The columns of a break at each of many points, orthonormal to the rows' covariates."""
-        multipliers = None
-        if self.changed:
-            multipliers = self.changed_values[:, rows.order]
-            # Only the span of several matters. A single one keeps its sign, which is the field's.
-            if len(multipliers) > 1:
-                multipliers, _ = orthonormal(multipliers, rows.weights)
-            multipliers = np.ascontiguousarray(multipliers)
         # For a break on the left the rows hold -x, so that every hinge opens to the right.
         hinges = Hinges(rows.x, self.direction * theta, alpha, strict=self.direction < 0)
-        return Columns(hinges, multipliers, rows.basis, rows.weights)
+        return Columns(hinges, self.multipliers(rows), rows.basis, rows.weights)

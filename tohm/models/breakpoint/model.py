@@ -319,6 +319,8 @@ class BreakpointGLM(TOHMModel):
 
     def _current_problem(self) -> BreakProblem:
         """The problem, with the `alternative` as it is now: a user may set that attribute."""
+        if self.alternative == self.problem.alternative:
+            return self.problem
         return replace(self.problem, alternative=self.alternative)
 
     def _bind(self, grid: Grid) -> BreakSearch:

@@ -27,6 +27,8 @@ from tohm.models.breakpoint.solvers.nullfit import DevianceDrops, Regression
 from tohm.models.breakpoint.solvers.response import Response
 from tohm.numerics.differences import central_difference
 
+#: Points are cheap if one evaluation of the loss at so many takes less than a pass over the rows.
+_CHEAP_POINTS = 100
 #: The step in u for the derivatives of the AR coefficients, which leaves them about ten digits.
 _DERIVATIVE_STEP = 1e-6
 #: Intervals take a series to forget its past at least so many times over its length. The data can
@@ -160,6 +162,12 @@ class Autoregression(Regression):
     @property
     def drops_in_closed_form(self) -> bool:
         return False
+
+    @property
+    def points_are_cheap(self) -> bool:
+        # A point's fit passes over the rows that the filter takes, and factorises its products.
+        size = len(self.rows.basis) + 2
+        return _CHEAP_POINTS * size * (len(self.timeline.filter_times) + size) < len(self.rows.y)
 
     def lagged(self, columns: Columns) -> LaggedColumns:
         """Prepare some break columns for fits to any number of responses."""

@@ -92,8 +92,9 @@ def _degree_of_smooth_rival(null: Regression, fit: Regression) -> int | None:
     for k in range(n_covariates + _MAX_DEGREE):
         if not gram[k, k] > _COLLINEAR_SHARE * original_squares[k]:
             continue  # the null already has this power
-        # Regress column k out of the others. The last entry is then the residual sum of squares.
-        gram = gram - np.outer(gram[k], gram[k]) / gram[k, k]
+        # Regress column k out of the later ones. The last entry is the residual sum of squares.
+        later = slice(k + 1, None)
+        gram[later, later] -= np.outer(gram[k, later] / gram[k, k], gram[k, later])
         if k >= n_covariates:
             n_added += 1
             if n_added <= _MAX_ADDED_POWERS and gram[-1, -1] < allowed:
@@ -105,16 +106,15 @@ def _rival_gram(null: Regression, fit: Regression) -> np.ndarray:
     """The Gram matrix of the null's covariates, the powers of x, and the working response."""
     x = fit.rows.x
     unit_x = (x - (x[0] + x[-1]) / 2) * (2 / (x[-1] - x[0]))  # from -1 to 1
-    powers = [unit_x]
-    while len(powers) < _MAX_DEGREE:
-        powers.append(powers[-1] * unit_x)
-    columns = [fit.standardised(column) for column in (*null.rows.basis, *powers)]
-    columns.append(fit.standardised(fit.eta - null.eta) + fit.residuals)
+    added = np.empty((_MAX_DEGREE + 1, len(x)))
+    added[0] = unit_x
+    for degree in range(1, _MAX_DEGREE):
+        np.multiply(added[degree - 1], unit_x, out=added[degree])
+    added[-1] = fit.eta - null.eta
+    added = fit.standardised(added)
+    added[-1] += fit.residuals
 
-    # Products in pairs spare a copy of all the columns, which may be long.
-    gram = np.empty((len(columns), len(columns)))
-    for i, column in enumerate(columns):
-        for j in range(i + 1):
-            gram[i, j] = column @ columns[j]
-            gram[j, i] = gram[i, j]
-    return gram
+    # Products in blocks spare a copy of the covariates, which may be long.
+    covariates = fit.standardised(null.rows.basis)
+    across = added @ covariates.T
+    return np.block([[covariates @ covariates.T, across.T], [across, added @ added.T]])

@@ -15,16 +15,21 @@ import numpy as np
 
 from tohm.inference.protocol import signs_of
 from tohm.models.breakpoint.breaks import Break
-from tohm.models.breakpoint.estimates.room import SearchedRange, has_room
+from tohm.models.breakpoint.estimates.room import SearchedRange, gaps_without_room, has_room
 from tohm.models.breakpoint.problem import BreakProblem
+from tohm.models.breakpoint.solvers.columns import WHOLE_POWERS
+from tohm.models.breakpoint.solvers.every_gap import step_scores
 from tohm.models.breakpoint.solvers.nullfit import Regression
+from tohm.numerics.linear import orthonormal
 
 #: The places of a first look over the whole range. More find narrower minima, at a fit for each.
 _COARSE_POINTS = 200
 #: A zoom tries so many places on each side of the best, and the next spans one of their intervals.
+#: Where points are cheap, more of them save passes over the rows.
 _ZOOM_SIDE_POINTS = 8
-#: Zooming ends at this share of its first width, which takes seven zooms. The other rounds are for
-#: moving sideways.
+_CHEAP_ZOOM_SIDE_POINTS = 32
+#: Zooming ends at this share of its first width, which takes seven zooms or four. The other rounds
+#: are for moving sideways.
 _FINAL_WIDTH_SHARE = 1e-6
 _MAX_ZOOMS = 60
 #: A place within this many final widths of an observed value is that value.
@@ -46,6 +51,8 @@ _TOP_SCORES = 50
 _MAX_LIKELY_GAPS = 20
 _LIKELY_FALL = 15
 _GAPS_AROUND_LIKELY = 9
+#: Where points are cheap, so many times more gaps are fitted in each round, which saves rounds.
+_CHEAP_GAPS_FACTOR = 8
 
 
 class BreakLocator:
@@ -80,10 +87,15 @@ class BreakLocator:
         drops = np.full(len(theta), -np.inf)
         if columns.usable.any():
             usable = fit.deviance_drops(fit.rows.y, columns.select(columns.usable))
-            signs = np.where(usable.effects[0] < 0, -1, 1)
-            is_allowed = np.isin(signs, signs_of(self.problem.alternative))
-            drops[columns.usable] = usable.values * is_allowed
+            drops[columns.usable] = self._of_allowed_sign(usable.values, usable.effects[0])
         return drops
+
+    def _of_allowed_sign(self, drops: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """Lower to 0 the drops whose effects have a sign that the alternative forbids."""
+        signs = signs_of(self.problem.alternative)
+        if len(signs) > 1:
+            return drops
+        return np.where(signs[0] * effects < 0, np.minimum(drops, 0), drops)
 
     def _within_limits(self, theta: np.ndarray) -> np.ndarray:
         least, greatest = self.searched.limits(self.levels)
@@ -114,8 +126,10 @@ class BreakLocator:
     def _zoom(self, fit: Regression, theta: float, width: float) -> float:
         """Close in on the best place, from those within `width` of `theta`."""
         final_width = _FINAL_WIDTH_SHARE * width
-        offsets = np.linspace(-1, 1, 2 * _ZOOM_SIDE_POINTS + 1)
-        centre = _ZOOM_SIDE_POINTS
+        is_cheap = fit.points_are_cheap and self.start.alpha in WHOLE_POWERS
+        side_points = _CHEAP_ZOOM_SIDE_POINTS if is_cheap else _ZOOM_SIDE_POINTS
+        offsets = np.linspace(-1, 1, 2 * side_points + 1)
+        centre = side_points
         for _ in range(_MAX_ZOOMS):
             places = self._within_limits(theta + width * offsets)
             drops = self._allowed_drops(fit, places)
@@ -123,7 +137,7 @@ class BreakLocator:
             theta = places[best]
             # At an end of the window the minimum may lie further on, so only move the window.
             if 0 < best < len(places) - 1:
-                width /= _ZOOM_SIDE_POINTS
+                width /= side_points
             if width < final_width:
                 break
 
@@ -149,9 +163,8 @@ class BreakLocator:
 
     # Steps
 
-    def best_step(self, fit: Regression, unit: float) -> Break:
-        """The step in the best gap, as near to its middle as a binding range allows."""
-        gaps = self.likely_gaps(fit, unit)
+    def best_step(self, gaps: np.ndarray) -> Break:
+        """The step in the best of the `likely_gaps`, as near its middle as the range allows."""
         _, _, falls = gaps.T
         left, right, _ = gaps[falls.argmin()]
         return replace(self.start, theta=float(self._within_limits((left + right) / 2)))
@@ -164,7 +177,9 @@ class BreakLocator:
         middles = self.levels[:-1] + np.diff(self.levels) / 2
         last_gap = len(middles) - 1
         current = self._gap_of(self.start.theta)
-        if fit.drops_in_closed_form or len(middles) * len(fit.rows.y) <= _MAX_WORK_FOR_EVERY_GAP:
+        if fit.drops_in_closed_form:
+            drops = self._gap_scores(fit, middles)
+        elif len(middles) * len(fit.rows.y) <= _MAX_WORK_FOR_EVERY_GAP:
             drops = self._allowed_drops(fit, middles)
         else:
             drops = self._screened_drops(fit, middles, current, unit)
@@ -183,15 +198,48 @@ class BreakLocator:
 
         fitted = first + np.flatnonzero(~np.isnan(drops[first : last + 1]))
         falls = (drops[fitted].max() - drops[fitted]) / unit
+        kept = falls < _MAX_KEPT_FALL
         # A gap that was not fitted goes with each of its fitted neighbours.
-        left_ends = self.levels[np.append(fitted[0], fitted[:-1] + 1)]
-        right_ends = self.levels[np.append(fitted[1:], fitted[-1] + 1)]
-        return np.column_stack([left_ends, right_ends, falls])[falls < _MAX_KEPT_FALL]
+        left_ends = self.levels[np.append(fitted[0], fitted[:-1] + 1)[kept]]
+        right_ends = self.levels[np.append(fitted[1:], fitted[-1] + 1)[kept]]
+        return np.column_stack([left_ends, right_ends, falls[kept]])
 
     def _gap_of(self, theta: float) -> int:
         """The gap that holds a place, or the nearest one."""
         gap = int(np.searchsorted(self.levels, theta)) - 1
         return min(max(gap, 0), len(self.levels) - 2)
+
+    def _gap_scores(self, fit: Regression, middles: np.ndarray) -> np.ndarray:
+        """The score statistic of every gap, which for least squares is its `_allowed_drops`."""
+        term = self.problem.term
+        rows = fit.rows
+        weights = rows.weights
+        basis = rows.basis
+        if not fit.family.linear:
+            weights = fit.root_information**2
+            basis, _ = orthonormal(basis, weights)
+        multipliers = term.multipliers(rows)
+
+        # The first sorted row on which each step acts, which is the first of its value of x.
+        first_rows = (np.flatnonzero(rows.x[1:] > rows.x[:-1]) + 1)[:: term.direction]
+        other_steps = [term.direction * each.theta for each in self.others if not each.is_smooth]
+        anchors = rows.x.searchsorted(other_steps, "left" if term.direction > 0 else "right")
+        if term.changed:
+            anchors = np.append(0, anchors)  # a change on all the rows is among the covariates
+        statistics, scores = step_scores(
+            first=first_rows,
+            anchors=anchors,
+            multipliers=np.ones((1, len(weights))) if multipliers is None else multipliers,
+            basis=basis,
+            weights=weights,
+            row_scores=fit.row_scores(),
+        )
+
+        cramped = gaps_without_room(
+            self.problem, middles, moved=self.start, others=self.others, searched=self.searched
+        )
+        statistics[cramped] = -np.inf
+        return self._of_allowed_sign(statistics, scores)
 
     def _screened_drops(
         self, fit: Regression, middles: np.ndarray, current: int, unit: float
@@ -201,30 +249,30 @@ class BreakLocator:
         The score of every gap takes one pass over the rows. Fit the gaps with the highest, the
         `current` one and an even spread, and then close in on those that turn out to be likely.
         """
-        columns = self.problem.term.columns(fit.rows, middles, np.zeros(len(middles)))
-        scores = fit.fisher_columns(columns).products(fit.row_scores())
+        factor = _CHEAP_GAPS_FACTOR if fit.points_are_cheap else 1
         # Beyond a binding range the highest scores are of no use, and would crowd out the others.
         least, greatest = self.searched.limits(self.levels)
         first = self._gap_of(least)
         last = self._gap_of(greatest)
-        highest = first + np.argsort(-(scores[:, first : last + 1] ** 2).sum(axis=0))[:_TOP_SCORES]
-        spread = np.linspace(first, last, _COARSE_POINTS).astype(int)
+        scores = self._gap_scores(fit, middles)[first : last + 1]
+        highest = first + np.argsort(-scores)[: factor * _TOP_SCORES]
+        spread = np.linspace(first, last, factor * _COARSE_POINTS).astype(int)
 
         drops = np.full(len(middles), np.nan)
         to_fit = np.unique(np.concatenate([[current], spread, highest]))
         while len(to_fit):
             drops[to_fit] = self._allowed_drops(fit, middles[to_fit])
-            wanted = _around_likely_gaps(drops, unit)
+            wanted = _around_likely_gaps(drops, unit, count=factor * _GAPS_AROUND_LIKELY)
             to_fit = np.unique(wanted[np.isnan(drops[wanted])])
         return drops
 
 
-def _around_likely_gaps(drops: np.ndarray, unit: float) -> np.ndarray:
-    """Some gaps between the two fitted neighbours of each likely one. NaN marks the unfitted."""
+def _around_likely_gaps(drops: np.ndarray, unit: float, count: int) -> np.ndarray:
+    """`count` gaps between the fitted neighbours of each likely one. NaN marks the unfitted."""
     fitted = np.flatnonzero(~np.isnan(drops))
     fitted_drops = drops[fitted]
     best = np.argsort(-fitted_drops)[:_MAX_LIKELY_GAPS]
     likely = best[fitted_drops[best] >= fitted_drops.max() - _LIKELY_FALL * unit]
     before = fitted[np.maximum(likely - 1, 0)]
     after = fitted[np.minimum(likely + 1, len(fitted) - 1)]
-    return np.linspace(before, after, _GAPS_AROUND_LIKELY).round().astype(int).ravel()
+    return np.linspace(before, after, count).round().astype(int).ravel()

@@ -6,6 +6,7 @@ again beside the others, by `locate.py`. Sweeps go on until they gain nothing.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from tohm.inference.protocol import Note
 from tohm.models.breakpoint.breaks import Break
 from tohm.models.breakpoint.estimates.fit import BreakFit
 from tohm.models.breakpoint.estimates.locate import BreakLocator
+from tohm.models.breakpoint.estimates.neighbours import NeighbourFits
 from tohm.models.breakpoint.estimates.room import SearchedRange
 from tohm.models.breakpoint.estimates.slopes import break_jumps, segment_slopes
 from tohm.models.breakpoint.problem import BreakProblem, CollinearBreak
@@ -28,10 +30,41 @@ _SHIFTING_SWEEPS = 3
 #: The sweeps that look over the whole range, which costs many fits: the first two, in which breaks
 #: may trade places, and the first exact one.
 _WHOLE_RANGE_SWEEPS = (0, 1, _SHIFTING_SWEEPS)
+#: After a sweep that adds less than this to the LRT, another nearby, approximate one is skipped.
+_SETTLED_GAIN = 0.01
 #: A sweep that adds less than this to the LRT ends the search.
 _CONVERGED_GAIN = 1e-6
 #: A sweep that loses less than this has lost only by rounding, and is accepted.
 _ROUNDING_LOSS = 1e-7
+#: A step's gaps are found again if the unit of their falls has changed by more than this share. The
+#: unit decides only how unlikely a gap may be and still be kept.
+_UNIT_TOLERANCE = 0.05
+
+
+class _FoundGaps(NamedTuple):
+    """The likely `gaps` of a step beside some `others`, with their falls in a `unit`."""
+
+    others: tuple[Break, ...]
+    unit: float
+    gaps: np.ndarray
+
+
+class _StepGaps:
+    """Finds the likely gaps of each step, again only once some other break has moved."""
+
+    def __init__(self) -> None:
+        self._last: dict[str, _FoundGaps] = {}
+
+    def of(self, locator: BreakLocator, joint: Regression, fits: NeighbourFits) -> np.ndarray:
+        """The `likely_gaps` of a locator's step. `joint` is the fit with all the breaks."""
+        problem = locator.problem
+        others = tuple(locator.others)
+        unit = problem.errors.location_unit(problem.term, joint, locator.start)
+        last = self._last.get(locator.start.name)
+        if last is None or last.others != others or abs(unit / last.unit - 1) > _UNIT_TOLERANCE:
+            last = _FoundGaps(others, unit, locator.likely_gaps(fits.fit_with(others), unit))
+            self._last[locator.start.name] = last
+        return last.gaps * [1, 1, last.unit / unit]
 
 
 def refine(
@@ -49,32 +82,35 @@ def refine(
 
     found = [*problem.held, new]
     start = [replace(each, name=numbered("xi", k, len(found))) for k, each in enumerate(found)]
-    breaks, fit = _descend(problem, searched, start)
+    gaps = _StepGaps()
+    breaks, fit = _descend(problem, searched, start, gaps)
 
+    fits = NeighbourFits(problem)
     step_gaps = {}
     for each in breaks:
         if not each.is_smooth:
-            unit = problem.errors.location_unit(problem.term, fit, each)
-            locator = _locator(problem, searched, breaks, each)
-            step_gaps[each] = locator.likely_gaps(problem.fit_with(locator.others), unit)
+            step_gaps[each] = gaps.of(_locator(problem, searched, breaks, each), fit, fits)
     joint = BreakFit(problem, breaks, searched=searched, step_gaps=step_gaps)
     return _report(joint, searched, has_alpha_axis="alpha" in grid.names)
 
 
 def _descend(
-    problem: BreakProblem, searched: SearchedRange, breaks: list[Break]
+    problem: BreakProblem, searched: SearchedRange, breaks: list[Break], gaps: _StepGaps
 ) -> tuple[list[Break], Regression]:
     """Sweep until the deviance stops falling. Return the breaks, and the fit with them."""
     fit = problem.fit_with(breaks)
     any_smooth = any(each.is_smooth for each in breaks)
+    gain = np.inf
     for sweep in range(_MAX_SWEEPS):
         shifting = any_smooth and sweep < _SHIFTING_SWEEPS
         whole_range = sweep in _WHOLE_RANGE_SWEEPS
+        if shifting and not whole_range and gain < _SETTLED_GAIN:
+            continue
         try:
             trial = _sweep(
-                problem, searched, breaks, fit, shifting=shifting, whole_range=whole_range
+                problem, searched, breaks, fit, gaps, shifting=shifting, whole_range=whole_range
             )
-            trial_fit = problem.fit_with(trial)
+            trial_fit = fit if trial == breaks else problem.fit_with(trial)
         except CollinearBreak:
             break  # the breaks have met, so keep the last places that could be told apart
         gain = (fit.deviance - trial_fit.deviance) / trial_fit.deviance_unit
@@ -91,21 +127,22 @@ def _sweep(
     searched: SearchedRange,
     breaks: list[Break],
     fit: Regression,
+    gaps: _StepGaps,
     *,
     shifting: bool,
     whole_range: bool,
 ) -> list[Break]:
     """Seek each of the breaks of `fit` again, the newest first."""
+    fits = NeighbourFits(problem)
     moved = list(breaks)
     for k in reversed(range(len(breaks))):
         current = breaks[k]
         locator = _locator(problem, searched, moved, current)
         if current.is_smooth:
-            others = _fit_with(problem, locator.others, may_shift=shifting)
+            others = fits.fit_with(locator.others, may_shift=shifting)
             moved[k] = locator.best_smooth_break(others, whole_range=whole_range)
         else:
-            unit = problem.errors.location_unit(problem.term, fit, current)
-            moved[k] = locator.best_step(problem.fit_with(locator.others), unit)
+            moved[k] = locator.best_step(gaps.of(locator, fit, fits))
     return moved
 
 
@@ -117,25 +154,19 @@ def _locator(
     return BreakLocator(problem, searched, sought, others)
 
 
-def _fit_with(problem: BreakProblem, breaks: Sequence[Break], *, may_shift: bool) -> Regression:
-    """The fit with some breaks. If they `may_shift`, it has their shifts too."""
-    if not may_shift:
-        return problem.fit_with(breaks)
-    fit, _ = problem.fit_with_shifts(breaks)
-    return fit
-
-
 def _report(joint: BreakFit, searched: SearchedRange, *, has_alpha_axis: bool) -> Refinement:
     """Put the joint fit into the records that results take."""
     problem = joint.problem
     breaks = joint.breaks
     estimates = joint.estimates(tested=breaks, llnull=problem.base.loglike)
 
+    fits = NeighbourFits(problem)
     effects = []
     for each in breaks:
         falls = None
         if each.is_smooth:
-            falls = _falls_of_smooth_break(joint, searched, each, estimates.bse[each.place_name])
+            standard_error = estimates.bse[each.place_name]
+            falls = _falls_of_smooth_break(joint, searched, each, standard_error, fits)
         gaps = joint.step_gaps.get(each)
         places = {"theta": Place(each.theta, each.place_name, gaps=gaps, deviance_drops=falls)}
         if has_alpha_axis:
@@ -181,13 +212,13 @@ def _notes_on_range(
 
 
 def _falls_of_smooth_break(
-    joint: BreakFit, searched: SearchedRange, at: Break, standard_error: float
+    joint: BreakFit, searched: SearchedRange, at: Break, standard_error: float, fits: NeighbourFits
 ) -> np.ndarray | None:
     """The profile likelihood of a place, as `Place` holds it; None if it has no standard error."""
     if not standard_error > 0:
         return None
     problem = joint.problem
     locator = _locator(problem, searched, joint.breaks, at)
-    others = _fit_with(problem, locator.others, may_shift=True)
+    others = fits.fit_with(locator.others, may_shift=True)
     unit = problem.errors.location_unit(problem.term, joint.fit, at)
     return locator.falls_around(others, standard_error, unit)

@@ -59,6 +59,22 @@ def has_room(
     return allowed | (levels.searchsorted(theta) == levels.searchsorted(moved.theta))
 
 
+def gaps_without_room(
+    problem: BreakProblem,
+    middles: np.ndarray,
+    *,
+    moved: Break,
+    others: Sequence[Break],
+    searched: SearchedRange,
+) -> np.ndarray:
+    """Which of all the gaps, given by their `middles`, fail `has_room` for a step."""
+    # Each gap adds at least a row to a segment, so only those near an end of one can fail.
+    ends = middles.searchsorted([-np.inf, np.inf, *(each.theta for each in others)])
+    reach = problem.term.width + 2
+    near = np.unique(np.clip(ends[:, None] + np.arange(-reach, reach + 1), 0, len(middles) - 1))
+    return near[~has_room(problem, middles[near], moved=moved, others=others, searched=searched)]
+
+
 def _is_long_enough(
     problem: BreakProblem, moved: Break, theta: np.ndarray, other_end: float
 ) -> np.ndarray:

@@ -120,6 +120,18 @@ class Rows:
         anchor = np.pad(self.anchor, (0, n_new))
         return replace(self, basis=basis, to_params=to_params, anchor=anchor)
 
+    def without(self, positions: np.ndarray) -> "Rows":
+        """The rows without some of the covariates that were added by `extended`."""
+        # What remains is the part of the span on which those covariates' coefficients are zero.
+        directions = np.linalg.qr(self.to_params[positions].T, mode="complete").Q
+        remaining = directions[:, len(positions) :]
+        return replace(
+            self,
+            basis=remaining.T @ self.basis,
+            to_params=np.delete(self.to_params, positions, axis=0) @ remaining,
+            anchor=np.delete(self.anchor, positions),
+        )
+
 
 def sorted_rows(table: Table, spare: int, direction: int) -> Rows:
     """Sort the rows that carry weight by ``direction * x``, and check that they can be fitted.

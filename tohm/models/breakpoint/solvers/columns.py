@@ -33,9 +33,9 @@ from typing import NamedTuple
 import numpy as np
 
 #: The powers of a step, a kink and a quadratic, whose products come from the moments.
-_WHOLE_POWERS = frozenset({0, 1, 2})
+WHOLE_POWERS = frozenset({0, 1, 2})
 #: The most moments that are needed are those of the square of a quadratic.
-_MAX_ORDER = 2 * max(_WHOLE_POWERS)
+_MAX_ORDER = 2 * max(WHOLE_POWERS)
 #: C(m, l), by l and m, with an axis to broadcast over the knots.
 _BINOMIALS = np.array(
     [[[math.comb(m, lower)] for m in range(_MAX_ORDER + 1)] for lower in range(_MAX_ORDER + 1)],
@@ -46,11 +46,15 @@ _BINOMIALS = np.array(
 _MAX_DENSE_VALUES = 100_000
 #: Up to this many, writing all the columns out is quicker than two calls of `Hinges.sums`.
 _MAX_SCREENED_VALUES = 10_000
+#: With this many products in a segment on average, a matrix product for each segment is faster
+#: than forming them all and adding them up.
+_LEAST_SEGMENT_PRODUCTS = 2000
 #: The values in a block of written-out columns, 8 MB. It trades memory against calls of NumPy.
 _BLOCK_VALUES = 2**20
-#: If Z W Z' - P P' is under this share of Z W Z', the subtraction has lost five of its digits, and
-#: it is computed again from the written-out columns.
-_CANCELLATION_SHARE = 1e-5
+#: If Z W Z' - P P' is under this share of Z W Z', the subtraction has lost seven of its digits, and
+#: it is computed again from the written-out columns. That takes a pass over the rows for each such
+#: point. A share of 1e-5 would already include most places between kinks a twentieth of x apart.
+_CANCELLATION_SHARE = 1e-7
 #: Under this share, a column is collinear with the covariates: under half of its digits are left.
 _COLLINEAR_SHARE = 1e-16
 #: The same for several columns. It is higher, as their least eigenvalue is known only to within
@@ -80,7 +84,7 @@ class Hinges:
         self.alpha = alpha
         self.strict = strict
         #: Whether every power is a small whole number, so that the moments serve.
-        self.whole = _WHOLE_POWERS.issuperset(alpha.tolist())
+        self.whole = WHOLE_POWERS.issuperset(alpha.tolist())
         #: For each point, the first row at which its hinge acts.
         self.first = x.searchsorted(theta, "right" if strict else "left")
 
@@ -111,16 +115,25 @@ class Hinges:
         orders = (power * self.alpha).astype(int)
         return self._moments(u, int(orders.max()))[..., orders, self._segments.knot_of_point]
 
-    def cross(self, u: np.ndarray) -> np.ndarray:
-        """The sums of `u` times each pair of columns, along the last two axes. Powers are whole.
+    def paired_sums(self, u: np.ndarray, factors: np.ndarray, power: int = 1) -> np.ndarray:
+        """The `sums` of `u` times each row of `factors`, along the axis before the last."""
+        if not self.whole:
+            columns = (self.column(point) ** power for point in range(len(self.theta)))
+            return np.stack([u @ (factors * column).T for column in columns], axis=-1)
+        orders = (power * self.alpha).astype(int)
+        moments = self._paired_moments(u, factors, int(orders.max()))
+        return moments[..., orders, self._segments.knot_of_point]
+
+    def cross(self, u: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """`paired_sums` with each pair of columns, along the last two axes. Powers are whole.
 
         For points i and j with theta_i <= theta_j, the product is zero before theta_j. From there
         on, hinge i is ``sum_m C(alpha_i, m) (theta_j - theta_i)^(alpha_i - m) (x - theta_j)^m``.
         """
         alpha = self.alpha.astype(int)
-        moments = self._moments(u, 2 * alpha.max())
+        moments = self._paired_moments(u, factors, 2 * int(alpha.max()))
         distance = self.theta - self.theta[:, None]  # theta_j - theta_i, by i and j
-        products = np.zeros((*u.shape[:-1], *distance.shape))
+        products = np.zeros((*moments.shape[:-2], *distance.shape))
         for m in range(alpha.max() + 1):
             binomials = _BINOMIALS[m, alpha]
             coefficients = binomials * np.abs(distance) ** np.maximum(alpha[:, None] - m, 0)
@@ -165,7 +178,34 @@ class Hinges:
                 terms = terms * self._distance_from_knot
             np.add.reduceat(terms, cuts, axis=-1, out=segment_sums[..., m, :])
         moments[..., occupied] = segment_sums
+        return self._accumulated(moments)
 
+    def _paired_moments(self, u: np.ndarray, factors: np.ndarray, order: int) -> np.ndarray:
+        """The `_moments` of `u` times each of the `factors`, whose axis comes before m."""
+        segments = self._segments
+        n_knots = len(segments.knots)
+        if u.size * len(factors) < _LEAST_SEGMENT_PRODUCTS * n_knots:
+            return self._moments(u[..., None, :] * factors, order)
+
+        first_row = segments.starts[0]
+        with_powers = np.empty((len(factors), order + 1, len(self.x) - first_row))
+        with_powers[:, 0] = factors[:, first_row:]
+        for m in range(1, order + 1):
+            np.multiply(with_powers[:, m - 1], self._distance_from_knot, out=with_powers[:, m])
+        left = u.reshape(-1, len(self.x))[:, first_row:]
+        right = with_powers.reshape(len(factors) * (order + 1), -1).T
+
+        sums = np.empty((n_knots, len(left), right.shape[1]))
+        starts = segments.starts - first_row
+        for knot, (start, stop) in enumerate(zip(starts, starts + segments.lengths)):
+            np.matmul(left[:, start:stop], right[start:stop], out=sums[knot])
+        by_knot = sums.reshape(n_knots, *u.shape[:-1], len(factors), order + 1)
+        return self._accumulated(np.moveaxis(by_knot, 0, -1))
+
+    def _accumulated(self, moments: np.ndarray) -> np.ndarray:
+        """Turn the sums over each segment alone into the moments, in place."""
+        segments = self._segments
+        order = moments.shape[-2] - 1
         for m in range(order + 1):
             # The term l = m of the recursion is a running sum from the right. It completes S_m.
             from_the_right = moments[..., m, ::-1]
@@ -230,8 +270,8 @@ class Columns:
     def _orthonormalisation(self) -> _Orthonormalisation:
         hinges = self.hinges
         weighted = self._times_multipliers(self.weights)
-        projection = _points_first([hinges.sums(row * self.basis) for row in weighted])
-        squares = _points_first([hinges.sums(self._times_multipliers(row), 2) for row in weighted])
+        projection = hinges.paired_sums(self.basis, weighted).T
+        squares = self._sums_with_multipliers(weighted, power=2).T
         size = squares.trace(axis1=1, axis2=2)
 
         residual_squares = squares - projection @ projection.swapaxes(1, 2)
@@ -264,6 +304,12 @@ class Columns:
         """`values` times each multiplier, along a new axis before the last."""
         values = values[..., None, :]
         return values if self.multipliers is None else values * self.multipliers
+
+    def _sums_with_multipliers(self, values: np.ndarray, power: int = 1) -> np.ndarray:
+        """The `Hinges.sums` of `_times_multipliers`, which for many rows are not written out."""
+        if self.multipliers is None:
+            return self.hinges.sums(values[..., None, :], power)
+        return self.hinges.paired_sums(values, self.multipliers, power)
 
     def _raw(self, point: int) -> np.ndarray:
         """Z at one point."""
@@ -302,8 +348,9 @@ class Columns:
     def at(self, point: int) -> np.ndarray:
         """The k orthonormal columns of one point, written out as rows."""
         projection, whiten, _ = self._orthonormalisation
-        residual = self._raw(point) - np.einsum("kp,pn->kn", projection[point], self.basis)
-        return np.einsum("kl,ln->kn", whiten[point], residual)
+        wide = self.width > 1  # only then does a matrix product repay its overhead
+        explained = np.einsum("kp,pn->kn", projection[point], self.basis, optimize=wide)
+        return np.einsum("kl,ln->kn", whiten[point], self._raw(point) - explained, optimize=wide)
 
     def blocks(self) -> Iterator[np.ndarray]:
         """`at` for every point, stacked along a first axis, some points at a time."""
@@ -323,7 +370,7 @@ class Columns:
         if self.matrix is not None and v.ndim == 1:
             return np.einsum("kjn,n->kj", self.matrix, v)
         projection, whiten, _ = self._orthonormalisation
-        raw = self.hinges.sums(self._times_multipliers(v))
+        raw = self._sums_with_multipliers(v)
         on_basis = np.einsum("pn,...n->...p", self.basis, v)
         residual = raw - np.einsum("jkp,...p->...kj", projection, on_basis)
         return np.einsum("jkl,...lj->...kj", whiten, residual)
@@ -331,18 +378,12 @@ class Columns:
     def correlations(self) -> np.ndarray:
         """The weighted products of all the columns, in the order of the flattened `products`."""
         projection, whiten, _ = self._orthonormalisation
-        multipliers = np.ones((1, 1)) if self.multipliers is None else self.multipliers
-        pair_weights = multipliers[:, None] * multipliers * self.weights
+        multipliers = self.all_multipliers
         # The axes become the first column's point and multiplier, and then the second's.
-        raw = self.hinges.cross(pair_weights).transpose(2, 0, 3, 1)
+        raw = self.hinges.cross(multipliers, multipliers * self.weights).transpose(2, 0, 3, 1)
         residual = raw - np.tensordot(projection, projection, axes=(2, 2))
         white = np.einsum("iak,ikjl,jbl->aibj", whiten, residual, whiten, optimize=True)
         return white.reshape(self.width * self.count, -1)
-
-
-def _points_first(sums: list[np.ndarray]) -> np.ndarray:
-    """Stack the `Hinges.sums` of each multiplier, and bring their axis of points to the front."""
-    return np.array(sums).transpose(2, 0, 1)
 
 
 def _least_eigenvalues(matrices: np.ndarray) -> np.ndarray:

@@ -113,7 +113,11 @@ class Regression:
         """The fit with more covariates, a row for each."""
         if not len(columns):
             return self
-        larger = self._refitted(self.rows.extended(columns))
+        return self.refitted(self.rows.extended(columns))
+
+    def refitted(self, rows: Rows) -> "Regression":
+        """The fit to `rows`, whose covariates include those of this fit."""
+        larger = self._refitted(rows)
         # Rows that were separated stay so, though a solver that starts at their limit cannot tell.
         larger.separated |= self.separated
         return larger
@@ -267,27 +271,40 @@ class Regression:
         """Whether `deviance_drops` takes one pass over the rows, however many points there are."""
         return self.family.linear
 
+    @property
+    def points_are_cheap(self) -> bool:
+        """Whether `deviance_drops` takes about as long for a thousand points as for a few."""
+        return self.family.linear
+
     def deviance_drops(self, data: np.ndarray, columns: Columns) -> DevianceDrops:
         """Refit to a data set, without and with the columns of each point."""
         y, scatter = self.response.split(data)
-        if self.family.linear:
-            return self._least_squares_drops(y, scatter, columns)
-        return self._glm_drops(y, scatter, columns)
+        is_observed = data is self.rows.y
+        if not self.family.linear:
+            null = self._observed_glm if is_observed else self._fit_glm(y, self.eta, scatter)
+            return self._glm_drops(null, y, scatter, columns)
+        residuals = y - self.eta if is_observed else self.least_squares_residuals(y)
+        return self._least_squares_drops(residuals, scatter, columns)
 
     def _least_squares_drops(
-        self, y: np.ndarray, scatter: float, columns: Columns
+        self, residuals: np.ndarray, scatter: float, columns: Columns
     ) -> DevianceDrops:
         """The columns are orthonormal, so each takes the square of its coefficient away."""
-        residuals = self.least_squares_residuals(y)
         weighted = self.response.weighted(residuals)
         effects = columns.products(weighted)
         deviance = np.einsum("n,n", weighted, residuals) + scatter
         return DevianceDrops((effects**2).sum(axis=0), effects, deviance)
 
-    def _glm_drops(self, y: np.ndarray, scatter: float, columns: Columns) -> DevianceDrops:
+    @cached_property
+    def _observed_glm(self) -> _GlmFit:
+        """The solver's state at this fit. It is large, so only a fit that is scanned keeps it."""
+        return self._fit_glm(self.rows.y, self.eta)
+
+    def _glm_drops(
+        self, null: _GlmFit, y: np.ndarray, scatter: float, columns: Columns
+    ) -> DevianceDrops:
         rows = self.rows
         form = self.family.form
-        null = self._fit_glm(y, self.eta, scatter)
         unit = self._tolerance_unit(null.deviance + scatter)
 
         deviances = np.empty(columns.count)
