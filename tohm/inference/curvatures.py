@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tohm import inputs
+from tohm.geometry.limits import limits
 from tohm.inference.ladder import densities, ladder
 from tohm.inference.laws import FloatOrArray, Law, checked_law, log_densities, shaped_like
 from tohm.inference.null import NullSimulation
@@ -254,6 +255,7 @@ def checked_thresholds(thresholds: object, spec: FieldSpec) -> np.ndarray | None
     if not spec.law.known:
         raise ValueError("thresholds need the field's law")
     values = inputs.finite(thresholds, "thresholds")
+    limits.check("thresholds", len(values))
     if len(np.unique(values)) < len(values):
         raise ValueError(f"thresholds must be distinct, not {values.tolist()}")
     needed = max(spec.ndim, 1)

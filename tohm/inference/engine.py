@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tohm import inputs
+from tohm.geometry.limits import check_table
 from tohm.inference import borrowing, diagnostics
 from tohm.inference.analysis import Analysis, analyse
 from tohm.inference.conditional import GridShares, LimitTailJob, grid_shares
@@ -139,6 +140,8 @@ class Engine:
         notes += self._notes_on_limit(simulate)
 
         cut_at = null_job.reducer.thresholds
+        if n_sim is not None and thresholds is not None and method != "importance":
+            check_table(replicates=n_sim, thresholds=len(thresholds))
         # The keys and values of a run's settings are part of the file format.
         settings = {"method": method, "n_sim": n_sim, "thresholds": cut_at.tolist()}
         sampled = None
@@ -174,6 +177,8 @@ class Engine:
         identity = self._identity(simulate, settings={}, stored=None)
 
         cut_at = job.reducer.thresholds
+        if thresholds is not None:
+            check_table(replicates=n, thresholds=np.size(thresholds))
         # The keys and values of a run's settings are part of the file format.
         settings = {"method": "simulate_null", "n_sim": n, "thresholds": cut_at.tolist()}
         jobs: dict[str, Job] = {NULL_STAGE: job}

@@ -106,6 +106,7 @@ class _GridPoint(dict[str, float]):
 
 def points_of(grid: Grid) -> list[dict[str, float]]:
     """The points in the mask, as a user's functions take them."""
+    limits.check("function_points", grid.size, "grid points at which to call your functions")
     columns = [grid.column(name) for name in grid.names]
     return [_GridPoint(zip(grid.names, coordinates)) for coordinates in zip(*columns)]
 
@@ -143,11 +144,13 @@ def scanned_widths(width: object, name: str, unit: inputs.Unit, other: inputs.Un
     if inputs.ndim(width) == 0:
         return np.array([inputs.positive_number(width, name, unit)])
     widths = np.sort(inputs.finite(width, name, unit))
+    limits.check("widths", len(widths))
     if len(widths) == 0 or (widths <= 0).any() or (np.diff(widths) <= 0).any():
         raise ValueError(f"the values of {name} must be positive and distinct, not {width!r}")
 
     if isinstance(width, tuple) and len(widths) == 2:
         low, high = widths
         n_steps = int(np.ceil(np.log(high / low) / np.log(_WIDTH_RATIO)))
+        limits.check("widths", n_steps + 1)
         return np.geomspace(low, high, max(n_steps, _MIN_WIDTH_STEPS) + 1)
     return widths

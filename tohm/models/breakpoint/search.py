@@ -14,6 +14,7 @@ import numpy as np
 
 from tohm.exceptions import MarginalLawWarning
 from tohm.geometry.grid import Grid
+from tohm.geometry.limits import check_scan, check_table
 from tohm.inference.laws import Law
 from tohm.inference.limit import Limit
 from tohm.inference.protocol import Note, Scan, Tilts
@@ -37,6 +38,19 @@ _SPARSE_EXCESS = 0.03
 _CLEARANCE_SHARE = 0.25
 
 
+class _MadeOnce:
+    """A refinement that the checks and the summary share. Unlike `functools.cache`, it pickles."""
+
+    def __init__(self, make: Callable[[], Refinement]) -> None:
+        self._make = make
+        self._made: Refinement | None = None
+
+    def __call__(self) -> Refinement:
+        if self._made is None:
+            self._made = self._make()
+        return self._made
+
+
 class BreakSearch(ModelSearch):
     """A search for one more break. The form of a data set is up to its `field`."""
 
@@ -46,7 +60,9 @@ class BreakSearch(ModelSearch):
         self.field = problem.errors.field(_candidates_on(problem, grid))
         # The error model may have masked more points.
         self.candidates = self.field.candidates
-        self.problem = replace(problem, errors=self.field.errors)
+        self.problem = problem
+        if self.field.errors is not problem.errors:
+            self.problem = replace(problem, errors=self.field.errors)
 
         self.grid = self.candidates.grid
         self.alternative = self.candidates.alternative
@@ -93,7 +109,9 @@ class BreakSearch(ModelSearch):
         problem = self.problem
         new = self.candidates.break_at(point)
         joint = BreakFit(problem, [*problem.null_breaks, new])
-        refined = partial(refine, problem, self.grid, new, keep_in_range=not self.grid_is_default)
+        refined = _MadeOnce(
+            partial(refine, problem, self.grid, new, keep_in_range=not self.grid_is_default)
+        )
         notes = [
             *self._misfits(joint.fit, refined),
             *checks.remarks(problem, joint.fit),
@@ -169,6 +187,7 @@ def _candidates_on(problem: BreakProblem, grid: Grid) -> Candidates:
     """The breaks of a user's grid that can be added to the problem's null."""
     grid = _checked_axes(problem, grid)
     columns = problem.term.columns(problem.null.rows, grid.column("theta"), _powers(problem, grid))
+    _refuse_oversized(problem, columns)
     every_point = Candidates(
         table=problem.table,
         term=problem.term,
@@ -177,7 +196,24 @@ def _candidates_on(problem: BreakProblem, grid: Grid) -> Candidates:
         columns=columns,
         alternative=problem.alternative if columns.width == 1 else "greater",
     )
-    return every_point.restricted(columns.usable & _clear_of_held_steps(problem, columns))
+    usable = columns.usable
+    if problem.held:
+        usable = usable & _clear_of_held_steps(problem, columns)
+    return every_point.restricted(usable)
+
+
+def _refuse_oversized(problem: BreakProblem, columns: Columns) -> None:
+    """Refuse a search past `tohm.limits`, before anything is computed for its points."""
+    null = problem.null
+    n_coefficients = len(columns.basis) + columns.width
+    # AR errors need the product of two columns at every pair of their lags.
+    lag_pairs = (len(null.error_params) + 1) ** 2
+    check_table(
+        grid_points=columns.count, products_of_columns=columns.width * n_coefficients * lag_pairs
+    )
+    takes_one_pass = null.drops_in_closed_form and columns.hinges.whole
+    if not takes_one_pass or null.rows.groups is not None:
+        check_scan(points=columns.count, observations=len(null.rows.y), coefficients=n_coefficients)
 
 
 def _checked_axes(problem: BreakProblem, grid: Grid) -> Grid:

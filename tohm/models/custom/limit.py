@@ -9,6 +9,7 @@ observations, each times a standard normal of its own: the Gaussian multiplier m
 
 import numpy as np
 
+from tohm.geometry.limits import check_table
 from tohm.inference.limit import FieldForm, StoredLimit, density_loadings, non_normality
 from tohm.models.custom.nullfit import NullFit
 
@@ -31,6 +32,7 @@ def likelihood_limit(null: NullFit) -> StoredLimit:
         raise ValueError("simulate='gaussian' needs loglike to return a term for each observation")
 
     n_points = len(null.thetas)
+    check_table(grid_points=n_points, observations=n_terms)
     n_data_sets = int(np.clip(_MAX_SCORES / (n_terms * n_points), 1, _MAX_DATA_SETS))
     rng = np.random.default_rng(0)  # so that the limit is the same in every job and every process
     with np.errstate(all="ignore"):

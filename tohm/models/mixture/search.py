@@ -12,6 +12,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from tohm.geometry.limits import check_scan, check_table
 from tohm.inference.limit import FieldForm, StoredLimit
 from tohm.inference.protocol import Scan
 from tohm.models.mixture.cells import CellTilts, NullCells, cell_limit
@@ -88,8 +89,14 @@ class MixtureSearch(ModelSearch):
         rows, start = self.starts(null_fit, signal)
         return rows, null_fit.climb(signal, rows, start)
 
+    def refuse_oversized(self, n_values: int) -> None:
+        """Refuse a scan of a sample of so many values, if it is past `tohm.limits`."""
+        n_coefficients = 1 + len(self.component.names)
+        check_scan(points=self.grid.size, observations=n_values, coefficients=n_coefficients)
+
     def chunks(self, null_fit: NullFit) -> list[np.ndarray]:
         """The grid's points, in groups whose signals fit in memory together."""
+        self.refuse_oversized(len(null_fit.y))
         at_once = max(_MAX_SIGNAL_VALUES // len(null_fit.y), 1)
         return np.split(np.arange(self.grid.size), range(at_once, self.grid.size, at_once))
 
@@ -133,6 +140,7 @@ class MixtureSearch(ModelSearch):
         return CellTilts(self.cells, ratios, scores, self.n, c)
 
     def limit(self) -> StoredLimit:
+        check_table(grid_points=self.grid.size, cells=len(self.cells.mass))
         ratios = self.ratios(self.log_signal(self.cells.points, slice(None)))
         scores = self.component.scores(self.cells.points)
         return cell_limit(self.cells, ratios, scores, self.n, self.field_form)

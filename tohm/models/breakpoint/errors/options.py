@@ -1,6 +1,7 @@
 """Choose a regression's error model from the user's options."""
 
 from tohm import inputs
+from tohm.geometry.limits import limits
 from tohm.models.breakpoint.errors.ar import AutoregressiveErrors
 from tohm.models.breakpoint.errors.hac import HacErrors
 from tohm.models.breakpoint.errors.independent import IndependentErrors
@@ -17,6 +18,7 @@ class ErrorOptions:
     def __init__(self, cov_type: str, ar: int | None, maxlags: int | None) -> None:
         self.cov_type = inputs.choice(cov_type, "cov_type", ("nonrobust", "HC0", "cluster", "HAC"))
         self.ar = 0 if ar is None else inputs.whole_number(ar, "ar", 0)
+        limits.check("ar_order", self.ar, "lags in ar")
         self.maxlags = maxlags
         self.robust = self.cov_type != "nonrobust"
 

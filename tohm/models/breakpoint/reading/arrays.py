@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tohm import inputs
+from tohm.geometry.limits import limits
 from tohm.inputs import Column
 from tohm.models.breakpoint.reading.response import weighted_response
 from tohm.models.breakpoint.reading.rows import ColumnKey, Constraint, Table, Times
@@ -51,6 +52,7 @@ def read_table(
         exog = exog.exog
     response, failures = _response_columns(endog, family)
     design = covariates(exog, len(response))
+    limits.check("covariates", len(design))
 
     columns: dict[ColumnKey, Column] = {"endog": response, "x": _x_column(x, exog, design)}
     for name in design:

@@ -5,6 +5,7 @@ The formula is evaluated on all the rows, before any is dropped, so that a lag s
 the formula leaves undefined.
 """
 
+import math
 import re
 import warnings
 from collections.abc import Hashable, Mapping
@@ -16,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from tohm import inputs
+from tohm.geometry.limits import check_table, limits
 from tohm.models.breakpoint.reading import formula_columns, formula_text
 from tohm.models.breakpoint.reading.formula_text import AS_DATES
 
@@ -77,6 +79,26 @@ class Formula:
         self._frame = self._converted(columns, data)
         #: The labels of all the rows.
         self._index = self._frame.index
+        self._refuse_large_factors()
+
+    def _refuse_large_factors(self) -> None:
+        """Count the dummies of each term that is a factor or a product of some, before any is made.
+
+        A column of identifiers would otherwise become a square table of them.
+        """
+        _, _, right = self.formula.partition("~")
+        for term in formula_text.terms_of(right):
+            bare, in_calls = formula_text.multiplied_names(term)
+            labels = [name for name in bare if name in self._frame and self._is_labels(name)]
+            factors = labels + [name for name in in_calls if name in self._frame]
+            if not factors:
+                continue
+            n_levels = math.prod(self._frame[name].nunique() for name in factors)
+            limits.check("covariates", n_levels, f"levels in the term {term.strip()!r}")
+            check_table(rows=len(self._frame), dummy_columns=n_levels)
+
+    def _is_labels(self, name: str) -> bool:
+        return not pd.api.types.is_numeric_dtype(self._frame[name])
 
     def __getstate__(self) -> bytes:
         return cloudpickle.dumps(vars(self))  # the scope holds modules and local functions

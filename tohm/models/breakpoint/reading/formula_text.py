@@ -60,6 +60,19 @@ def makes_factor_of(formula: str, name: str) -> bool:
     return re.search(rf"C\(\s*{re.escape(name)}\b", formula) is not None
 
 
+def multiplied_names(term: str) -> tuple[list[str], list[str]]:
+    """The single names in a term such as ``a:C(b)``: the bare ones, and those in C()."""
+    bare = []
+    in_calls = []
+    for part in map(str.strip, re.split(r"[:*]", term)):
+        call = _FACTOR_CALL.match(part)
+        if call and part[call.end() :].lstrip().startswith((",", ")")):
+            in_calls += names_in(call[1])
+        elif _PLAIN_NAME.fullmatch(part) or _QUOTED_NAME.fullmatch(part):
+            bare += names_in(part)
+    return bare, in_calls
+
+
 def compares_with_text(formula: str, name: str) -> bool:
     """Whether a column is compared with text, as in ``I(code == "1")``."""
     return re.search(re.escape(name) + _COMPARISON_WITH_TEXT, formula) is not None

@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from tohm.geometry.grid import Grid
+from tohm.geometry.limits import check_table
 from tohm.inference.analysis import Analysis
 from tohm.inference.laws import Gaussian
 from tohm.inference.limit import FieldForm
@@ -78,6 +79,7 @@ class BumpSearch(MixtureSearch):
             self.field_form = FieldForm.SIGNED
 
         grid = _checked_grid(problem, grid)
+        check_table(grid_points=grid.size, bins=len(self.null.bumps.live))
         location = grid.column("location")
         width = grid.column("width") if "width" in grid.names else problem.width_at(location)
         keep = _can_be_searched(problem, Placements(location, width))

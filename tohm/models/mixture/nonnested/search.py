@@ -49,6 +49,7 @@ class NonNestedSearch(MixtureSearch):
         #: The alternative's parameters, with a row for each point of the mask.
         self.thetas = thetas[has_mass]
         self.n_masked = int((~has_mass).sum())
+        self.refuse_oversized(self.n)  # replicates may be far larger than the data
 
     def _checked_grid(self, grid: Grid) -> Grid:
         """Check a grid against the alternative's parameters, and convert it to the data's unit."""

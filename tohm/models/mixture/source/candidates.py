@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tohm.geometry.grid import Grid
+from tohm.geometry.limits import limits
 from tohm.models.mixture.profiles import blended
 from tohm.models.mixture.source.floats import TINY
 from tohm.models.mixture.source.neighbours import SortedPoints, Sources, one_source, sort_points
@@ -84,6 +85,7 @@ def candidates_on(grid: Grid, problem: SourceProblem, n: int) -> tuple[Grid, Can
     grid = _checked_grid(grid, problem, width_axis)
 
     widths = grid.values.get(width_axis, problem.widths)
+    limits.check("widths", len(widths))
     if widths.min() <= 0:
         raise ValueError(f"grid axis {width_axis!r} must be positive")
     x = grid.column(problem.axes[0])

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from tohm.geometry.grid import Grid
+from tohm.geometry.limits import check_scan
 from tohm.geometry.regions import Pair
 from tohm.inference.analysis import Analysis
 from tohm.inference.protocol import FieldRange, Note, Scan
@@ -112,5 +113,6 @@ def _cost_of_scan(candidates: Candidates) -> Cost:
     squared_widths = _GAUSSIAN_AREA if core.is_gaussian else np.pi * core.reach**2
     near_area = squared_widths * np.mean(candidates.sources.width**2)
     near_events = candidates.n * min(near_area / null.region.area, 1)
+    check_scan(points=candidates.size, observations=round(near_events), coefficients=1)
     work = candidates.size * (_WORK_PER_CANDIDATE + near_events)
     return Cost(heavy=work > _HEAVY_WORK, quick=work < _QUICK_WORK and null.fixed)
