@@ -12,8 +12,10 @@ from tohm.geometry.regions import Pair, Region
 
 #: With one event, a source could always take all of the data.
 FEWEST_EVENTS = 2
-#: How to go on with a table of pixels.
-_COUNTS_IN_PIXELS = "use DarkMatterMixture.from_counts(image, (x_edges, y_edges), ...)"
+#: How to go on with a table of pixels. Events heaped on the pixels' centres would pass for sources.
+_COUNTS_IN_PIXELS = (
+    "pass a row for each event, drawn uniformly within its pixel and not put at the centre"
+)
 
 
 @dataclass(frozen=True, eq=False)
