@@ -1,8 +1,9 @@
 """The true tail of the maximum, by importance sampling from a mixture of alternatives.
 
 Draw a data set from the null with a small probability s, and otherwise from one of the search's
-alternatives, chosen uniformly. Scan it as usual. With LR_j its likelihood under alternative j over
-that under the null, its weight is
+alternatives, or *tilts*, chosen uniformly. Scan it as usual, for the maximum of its field. The
+threshold c is, in a fit, the observed statistic. With LR_j the data set's likelihood under
+alternative j over that under the fitted null, its weight is
 
     w = 1{max >= c} / (s + (1 - s) mean_j LR_j),
 

@@ -2,7 +2,8 @@
 
 `inference/importance.py` draws a response y from an alternative picked at random, scans it, and
 gives it the weight 1 / (the mean over the alternatives of their likelihood ratio to the null),
-with a small share of the null in that mixture. This module supplies the draws and the ratios.
+with a small share of the null in that mixture. The weight is 0 if the scan stays below the
+threshold c. This module supplies the draws and the ratios.
 
 Symbols
 -------
@@ -15,11 +16,13 @@ The model is that of `solvers/ar_solver.py`, with each column a series as in `ar
     Z           the k columns of one grid point's break, which are orthonormal
     sigma       the standard deviation of the errors' innovations
     delta       the break's coefficients, in units of sigma
-    u           the coordinates of the errors' correlation; for AR(1), phi = tanh(u)
+    q, phi      the order of the autoregression, and its coefficients
+    u           the q coordinates of the errors' correlation; for AR(1), phi = tanh(u)
     V, W        the errors' covariance matrix at u for sigma = 1, and its whitener: W'W = V^-1
     r, m        W y and W Z delta, each less its least-squares fit on W X
 
-An alternative is a grid point, a delta and a u. The null has delta = 0, and the REML estimate of u.
+An alternative is a grid point, a delta and a u. The null has delta = 0, and the restricted maximum
+likelihood (REML) estimate of u, since replicates are drawn at that estimate.
 
 The likelihood ratio
 --------------------
@@ -28,7 +31,9 @@ covariates is added to it. It depends on y only through the direction of its res
 weight needs only the likelihood ratio of that direction. This ratio is free of beta and sigma, and
 varies much less than that of y itself. The likelihood of the direction is that of y, integrated
 over the same two changes: over beta with the measure d beta, and over sigma with d sigma / sigma.
-Factors that are the same for every alternative and for the null are dropped throughout.
+Those changes multiply these measures only by constants, so the integral's ratio between two models
+is the same for every y with that direction. Factors that are the same for every alternative and
+for the null are dropped throughout.
 
 1. The density of y is
 
@@ -47,23 +52,27 @@ Factors that are the same for every alternative and for the null are dropped thr
 
 4. I(a) comes from Laplace's method in log t, which is the one approximation. In that variable the
    log of the integrand is ``df log t + a t - t**2 / 2``. It peaks where ``t**2 = a t + df``, with
-   the second derivative ``-(t**2 + df)``. So, with t at that peak,
+   the second derivative ``-(t**2 + df)``. So, with t at that peak, and up to a constant,
 
        log I(a) = df log t + a t - t**2 / 2 - log(t**2 + df) / 2.
 
-The log ratio is step 3 at an alternative, less step 3 at the null.
+The log ratio is step 3 at an alternative, less step 3 at the null. Step 4 leaves an error of the
+order of 1 / df in it, and so a relative error of that order in the weight.
 
 No vector of length n is formed for an alternative. At its u, the solver gives the Cholesky factor L
 of the whitened Gram matrix of [X Z y]. The rows of L are those columns in one orthonormal basis, in
-which ``m = (delta L_zz, 0)`` and ``r = (L_yz, L_yy)``. The two determinants come with it.
+which ``m = (delta L_zz, 0)`` and ``r = (L_yz, L_yy)``; `solvers/ar_solver.py` names the blocks.
+det(X' V^-1 X) is det(L_xx)**2, and log det V is the solver's loss less ``n log L_yy**2``.
 
 The choice of alternatives
 --------------------------
-Any choice gives an unbiased tail. A good one resembles the null's own data sets that reach the
-threshold, and these are of two kinds. In one, the errors have the null's correlation, and a large
-break besides. In the other, a break and *less* correlated errors together look like the null's
-errors. Each grid point and direction has one alternative of the first kind, and three of the
-second.
+Any choice gives an unbiased tail, but for the error of step 4. A good one resembles the null's own
+data sets that reach the threshold, and these are of two kinds. In one, the errors have the null's
+correlation, and a large break besides. In the other, a break and *less* correlated errors together
+look like the null's errors.
+
+From here on, a *direction* is the unit vector delta / |delta|, which for one column is a sign. Each
+grid point and direction has one alternative of the first kind, and three of the second.
 """
 
 import math
@@ -229,7 +238,9 @@ def _break_autocorrelations(
     """The autocorrelations at the lags 0 to q of each series z, which is Z times a direction.
 
     As z has unit length, that at lag j is one less half the sum of ``(z[t] - z[t - j])**2``. In
-    this form, leaving out the edge rows does little harm, even where z is large at its ends.
+    this form, leaving out the edge rows does little harm, even where z is large at its ends. The
+    sum runs over the regular times, and is scaled up to all n. `solvers/ar_solver.py` defines the
+    regular and the edge rows.
     """
     timeline = lagged.timeline
     # Indexed [g, i, j]: the sum over the regular times t of z[t - i] z[t - j].

@@ -4,13 +4,16 @@ The parameters phi are `beta`, and then for each source h its log share l_h and 
 
     p(x; phi) = known(x) exp(beta . terms(x)) + sum_h exp(l_h) g(x; m_h).
 
-Nothing makes p integrate to 1. It is the rate of a Poisson process over the number of events n, and
-a fit finds that its integral is 1. That spares a constraint, and the integral is simple, since each
-g is normalised:
+`known` is the background's known shape, and `terms` are the polynomials of `surface.py`, of which
+the first is 1. g is a source's density after its moves, which `moves.py` defines.
+
+Nothing makes p integrate to 1. It is the rate of a Poisson process divided by the number of events
+n, and a fit finds that its integral is 1. That spares a constraint, and the integral is simple,
+since each g is normalised:
 
     P(phi) = sum_q weight_q exp(beta . terms_q) + sum_h exp(l_h),
 
-where q runs over the nodes of the surface's quadrature.
+where q runs over the nodes of the surface's quadrature, whose weights include `known`.
 """
 
 import math
@@ -76,7 +79,7 @@ class JointDensity:
         beta = phi[self.layout.background].copy()
         shares = [math.exp(phi[index]) for index in self.log_shares]
         integral = self.surface.node_shares(beta).sum() + sum(shares)
-        beta[0] -= math.log(integral)
+        beta[0] -= math.log(integral)  # the first term is 1, so this divides the background by P
         sources = [
             source.moved(moves=phi[part][1:], share=share / integral)
             for source, part, share in zip(self.sources, self.layout.effects, shares)

@@ -2,7 +2,8 @@
 
 The place is given by *moves* from where the source started: east, north, and the log of its width
 if that is free (see `mixture.held`). The derivatives are finite differences, since neither a user's
-profile nor its mass in the region has a formula.
+profile nor its *mass*, its integral over where events can occur, has a formula. The *stencil* is
+the set of nearby places at which they take g (see `numerics/differences.py`).
 """
 
 import math
@@ -83,14 +84,16 @@ class FreeSource:
         self.start = start
         self.unit = start.move_unit(self.profile.scale)
         self.n_moves = 0 if pinned else len(start.free_place)
-        # On the sky, a degree of longitude is shorter than one of latitude.
+        # On the sky, a degree of longitude is shorter than one of latitude by the cosine of the
+        # latitude, which is also the area of a unit cell.
         lengths = (float(self.region.cell_area(np.array(start.y))), 1.0)
         low, high = start.move_bounds(self.profile.scale, lengths=lengths)
         self.low = low[: self.n_moves]
         self.high = high[: self.n_moves]
         self._stencil = _STEP * stencil(self.n_moves, mirrored=True)
         self._gap_nodes = self._nodes_around_gaps()
-        # The Jacobian of a fit moves one source at a time, and asks for the others again and again.
+        # The place and mass after some moves. The Jacobian for a fit's errors, in `effects.py`,
+        # moves one source at a time, and asks for the others again and again.
         self._placed: dict[bytes, tuple[Places, float]] = {}
 
     def _nodes_around_gaps(self) -> _GapNodes | None:

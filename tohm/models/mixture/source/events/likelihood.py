@@ -4,8 +4,9 @@ With p(x; phi) and its integral P(phi) as in `joint`, n events at x_i have the l
 
     L(phi) = sum_i log p(x_i; phi) - n P(phi) + n.
 
-Up to a constant, it is that of a Poisson process with the rate n p. Scaling p shows that P is 1 at
-the maximum, so L is there the log-likelihood of a sample of n from a density. With the scores
+Up to a constant, it is that of a Poisson process with the rate n p. The parameters can multiply p
+by any k, which adds ``n log k - n (k - 1) P`` to L. That peaks at k P = 1, so P is 1 at the
+maximum, and L is there the log-likelihood of a sample of n from a density. With the scores
 s_i = grad log p(x_i), its derivatives are
 
     gradient = sum_i s_i - n grad P,
@@ -42,23 +43,23 @@ class EventLikelihood:
     def evaluate(self, phi: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """L, its gradient and its Hessian."""
         joint = self.joint
-        beta = joint.layout.background
-        log_shares = joint.log_shares
+        background = joint.layout.background
+        share_indices = joint.log_shares
 
         near = self.at_events.expand_near(phi)
-        value = np.log(near.density).sum() + phi[beta] @ self.far_terms + self.far_log_known
+        value = np.log(near.density).sum() + phi[background] @ self.far_terms + self.far_log_known
         gradient = near.scores.sum(axis=1)
         hessian = near.relative_hessian - near.scores @ near.scores.T
 
         # n P is the sum of the events expected at the background's nodes and from each source.
         node_terms = joint.surface.node_terms
         node_counts = joint.node_counts(phi)
-        source_counts = joint.n * np.exp(phi[log_shares])
+        source_counts = joint.n * np.exp(phi[share_indices])
         value += joint.n - node_counts.sum() - source_counts.sum()
-        gradient[beta] += self.far_terms - node_terms @ node_counts
-        gradient[log_shares] -= source_counts
-        hessian[beta, beta] -= (node_terms * node_counts) @ node_terms.T
-        hessian[log_shares, log_shares] -= source_counts  # lists index the diagonal alone
+        gradient[background] += self.far_terms - node_terms @ node_counts
+        gradient[share_indices] -= source_counts
+        hessian[background, background] -= (node_terms * node_counts) @ node_terms.T
+        hessian[share_indices, share_indices] -= source_counts  # lists index the diagonal alone
         return value, gradient, hessian
 
     def maximize(self) -> OptimizeResult:

@@ -9,14 +9,14 @@
     r_i     the candidate's density over the null's rate, at event i
     s_i     the gradient in d of the log of the null's rate, at event i
 
-R comes from the quadrature of the background. If node q expects m_q of its events and has the
-gradient t_q, then with u_q = d . t_q,
+R comes from the quadrature of the background. If node q expects m_q of its events, and t_q is the
+gradient in d of log m_q, then with u_q = d . t_q,
 
     R(d) = sum_q m_q (exp(u_q) - 1 - u_q - u_q**2 / 2).
 
 Two shortcuts save most of the time. R is of third order, and is left out while a bound shows that
-it is negligible. And an event where the candidate is *faint* adds just a r_i to the sum, which is
-counted with the term -a.
+it is negligible. And an event where the candidate is *faint* adds just a r_i to the sum, whatever
+d is, which is counted with the term -a.
 
 The maximum is found by the BFGS method, since a Hessian would cost a pass over the events for each
 pair of parameters. Its vector of parameters is x = (a, d).
@@ -39,8 +39,9 @@ from tohm.models.mixture.source.neighbours import (
 from tohm.numerics.jit import kernel
 from tohm.numerics.vecmath import exp, log
 
-#: An event is faint if its r is below this share of that of the candidate's typical event, and
-#: if a r would be below this even with a = n. Then log(1 + a r) is close to a r, or else tiny.
+#: An event is faint if its r is below the first of these times that of the candidate's typical
+#: event, and if a r would be below the second even with a = n, the number of events. Then
+#: log(1 + a r) is close to a r, or else tiny.
 _FAINT_SHARE = 2e-4
 _MAX_FAINT_TERM = 0.3
 #: The least a to start from. Steps are cut in proportion to a, so it must not be zero.
@@ -96,6 +97,9 @@ def null_expansion(
     For a d of unit length, sum m u**2 is at most 1, and u**2 is at most the node's leverage |t|**2.
     So sum m u**3 is at most the largest |t|; and, by the Cauchy-Schwarz inequality, at most the
     root of sum m |t|**4.
+
+    Without held sources, sum m u**2 is the information along d, which is 1. With them it can be
+    larger, as a source can make up for a change of the background. The bound is then only a guide.
     """
     leverage = (node_scores**2).sum(axis=0)
     third_moment = min(leverage.max(), node_counts @ leverage**2) ** 0.5
@@ -329,20 +333,20 @@ def _maximize_each(
     out: Refits,
 ) -> None:
     n = len(events.order)
-    terms = gathered.terms
+    all_ratios = gathered.terms
     ratios, near_events, scores, scratch, vectors, inverse = space
     for candidate in range(len(sources.width)):
         n_gathered = gather(events, sources, candidate, gathered)
         total = 0.0
         squares = 0.0
         for i in range(n_gathered):
-            total += terms[i]
-            squares += terms[i] * terms[i]
-        if total <= 1:  # the slope of l in a is total - 1 at the null, so the maximum is there
+            total += all_ratios[i]
+            squares += all_ratios[i] * all_ratios[i]
+        if total <= 1:  # the slope of l in a is total - 1 at the null, so no climb starts
             continue
 
-        # Keep the events that are not faint. The candidate's own events have a mean r of
-        # squares / total.
+        # Keep the events that are not faint. Weighting the null's events by r makes them a sample
+        # of the candidate's own, which therefore have a mean r of about squares / total.
         floor = min(_FAINT_SHARE * squares / total, _MAX_FAINT_TERM / n)
         count = select(gathered, n_gathered, floor, ratios, near_events)
         cost = 1 - total
@@ -354,7 +358,9 @@ def _maximize_each(
             for i in range(count):
                 near_scores[i] = all_scores[np.uint64(near_events[i])]
 
-        # Start from the best a with the null held as it stands.
+        # Start from a = n eta, for the best share eta in the mixture of `solver.py`, where the null
+        # keeps its shape. That takes ratios to the null's density, which are n r; dividing them by
+        # `cost` allows for the faint events.
         for i in range(count):
             scratch[i] = n * ratios[i] / cost
         odds = best_odds(scratch[:count], n)

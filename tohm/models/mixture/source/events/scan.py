@@ -1,9 +1,10 @@
 """Scan events against a null that is refitted beside every candidate.
 
-**The likelihood.** The null has the parameters phi: the polynomial's coefficients, and the log
-share and the place of each source that was found before. Its events have the rate
-rate(x; phi) = n p(x; phi), and the log-likelihood L(phi) of `likelihood`, whose maximum is at
-phi_0. Add a candidate with the density g and `a` expected events. Against the fitted null, that
+**The likelihood.** The null has the parameters phi: the coefficients of the background's
+polynomial, and the log share and the place of each *held* source, which is one that was found
+before. Its n events x_i have the rate rate(x; phi) = n p(x; phi), with the p of `source/joint.py`,
+and the log-likelihood L(phi) of `likelihood.py`, whose maximum is at phi_0. Add a candidate with
+the density g and `a` expected events, so that the rate gains a g(x). Against the fitted null, that
 has the log-likelihood ratio
 
     l(a, phi) = sum_i log(1 + a g(x_i) / rate(x_i; phi)) - a + L(phi) - L(phi_0),
@@ -11,24 +12,27 @@ has the log-likelihood ratio
 and the candidate's LRT is twice the maximum of l over a >= 0 and phi. That maximum needs a fit of
 all the parameters to all the events, which is too slow to make at every grid point.
 
-**The approximation.** Let I be the information at phi_0, and W a matrix with W I W' = identity.
+**The approximation.** Let I be minus the Hessian of L at phi_0, and let W I W' be the identity.
 Write phi = phi_0 + W' d, so that the *displacement* d counts the null's moves in standard errors.
 Let s_i = W grad log rate(x_i; phi_0), and r_i = g(x_i) / rate(x_i; phi_0). Then
 
     rate(x_i; phi)    ~  rate(x_i; phi_0) exp(d . s_i),
     L(phi) - L(phi_0) ~  -|d|**2 / 2 - R(d),
 
-where R is what the background's integral holds beyond its square term. This leaves
+with no linear term in the second line, as phi_0 is the maximum. R is the sum of the terms of third
+and higher order in d of the background's expected count; `refit.py` writes it out. This leaves
 
     l(a, d) = sum_i log(1 + a r_i exp(-d . s_i)) - a - |d|**2 / 2 - R(d),
 
 in which only the events near the candidate appear. `refit` maximises it at every grid point.
 
 **When it is replaced.** Without held sources, the log of the rate is linear in phi and R is all
-that remains of L, so both lines are exact. A candidate is then refitted exactly only if its climb
-failed. With held sources, they are right only while d is small. The candidates are then taken in
-falling order of their approximate LRT, and each one that could still be the field's maximum is
-refitted exactly. So the statistic comes from an exact fit, while lower values may be approximate.
+that remains of L, so both lines are exact. A candidate is then refitted exactly only if its
+*climb*, the maximisation of l(a, d), failed. With held sources, the two lines are right only while
+d is small. The candidates are then taken in falling order of their approximate LRT, and one is
+refitted exactly if that is above the highest exact LRT so far, or, if its d moves the null far,
+above `_DOUBTFUL_SHARE` of it. So the statistic comes from an exact fit, while lower values may be
+approximate. The rule is not a bound: it misses a maximum whose approximate LRT is too low to pass.
 """
 
 from functools import cached_property
@@ -72,7 +76,8 @@ class _RefittedNull:
     def _whitening(self) -> np.ndarray:
         """W: each row is an eigenvector of I over the root of its eigenvalue.
 
-        A parameter on its bound stays there, so its column is zero.
+        A parameter on its bound stays there, so its column is zero. With held sources, a small
+        eigenvalue is first raised to `_LEAST_INFORMATION`, and W whitens that larger I.
         """
         free = self.best.free
         eigenvalues, eigenvectors = np.linalg.eigh(-self.best.hessian[np.ix_(free, free)])
