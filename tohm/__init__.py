@@ -31,10 +31,11 @@ from tohm.models.base import TOHMModel
 from tohm.models.breakpoint.model import BreakpointGLM, BreakpointLogit
 from tohm.models.mixture.backgrounds import LogPolynomial, Template
 from tohm.models.mixture.bump.model import BumpHunt
-from tohm.models.mixture.nonnested.compare import Comparison, compare
+from tohm.models.mixture.nonnested.compare import compare
 from tohm.models.mixture.nonnested.model import NonNestedMixture
 from tohm.models.mixture.profiles import King
 from tohm.models.mixture.source.model import DarkMatterMixture
+from tohm.results.comparison.comparison import Comparison
 from tohm.results.refined import RefinedResults
 from tohm.results.results import TOHMResults, summary_table
 from tohm.results.sequential import SequentialResults, load

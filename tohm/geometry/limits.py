@@ -39,6 +39,8 @@ class Limits:
     scan_work : int
         A rough count of the operations in a scan that passes over the data at every grid point:
         the points, times the observations, times the square of three more than the coefficients.
+    families : int
+        Families in one comparison. Each is tested against every other, so 12 make 132 tests.
     """
 
     # The defaults are judgements. They leave room for large searches, but turn a slip, such as a
@@ -55,6 +57,7 @@ class Limits:
     function_points: int = 1_000_000
     array_values: int = 50_000_000
     scan_work: int = 200_000_000_000
+    families: int = 12
 
     def check(self, name: str, requested: float, what: str | None = None) -> None:
         """Raise a ValueError if `requested` is past the limit called `name`.

@@ -9,6 +9,8 @@ from tohm import inputs
 from tohm.inference.null import NullSimulation
 from tohm.inference.protocol import Note
 from tohm.results import places, sequence_summary, storage
+from tohm.results.comparison.comparison import Comparison, restored
+from tohm.results.comparison.records import StoredComparison
 from tohm.results.records import Outcome, SequentialTests, Stage
 from tohm.results.refined import RefinedResults
 from tohm.results.results import TOHMResults, outcome_of
@@ -147,7 +149,7 @@ def _from_steps(
     return SequentialResults(sequence)
 
 
-def load(path: PathLike) -> TOHMResults | SequentialResults | NullSimulation:
+def load(path: PathLike) -> TOHMResults | SequentialResults | Comparison | NullSimulation:
     """Read a file written by the ``save`` of a result or a simulation. No code is run.
 
     Parameters
@@ -157,7 +159,7 @@ def load(path: PathLike) -> TOHMResults | SequentialResults | NullSimulation:
 
     Returns
     -------
-    TOHMResults, SequentialResults or NullSimulation
+    TOHMResults, SequentialResults, Comparison or NullSimulation
         A loaded result has no model, so it cannot predict, refit or plot the data.
 
     Raises
@@ -168,6 +170,8 @@ def load(path: PathLike) -> TOHMResults | SequentialResults | NullSimulation:
     stored = storage.read(path)
     if isinstance(stored, SequentialTests):
         return SequentialResults(stored)
+    if isinstance(stored, StoredComparison):
+        return restored(stored)
     if isinstance(stored, Outcome):
         return TOHMResults(stored)
     return stored

@@ -24,6 +24,8 @@ from tohm.inference.protocol import FieldSpec, Note, Observed
 from tohm.inference.sets import SetTest
 from tohm.inference.tail import TailProbability
 from tohm.results import legacy
+from tohm.results.comparison.family_fit import FamilyFit
+from tohm.results.comparison.records import Evidence, RatioTest, StoredComparison
 from tohm.results.records import (
     Description,
     DetachedModel,
@@ -98,8 +100,14 @@ def save_sequence(sequence: SequentialTests, path: PathLike) -> None:
     archive.write(path, "sequence", header, arrays)
 
 
-def read(path: PathLike) -> Outcome | SequentialTests | NullSimulation:
-    """Read a result, a sequence of them or a simulation."""
+def save_comparison(comparison: StoredComparison, path: PathLike) -> None:
+    """Write a comparison of families without its data."""
+    header, arrays = _encode_comparison(comparison)
+    archive.write(path, "comparison", header, arrays)
+
+
+def read(path: PathLike) -> Outcome | SequentialTests | StoredComparison | NullSimulation:
+    """Read a result, a sequence of them, a comparison or a simulation."""
     header, arrays = archive.read(path)
     kind = header["kind"]
     if kind == "checkpoint":
@@ -107,6 +115,8 @@ def read(path: PathLike) -> Outcome | SequentialTests | NullSimulation:
     with archive.decoding(path):
         if kind == "sequence":
             return _decode_sequence(header, arrays)
+        if kind == "comparison":
+            return _decode_comparison(header, arrays)
         if kind == "simulation":
             return decode_null(header, arrays)
         return _decode_outcome(header, arrays)
@@ -186,6 +196,87 @@ def _decode_stage(stored: Header) -> Stage:
         null=stored["null"],
         tail=_decode_tail(stored["tail"]),
         sets=sets,
+    )
+
+
+def _encode_comparison(comparison: StoredComparison) -> tuple[Header, Arrays]:
+    evidence = comparison.evidence
+    tests, arrays = _encode_tests("tests", list(comparison.tests.values()))
+    header = {
+        "tests": tests,
+        "keys": list(comparison.tests),
+        "alpha": comparison.alpha,
+        "data": evidence.data,
+        "fits": {name: _encode_family_fit(fit) for name, fit in evidence.fits.items()},
+        "ratios": [(pair, _encode_ratio(ratio)) for pair, ratio in evidence.ratios.items()],
+        "details": evidence.details,
+        "notes": _encode_notes(evidence.notes),
+        "failed": evidence.failed,
+    }
+    return header, arrays
+
+
+def _decode_comparison(header: Header, arrays: Arrays) -> StoredComparison:
+    keys = [key if isinstance(key, str) else (key[0], key[1]) for key in header["keys"]]
+    evidence = Evidence(
+        data=header["data"],
+        fits={name: _decode_family_fit(stored) for name, stored in header["fits"].items()},
+        ratios={(null, other): _decode_ratio(stored) for (null, other), stored in header["ratios"]},
+        details=tuple((label, text) for label, text in header["details"]),
+        notes=_decode_notes(header["notes"]),
+        failed=header["failed"],
+    )
+    tests = dict(zip(keys, _decode_tests("tests", header, arrays)))
+    return StoredComparison(tests, header["alpha"], evidence)
+
+
+def _encode_family_fit(fit: FamilyFit) -> Header:
+    from scipy import stats
+
+    header: Header = {
+        "params": fit.params,
+        "llf": fit.llf,
+        "support": fit.support,
+        "unit": None if fit.unit is None else str(fit.unit),
+    }
+    # No code is stored, so only a distribution that scipy.stats has under its name can come back.
+    family = getattr(fit.untruncated, "dist", None)
+    if family is not None and type(family) is type(getattr(stats, family.name, None)):
+        header["scipy"] = {"name": family.name, "keywords": getattr(fit.untruncated, "kwds", {})}
+    return header
+
+
+def _decode_family_fit(stored: Header) -> FamilyFit:
+    from scipy import stats
+
+    untruncated = None
+    if "scipy" in stored:
+        family = getattr(stats, stored["scipy"]["name"], None)
+        if isinstance(family, stats.rv_continuous):
+            untruncated = family(**stored["scipy"]["keywords"])
+    low, high = stored["support"]
+    return FamilyFit(stored["params"], stored["llf"], (low, high), untruncated, stored["unit"])
+
+
+def _encode_ratio(ratio: RatioTest) -> Header:
+    return {
+        "statistic": ratio.statistic,
+        "simulated_pvalue": ratio.simulated_pvalue,
+        "n_sim": ratio.n_sim,
+        "nested": ratio.nested,
+        "df": ratio.df,
+        "notes": _encode_notes(ratio.notes),
+    }
+
+
+def _decode_ratio(stored: Header) -> RatioTest:
+    return RatioTest(
+        statistic=stored["statistic"],
+        simulated_pvalue=stored["simulated_pvalue"],
+        n_sim=stored["n_sim"],
+        nested=stored["nested"],
+        df=stored["df"],
+        notes=_decode_notes(stored["notes"]),
     )
 
 

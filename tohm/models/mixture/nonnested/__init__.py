@@ -6,5 +6,5 @@ and lays a grid over the alternative (grid.py). search.py scans that grid, from 
 members.py and starts.py.
 
 `compare` (compare.py) runs that test for every pair of some families, adds the tests of the plain
-likelihood ratio (ratios.py), and returns a `Comparison` (comparison.py, evidence.py, summary.py).
+likelihood ratio (ratios.py), and returns a `Comparison` (results/comparison/).
 """

@@ -7,29 +7,40 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 import numpy as np
 
 from tohm import inputs
-from tohm.exceptions import ApproximationWarning
+from tohm.exceptions import ApproximationWarning, OptimizerWarning, SimulationError
 from tohm.geometry.grid import GridLike
+from tohm.geometry.limits import limits
 from tohm.inference.engine import MC_REPLICATES
 from tohm.inference.protocol import Note
-from tohm.models.mixture.nonnested.comparison import Comparison
-from tohm.models.mixture.nonnested.evidence import Evidence, FamilyFit, MixtureResults, Pair
+from tohm.models.mixture.nonnested.curves import sample_picture
 from tohm.models.mixture.nonnested.families.lookup import (
     FamilyLike,
+    as_family,
     family_name,
     name_with_arguments,
 )
-from tohm.models.mixture.nonnested.model import NonNestedMixture
+from tohm.models.mixture.nonnested.model import NonNestedMixture, require_testable
 from tohm.models.mixture.nonnested.nesting import place_in
-from tohm.models.mixture.nonnested.ratios import RatioTest, ratio_test
-from tohm.models.mixture.nonnested.reading import Sample, read_sample, require_convergence
+from tohm.models.mixture.nonnested.ratios import ratio_test
+from tohm.models.mixture.nonnested.reading import (
+    MIN_OBSERVATIONS,
+    Sample,
+    read_sample,
+    require_convergence,
+)
 from tohm.models.mixture.nonnested.ties import whole_number_notes
 from tohm.models.mixture.nonnested.truncated import Truncated
+from tohm.models.search import replicate_size
+from tohm.results.comparison.comparison import Comparison
+from tohm.results.comparison.family_fit import FamilyFit
+from tohm.results.comparison.records import Evidence, Pair, RatioTest
+from tohm.results.comparison.summary import MixtureResults
 from tohm.results.results import raise_warnings
 from tohm.runtime.runner import Resources, checked_n_sim
 from tohm.runtime.streams import Seed
 
-#: The default number of replicates of Cox's test. It gives a p-value of 0.05 an error of 0.015.
-_COX_REPLICATES = 200
+#: What a fit raises when its family does not suit the data.
+_FIT_ERRORS = (ValueError, ArithmeticError, SimulationError)
 
 
 def compare(
@@ -62,7 +73,8 @@ def compare(
         Independent observations, which may be right-censored.
     first, second : str or scipy.stats distribution
         Two non-nested families, as in `NonNestedMixture`. Or `first` alone is a list of families,
-        in which a nested pair gets the ordinary likelihood ratio test of its smaller family.
+        in which a nested pair gets the ordinary likelihood ratio test of its smaller family. A
+        family of the list that cannot be fitted is left out, with a warning.
     support : (low, high), optional
         Truncate every family to this range.
     alpha : float
@@ -75,12 +87,12 @@ def compare(
         As in `NonNestedMixture`. Cox's replicates are always of the data's own size.
     method, n_sim, simulate, rng, n_jobs, progress, executor
         As in `TOHMModel.fit`. Cox's test takes `n_sim` replicates too: by default 200, or 999 for
-        ``method="mc"``.
+        ``method="mc"`` and where it decides between nested families that are quick to fit.
 
     Returns
     -------
     Comparison
-        With ``selected``, ``table``, ``tests``, ``results`` and ``summary()``.
+        With ``selected``, ``fits``, ``table``, ``tests``, ``results`` and ``summary()``.
 
     References
     ----------
@@ -99,63 +111,94 @@ def compare(
             f"grids and bounds go by the families' names {list(families)}, not {unknown}"
         )
     inputs.choice(method, "method", ("ec", "mc", "importance"))
-    n_cox = checked_n_sim(n_sim) or (MC_REPLICATES if method == "mc" else _COX_REPLICATES)
+    if simulate is not None:
+        inputs.choice(simulate, "simulate", ("parametric", "gaussian"))
+    replicate_size(sim_size, MIN_OBSERVATIONS)
+    n_cox = checked_n_sim(n_sim) or (MC_REPLICATES if method == "mc" else None)
 
-    # Fit each family, and set up every test before any is run, so that bad input fails at once.
+    # Each family is fitted once, for all its tests.
     with inputs.remarks.recording() as remarks:
         sample = read_sample(endog, list(families.values()), support, missing)
-        fits = {name: sample.fit(family) for name, family in families.items()}
-    # Two nested families that are not given as a list are left for NonNestedMixture to refuse.
-    nested = _nested_pairs(fits) if as_list else {}
+        if as_list:
+            fits, failed = _fit_those_that_can_be(sample, families)
+            nested = _nested_pairs(fits)
+        else:
+            fits = {name: sample.fit(family) for name, family in families.items()}
+            failed = {}
+            nested = {}
+            require_testable(*fits.values())
     # A family is never tested against one that it contains.
     pairs = [
         (null, other)
-        for null, other in itertools.permutations(families, 2)
+        for null, other in itertools.permutations(fits, 2)
         if (other, null) not in nested
     ]
-    models = {}
-    for null, other in pairs:
-        if (null, other) not in nested:
-            models[null, other] = NonNestedMixture(
-                sample, families[null], families[other], bounds=bounds.get(null), sim_size=sim_size
-            )
-    require_convergence(fits.values())
-    _refuse_unused(models, with_settings, sim_size=sim_size, simulate=simulate, method=method)
+    mixture_pairs = [pair for pair in pairs if pair not in nested]
+
+    def mixture(null: str, other: str) -> NonNestedMixture:
+        return NonNestedMixture(
+            sample, fits[null], fits[other], bounds=bounds.get(null), sim_size=sim_size
+        )
+
+    # A user's bounds are checked before any test is run, so that bad input fails at once.
+    for null, other in mixture_pairs:
+        if null in bounds:
+            mixture(null, other)
+    with_settings -= set(failed)
+    _refuse_unused(
+        mixture_pairs, with_settings, sim_size=sim_size, simulate=simulate, method=method
+    )
+    failure_notes = [
+        Note(f"{name} could not be fitted, and is left out: {reason}", OptimizerWarning)
+        for name, reason in failed.items()
+    ]
 
     # The tests take their seeds from one generator, so their order is part of the result.
     generator = inputs.generator(rng)
     results: MixtureResults = {}
-    for (null, other), model in models.items():
+    for null, other in mixture_pairs:
         key = (null, other) if as_list else null
-        results[key] = model.fit(
-            grids.get(other),
-            method=method,
-            n_sim=n_sim,
-            simulate=simulate,
-            rng=generator,
-            n_jobs=n_jobs,
-            progress=progress,
-            executor=executor,
-        )
+        try:
+            results[key] = mixture(null, other).fit(
+                grids.get(other),
+                method=method,
+                n_sim=n_sim,
+                simulate=simulate,
+                rng=generator,
+                n_jobs=n_jobs,
+                progress=progress,
+                executor=executor,
+            )
+        except _FIT_ERRORS as error:
+            # The fault may lie in a user's grid, and two families have no other tests to go on to.
+            if not as_list or other in grids:
+                raise
+            text = f"The test of {null} against {other} failed, and so rejects nothing: {error}"
+            failure_notes.append(Note(text, OptimizerWarning))
+
     resources = Resources(rng=generator, n_jobs=n_jobs, progress=progress, executor=executor)
     ratios = {}
     for null, other in pairs:
         place = nested.get((null, other))
-        ratios[null, other] = ratio_test(fits[null], fits[other], place, n_cox, resources)
+        ratios[null, other] = ratio_test(
+            fits[null].smooth, fits[other].smooth, place, n_cox, resources
+        )
 
     tie_notes = list(whole_number_notes(sample.values))
     replicate_notes = list(_too_few_replicates(ratios, alpha))
     ratio_notes = [note for ratio in ratios.values() for note in ratio.notes]
-    if not models:  # or else each mixture test has raised them
+    if not results:  # or else each mixture test has raised them
         raise_warnings(tie_notes)
-    raise_warnings(replicate_notes + ratio_notes)
+    raise_warnings(failure_notes + replicate_notes + ratio_notes)
 
     evidence = Evidence(
         data=_describe_data(sample),
-        fits={name: FamilyFit.of(fit) for name, fit in fits.items()},
+        fits={name: _own_fit(fit, sample) for name, fit in fits.items()},
         ratios=ratios,
         details=(*sample.details, *inputs.remarks.details(remarks)),
-        notes=(*tie_notes, *replicate_notes),
+        notes=(*failure_notes, *tie_notes, *replicate_notes),
+        failed=failed,
+        picture=sample_picture(sample.censoring.data, sample.values.name),
     )
     return Comparison(results, alpha, evidence)
 
@@ -186,6 +229,7 @@ def _named_list(families: Sequence[FamilyLike]) -> dict[str, FamilyLike]:
         raise ValueError(
             f"a comparison needs at least two families, and the list has {len(families)}"
         )
+    limits.check("families", len(families))
     plain_names = [family_name(family) for family in families]
     names = [
         name_with_arguments(family) if plain_names.count(name) > 1 else name
@@ -197,11 +241,47 @@ def _named_list(families: Sequence[FamilyLike]) -> dict[str, FamilyLike]:
     return dict(zip(names, families))
 
 
+def _fit_those_that_can_be(
+    sample: Sample, families: dict[str, FamilyLike]
+) -> tuple[dict[str, Truncated], dict[str, str]]:
+    """The fits of some families, and for each of the others the reason why it has none."""
+    # A family that cannot even be read is the user's slip, and is refused.
+    read = {
+        name: as_family(family, sample.support, sample.values.unit)
+        for name, family in families.items()
+    }
+    fits = {}
+    failed = {}
+    for name, family in read.items():
+        try:
+            fit = sample.fit_family(family)
+            require_convergence([fit])
+            fits[name] = fit
+        except _FIT_ERRORS as error:
+            failed[name] = str(error)
+    if len(fits) < 2:
+        reasons = "; ".join(f"{name}: {reason}" for name, reason in failed.items())
+        raise ValueError(f"fewer than two of the families can be fitted. {reasons}")
+    return fits, failed
+
+
+def _own_fit(fit: Truncated, sample: Sample) -> FamilyFit:
+    """The numbers and the distribution of a fit, without the data."""
+    low, high = sample.support
+    return FamilyFit(
+        params=dict(zip(fit.names, fit.params.tolist())),
+        llf=fit.loglike,
+        support=(float(low), float(high)),
+        untruncated=fit.family.member(fit.params),
+        unit=sample.values.unit,
+    )
+
+
 def _nested_pairs(fits: dict[str, Truncated]) -> dict[Pair, np.ndarray]:
     """For each nested pair (inner, outer), the place of the inner fit in the outer family."""
     nested = {}
     for inner, outer in itertools.permutations(fits, 2):
-        place = place_in(fits[inner], fits[outer])
+        place = place_in(fits[inner].smooth, fits[outer].smooth)
         if place is None:
             continue
         if len(fits[inner].names) == len(fits[outer].names):

@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from tohm.models.mixture.nonnested.censoring import all_censored, kaplan_meier, split
+from tohm.results.comparison.records import SamplePicture
 from tohm.results.records import Curves
 
 #: The likelihood of each observation: a density, or for a censored one the chance of surviving.
@@ -25,8 +26,8 @@ def survival(likelihood: Likelihood, times: np.ndarray) -> np.ndarray:
     return likelihood(all_censored(times))
 
 
-def fitted_curves(data: np.ndarray, name: str, null: Likelihood, mixture: Likelihood) -> Curves:
-    """Two fits over the sorted `data`: as densities, or as survival functions if any is censored.
+def sample_picture(data: np.ndarray, name: str) -> SamplePicture:
+    """The sorted `data`: as a histogram, or as a survival curve if any is censored.
 
     A histogram would hide the censored units.
     """
@@ -35,22 +36,28 @@ def fitted_curves(data: np.ndarray, name: str, null: Likelihood, mixture: Likeli
     if censored.any():
         estimate = kaplan_meier(data)
         before_step = np.append(1, estimate.survival[:-1])
-        return Curves(
+        return SamplePicture(
             data_x=estimate.times,
             data_y=(before_step + estimate.survival) / 2,  # a smooth fit passes through the middle
+            edges=None,
             x=x,
-            null=survival(null, x),
-            fit=survival(mixture, x),
             labels=(name, "survival probability (Kaplan-Meier)"),
         )
     n_bins = int(np.clip(_BINS_PER_ROOT * np.sqrt(len(times)), _MIN_BINS, _MAX_BINS))
     heights, edges = np.histogram(times, n_bins, density=True)
+    return SamplePicture(data_x=None, data_y=heights, edges=edges, x=x, labels=(name, "density"))
+
+
+def fitted_curves(data: np.ndarray, name: str, null: Likelihood, mixture: Likelihood) -> Curves:
+    """Two fits over the sorted `data`: densities, or survival functions if any is censored."""
+    picture = sample_picture(data, name)
+    at = picture.x if picture.data_x is None else all_censored(picture.x)
     return Curves(
-        data_x=None,
-        data_y=heights,
-        x=x,
-        null=null(x),
-        fit=mixture(x),
-        labels=(name, "density"),
-        edges=edges,
+        data_x=picture.data_x,
+        data_y=picture.data_y,
+        x=picture.x,
+        null=null(at),
+        fit=mixture(at),
+        labels=picture.labels,
+        edges=picture.edges,
     )

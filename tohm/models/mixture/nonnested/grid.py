@@ -14,6 +14,8 @@ import numpy as np
 from tohm.geometry.grid import Grid
 from tohm.models.mixture.nonnested.truncated import Truncated
 
+#: A family with no free parameter has a grid of one point, on an axis of this name.
+LONE_MEMBER_AXIS = "member"
 #: The radius of the ellipse. A larger one finds a share that is less like the data as a whole, and
 #: pays for more points and for a larger trials factor.
 _RADIUS = 1.25
@@ -41,6 +43,8 @@ def default_grid(fit: Truncated, rim_sign: int = 1) -> Grid:
     choose differently on different processors. Of those, the ones whose first and last offsets
     have a product of the sign `rim_sign` are left out, and the others are kept.
     """
+    if not fit.names:
+        return Grid({LONE_MEMBER_AXIS: [0]})
     information = _information(fit)
     offsets = _axis_offsets(information)
 

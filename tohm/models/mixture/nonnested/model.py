@@ -1,6 +1,8 @@
 """Test one family of distributions against another that does not contain it."""
 
+import copy
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 from tohm import inputs
 from tohm.geometry.grid import Grid
@@ -26,6 +28,9 @@ class NonNestedMixture(TOHMModel):
     :math:`\eta = 0` against :math:`\eta > 0`, with :math:`\gamma` refitted and the grid running
     over :math:`\theta`. To choose between two families use `compare`, which tests both ways.
 
+    The results' ``params`` are those of the mixture, in which :math:`f` may have a small share.
+    Each family's own fit is in the summary, and in `Comparison.fits`.
+
     Parameters
     ----------
     endog : array_like or scipy.stats.CensoredData
@@ -36,7 +41,8 @@ class NonNestedMixture(TOHMModel):
         "gamma", "weibull" or "loglogistic" (``shape``, ``scale``); "lognormal" or "normal"
         (``mu``, ``sigma``); "exponential" (``scale``); "pareto" (``shape``); or a continuous
         ``scipy.stats`` family, whose parameters keep scipy's names. Freeze it to fix some, as in
-        ``stats.t(4)``. A family that contains the other is refused.
+        ``stats.t(4)``. One of scipy's newer objects, such as ``stats.Normal(mu=1, sigma=2)``, has
+        nothing left to fit. A family that contains the other is refused.
     support : (low, high), optional
         Truncate both families to this range. A Pareto's threshold is `low`, or the smallest
         uncensored observation if `low` is not positive.
@@ -73,11 +79,21 @@ class NonNestedMixture(TOHMModel):
     ) -> None:
         sample = read_sample(endog, (null_family, alt_family), support, missing)
         sim_size = replicate_size(sim_size, MIN_OBSERVATIONS)
-        null = sample.fit(null_family)
-        alternative = sample.fit(alt_family)
-        _require_testable(null, alternative)
+        if isinstance(null_family, Truncated) and isinstance(alt_family, Truncated):
+            # `compare` has fitted and checked its families once for all its tests.
+            null = null_family
+            alternative = alt_family
+        else:
+            null = sample.fit(null_family)
+            alternative = sample.fit(alt_family)
+            require_testable(null, alternative)
 
         given = {} if bounds is None else bounds
+        own_fits = (null, alternative)
+        # A user's bounds are on the family's own parameters.
+        if isinstance(given, Mapping) and not given:
+            null = null.refittable
+        null = copy.copy(null)  # it is about to get bounds, and other tests may share it
         if not isinstance(given, Mapping) or not set(given) <= set(null.names):
             raise ValueError(
                 f"bounds must be a dict over the null's parameters {null.names}, not {bounds!r}"
@@ -92,6 +108,7 @@ class NonNestedMixture(TOHMModel):
         self.problem = NonNestedProblem(
             sample=sample,
             null=null,
+            own_fits=own_fits,
             alternative=alternative,
             bounds=bounds_in_force,
             candidates=StartCandidates(null, covering_members(null), null.cells),
@@ -108,24 +125,24 @@ class NonNestedMixture(TOHMModel):
         return ["eta", *self.null_component.names]
 
     def default_grid(self) -> Grid:
-        return default_grid(self.alt_component)
+        return default_grid(self.alt_component.as_found)
 
     def _bind(self, grid: Grid) -> NonNestedSearch:
-        return NonNestedSearch(self.problem, grid)
+        problem = self.problem
+        smooth = problem.alternative.smooth
+        if set(grid.names) == set(smooth.names):  # a grid may be in either form's parameters
+            problem = replace(problem, alternative=smooth)
+        return NonNestedSearch(problem, grid)
 
     def _legacy_searches(self, grid: Grid, needed: bool) -> Iterator[NonNestedSearch]:
         for older in v1_grids(grid, self.default_grid(), self.alt_component):
             yield self._bind(older)
 
 
-def _require_testable(null: Truncated, alternative: Truncated) -> None:
+def require_testable(null: Truncated, alternative: Truncated) -> None:
     """Refuse two fitted families that their mixture cannot test."""
-    if not alternative.names:
-        raise ValueError(
-            f"the alternative {alternative.family.name} has no free parameter to search"
-        )
     for inner, outer in ((null, alternative), (alternative, null)):
-        if place_in(inner, outer) is not None:
+        if place_in(inner.smooth, outer.smooth) is not None:
             raise ValueError(
                 f"the families are nested: every {inner.family.name} distribution is a "
                 f"{outer.family.name} one, so their mixture cannot tell them apart. Use an "

@@ -14,6 +14,8 @@ class NonNestedProblem:
     sample: Sample
     null: Truncated
     alternative: Truncated
+    #: The same two fits in the families' own parameters, as the mixture may use a smooth form's.
+    own_fits: tuple[Truncated, Truncated]
     #: The bounds of the null's parameters, by name.
     bounds: dict[str, tuple[float, float]]
     #: Members of the null family, among which each scan looks for its starts.

@@ -6,7 +6,8 @@ Cox's test, in its bootstrap form, refers T to n data sets drawn from the fitted
 families are refitted. If k of them reach T, the p-value is (k + 1) / (n + 1).
 
 If the other family contains the null at a regular point, T also has Wilks' chi-square law, with a
-degree of freedom for each further parameter.
+degree of freedom for each further parameter. That is a limit for many failures, and with few it
+rejects too often, so the replicates then decide.
 """
 
 import math
@@ -14,56 +15,28 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from tohm.exceptions import OptimizerWarning, SimulationError
+from tohm.inference.engine import MC_REPLICATES
 from tohm.inference.protocol import Note
+from tohm.models.mixture.nonnested.censoring import split
 from tohm.models.mixture.nonnested.nesting import is_regular
 from tohm.models.mixture.nonnested.truncated import Truncated
+from tohm.results.comparison.records import RatioTest
 from tohm.runtime.archive import Arrays
 from tohm.runtime.runner import Cost, Resources, running
 
+#: The default number of replicates of Cox's test. It gives a p-value of 0.05 an error of 0.015.
+_COX_REPLICATES = 200
+#: The chi-square law is used from this many uncensored values for each parameter of the larger
+#: family. Its error falls as one over their number; docs/accuracy.md has its rates.
+_FAILURES_PER_PARAMETER = 30
 #: The T of data that the other family cannot give. It is finite, since infinity marks a failure.
 _IMPOSSIBLE = -1e300
 #: How well T is known when a fit runs towards a limit of its family, and so never quite converges.
 _PRECISION = 1e-3
 #: The T of a nested pair cannot be negative. One this far below zero is no matter of precision.
 _MISSED_MAXIMUM = 50 * _PRECISION
-
-
-@dataclass(frozen=True)
-class RatioTest:
-    """The test of one family against another, on the `statistic` T."""
-
-    statistic: float
-    #: The bootstrap p-value, from `n_sim` replicates. It is NaN if too many of them failed.
-    simulated_pvalue: float = math.nan
-    n_sim: int = 0
-    #: Whether the other family contains the null.
-    nested: bool = False
-    #: The degrees of freedom of the chi-square law, if T has one.
-    df: int | None = None
-    notes: tuple[Note, ...] = ()
-
-    @property
-    def pvalue(self) -> float:
-        """By the chi-square law if there is one, and else by the replicates."""
-        if self.df is None:
-            return self.simulated_pvalue
-        return float(special.chdtrc(self.df, self.statistic))
-
-    @property
-    def pvalue_se(self) -> float:
-        """The Monte Carlo error of `pvalue`."""
-        if self.df:
-            return 0.0
-        return math.sqrt(self.pvalue * (1 - self.pvalue) / self.n_sim)
-
-    @property
-    def unreached(self) -> bool:
-        """Whether no replicate reached the statistic, so that their p-value is only a limit."""
-        exceedances = self.simulated_pvalue * (self.n_sim + 1) - 1
-        return bool(np.rint(exceedances) == 0)
 
 
 @dataclass(frozen=True)
@@ -89,7 +62,11 @@ class _RatioJob:
 
 
 def ratio_test(
-    null: Truncated, other: Truncated, place: np.ndarray | None, n_sim: int, resources: Resources
+    null: Truncated,
+    other: Truncated,
+    place: np.ndarray | None,
+    n_sim: int | None,
+    resources: Resources,
 ) -> RatioTest:
     """Test `null` against `other`. If they are nested, `place` is where `other` equals the null."""
     statistic = 2 * (other.loglike - null.loglike)
@@ -99,17 +76,24 @@ def ratio_test(
     if place is not None:
         notes += _missed_maximum_notes(statistic, null, other)
         statistic = max(statistic, 0.0)
-        if is_regular(null, other, place):
+        n_failures = int((~split(null.censoring.data).censored).sum())
+        enough_failures = n_failures >= _FAILURES_PER_PARAMETER * len(other.names)
+        if enough_failures and is_regular(null, other, place):
             df = len(other.names) - len(null.names)
     # Any other pair has a mixture test or a chi-square law, beside which the replicates are extra.
     replicates_decide = nested and df is None
+    if n_sim is None:
+        refits_are_quick = null.family.well_behaved and other.family.well_behaved
+        n_sim = MC_REPLICATES if replicates_decide and refits_are_quick else _COX_REPLICATES
 
     try:
         replicates = _simulate(_RatioJob(null, other), n_sim, resources)
     except SimulationError as error:
         if replicates_decide:
-            raise
-        notes.append(Note(f"Cox's test has no p-value: {error}"))
+            text = f"The test has no p-value, and so rejects nothing: {error}"
+            notes.append(Note(text, OptimizerWarning))
+        else:
+            notes.append(Note(f"Cox's test has no p-value: {error}"))
         pvalue = math.nan
     else:
         notes += _failure_notes(replicates, n_sim, warn=replicates_decide)

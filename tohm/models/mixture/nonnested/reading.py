@@ -8,6 +8,7 @@ import numpy as np
 from tohm import inputs
 from tohm.inputs import Values
 from tohm.models.mixture.nonnested.censoring import Censoring, censoring_of
+from tohm.models.mixture.nonnested.families.base import Family
 from tohm.models.mixture.nonnested.families.lookup import FamilyLike, as_family, has_threshold
 from tohm.models.mixture.nonnested.truncated import Truncated
 
@@ -34,8 +35,12 @@ class Sample:
 
     def fit(self, family: FamilyLike) -> Truncated:
         """Fit one of a user's families."""
+        return self.fit_family(as_family(family, self.support, self.values.unit))
+
+    def fit_family(self, family: Family) -> Truncated:
+        """Fit a family that has been read."""
         return Truncated(
-            family=as_family(family, self.support, self.values.unit),
+            family=family,
             censoring=self.censoring,
             support=self.support,
             data_name=self.values.name,

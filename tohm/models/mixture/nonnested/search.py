@@ -19,12 +19,15 @@ from tohm.inference.protocol import Note
 from tohm.models.mixture.cells import CellTilts
 from tohm.models.mixture.nonnested.checks import bound_notes, overlap_notes
 from tohm.models.mixture.nonnested.curves import fitted_curves, survival
+from tohm.models.mixture.nonnested.grid import LONE_MEMBER_AXIS
 from tohm.models.mixture.nonnested.problem import NonNestedProblem
 from tohm.models.mixture.nonnested.ties import rounding_notes, whole_number_notes
 from tohm.models.mixture.nonnested.tilts import mixtures_near_threshold
+from tohm.models.mixture.nonnested.truncated import Truncated
 from tohm.models.mixture.search import GridPoints, MixtureSearch
 from tohm.models.mixture.solver import NullFit
 from tohm.models.search import on_axes, refuse_dates, searchable, size_details
+from tohm.results.formatting import format_value
 from tohm.results.records import Description, Estimates, Findings, Fitted
 from tohm.runtime.runner import Cost
 
@@ -43,7 +46,10 @@ class NonNestedSearch(MixtureSearch):
         self.cells = problem.null.cells
 
         grid = self._checked_grid(grid)
-        thetas = np.column_stack([grid.column(name) for name in problem.alternative.names])
+        names = problem.alternative.names
+        thetas = np.empty((grid.size, len(names)))
+        for k, name in enumerate(names):
+            thetas[:, k] = grid.column(name)
         has_mass = self._has_mass(thetas)
         self.grid = searchable(grid, has_mass, "no member has any mass in the support")
         #: The alternative's parameters, with a row for each point of the mask.
@@ -56,7 +62,7 @@ class NonNestedSearch(MixtureSearch):
         family = self.problem.alternative.family
         data_unit = self.problem.sample.values.unit
         units = {name: family.unit_of(name, data_unit) for name in family.names}
-        grid = on_axes(grid, required=family.names, optional=(), units=units)
+        grid = on_axes(grid, required=family.names or [LONE_MEMBER_AXIS], optional=(), units=units)
         refuse_dates(grid)
         for name, positive in zip(family.names, family.positive):
             if positive and grid.values[name].min() <= 0:
@@ -111,6 +117,8 @@ class NonNestedSearch(MixtureSearch):
             f"{name} in [{low:.4g}, {high:.4g}]" for name, (low, high) in problem.bounds.items()
         ]
         bounds_row = ("Bounds", ", ".join(ranges) or "none")
+        own_fits = "; ".join(_in_words(fit) for fit in problem.own_fits)
+        fits_row = ("Own fits", f"{own_fits}. The coefficients below are the mixture's, not these")
         return Description(
             null=f"eta = 0: {problem.sample.values.name} is {problem.null.family.name}",
             alternative=(
@@ -118,7 +126,12 @@ class NonNestedSearch(MixtureSearch):
                 "somewhere on the grid"
             ),
             statistic="LRT",
-            details=(*problem.sample.details, bounds_row, *size_details(problem.sim_size)),
+            details=(
+                *problem.sample.details,
+                fits_row,
+                bounds_row,
+                *size_details(problem.sim_size),
+            ),
         )
 
     def _fitted(self, point: int, x: np.ndarray) -> Fitted:
@@ -152,3 +165,9 @@ class NonNestedSearch(MixtureSearch):
         """The likelihood ratio statistic of any data set, at one grid point."""
         _, maxima = self._climb(self.converged_null_fit(data), [point])
         return 2 * maxima.value.max(initial=0)
+
+
+def _in_words(fit: Truncated) -> str:
+    """A family's own fit, for the summary."""
+    values = [f"{name}={format_value(value)}" for name, value in zip(fit.names, fit.params)]
+    return f"{fit.family.name} {', '.join(values) or 'fixed'}"

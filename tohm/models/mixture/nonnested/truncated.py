@@ -9,9 +9,14 @@ The divisor is the normalising constant k of Algeri and van Dyk, equation (5).
 
 The optimiser works in coordinates t in which 0 is a first guess and 1 is a large change. A
 parameter, or its log if it is positive, is ``origin + unit * t``.
+
+A family of SciPy's may have several modes, or a parameter space in pieces. So its fit is climbed
+from several guesses, and the highest is kept.
 """
 
+import contextlib
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,6 +37,9 @@ _LEAST_VARIATION = 1e-3
 _CENSORED_REFITS = 2
 #: For such a refit, the last fit's quantiles at these levels stand in for a complete sample.
 _STAND_IN_LEVELS = np.linspace(0.03, 0.97, 17)
+#: A further guess replaces the first if its fit is this much higher in log-likelihood, which is
+#: well above what a climb leaves undone.
+_HIGHER_MODE = 1e-3
 #: A change of the working coordinates that shows whether an end of the support moves with them.
 _END_PROBE = 0.1
 #: Above this log F(a), the support lies in the upper tail, where F(b) - F(a) has lost 3 digits.
@@ -62,6 +70,18 @@ def _rough_lifetimes(times: np.ndarray, censored: np.ndarray, upper_end: float) 
     return lifetimes
 
 
+class _Mode(NamedTuple):
+    """A fit, with the working coordinates that it was made in."""
+
+    origin: np.ndarray
+    unit: np.ndarray
+    fitted: np.ndarray
+    loglike: float
+    stalled: bool
+    #: Whether it was found in the family's smooth form, and not by a climb in these coordinates.
+    from_smooth_form: bool = False
+
+
 class Truncated(Component):
     """A `family` on a `support`, fitted to the data of a `censoring` scheme.
 
@@ -89,20 +109,89 @@ class Truncated(Component):
         self._require_positive(times)
         self.times = np.maximum(times, support[0])  # a Pareto may start above a censored time
         lifetimes = _rough_lifetimes(self.times, censored, support[1])
-        guess = self._guess(lifetimes)
-        lowest, highest = family.support(guess)
-        inside = (self.times >= lowest) & (self.times <= highest)
-        fault = f"lies outside the support of the {family.name} family"
-        inputs.require(inside, data_name, fault, _FIXED_ENDS)
 
         # A lower end that moves with the parameters may pass the support's at any time.
-        may_pass = support[0] > lowest or not family.well_behaved
+        may_pass = not family.well_behaved or support[0] > family.support(self._guess(lifetimes))[0]
         self._cut_below = np.isfinite(support[0]) and may_pass
         self._cut_above = np.isfinite(support[1])
 
+        self._smooth_fit = None
+        if family.smooth_form is not None:
+            self._smooth_fit = Truncated(family.smooth_form, censoring, support, data_name)
+        self._adopt(self._highest_mode(lifetimes))
+
+    @property
+    def smooth(self) -> "Truncated":
+        """The same fit, in parameters in which the family's space is one piece."""
+        return self._smooth_fit or self
+
+    @property
+    def as_found(self) -> "Truncated":
+        """The same fit, in the parameters in which a climb reached it."""
+        return self.smooth if self._from_smooth_form else self
+
+    @property
+    def refittable(self) -> "Truncated":
+        """The same fit, in parameters in which climbs can reach the fits of its replicates too."""
+        smooth = self.smooth
+        n_failures = int((~split(self.censoring.data).censored).sum())
+        return smooth if smooth.family.near_join(smooth.params, n_failures) else self.as_found
+
+    def _highest_mode(self, lifetimes: np.ndarray) -> _Mode:
+        """The fit from the family's own guess, unless that fails or another start goes higher."""
+        others = self._other_modes(lifetimes)
+        highest = max(others, key=lambda mode: mode.loglike, default=None)
+        try:
+            first = self._climb(self._guess(lifetimes), lifetimes)
+        except ValueError:
+            if highest is None:
+                raise
+            return highest
+        if highest is None:
+            return first
+        # A climb that stalled gives way to one that is as high and did not.
+        margin = -_HIGHER_MODE if first.stalled else _HIGHER_MODE
+        return first if first.loglike + margin >= highest.loglike else highest
+
+    def _other_modes(self, lifetimes: np.ndarray) -> list[_Mode]:
+        """The maxima that the smooth form, or else the family's further guesses, lead to."""
+        if self._smooth_fit is not None:
+            return [] if self._smooth_fit.stalled else [self._mode_at(self._smooth_fit, lifetimes)]
+        modes = []
+        with np.errstate(all="ignore"):
+            for guess in self.family.other_guesses(lifetimes):
+                with contextlib.suppress(ValueError, RuntimeError):
+                    modes.append(self._climb(np.array(guess), lifetimes))
+        return [mode for mode in modes if not mode.stalled]
+
+    def _mode_at(self, smooth: "Truncated", lifetimes: np.ndarray) -> _Mode:
+        """The fit of the family's `smooth` form, in this one's coordinates."""
+        keywords = smooth.family.keywords(smooth.params)
+        self._centre_on(np.array([keywords[name] for name in self.names]), lifetimes)
+        with np.errstate(all="ignore"):
+            loglike = float(self.table(self.censoring.data, self.fitted[None]).sum())
+        stalled = not np.isfinite(loglike)
+        return _Mode(self.origin, self.unit, self.fitted, loglike, stalled, from_smooth_form=True)
+
+    def _climb(self, guess: np.ndarray, lifetimes: np.ndarray) -> _Mode:
+        """The fit from one guess, whose support must hold the data."""
+        lowest, highest = self.family.support(guess)
+        inside = (self.times >= lowest) & (self.times <= highest)
+        fault = f"lies outside the support of the {self.family.name} family"
+        inputs.require(inside, self.data_name, fault, _FIXED_ENDS)
+
         self._fit(guess, lifetimes)
-        if censored.any():
+        if split(self.censoring.data).censored.any():
             self._refit_censored()
+        return _Mode(self.origin, self.unit, self.fitted, self.loglike, self.stalled)
+
+    def _adopt(self, mode: _Mode) -> None:
+        self.origin = mode.origin
+        self.unit = mode.unit
+        self.fitted = mode.fitted
+        self.loglike = mode.loglike
+        self.stalled = mode.stalled
+        self._from_smooth_form = mode.from_smooth_form
 
     def _require_positive(self, times: np.ndarray) -> None:
         family = self.family
@@ -130,8 +219,8 @@ class Truncated(Component):
                 f"{_FIXED_ENDS}"
             ) from error
 
-    def _fit(self, guess: np.ndarray, lifetimes: np.ndarray) -> None:
-        """Centre the working coordinates on a `guess`, scale them to some `lifetimes`, and fit."""
+    def _centre_on(self, guess: np.ndarray, lifetimes: np.ndarray) -> None:
+        """Centre the working coordinates on a `guess`, and scale them to some `lifetimes`."""
         size = len(guess)
         self.origin = np.where(self.positive, np.log(np.abs(guess) + _TINY), guess)
         # A large change is a factor of e in a shape, and the sample's spread in the position.
@@ -147,6 +236,9 @@ class Truncated(Component):
         self.fitted = np.zeros(size)
         self.low = np.full(size, -_FIT_RANGE)
         self.high = np.full(size, _FIT_RANGE)
+
+    def _fit(self, guess: np.ndarray, lifetimes: np.ndarray) -> None:
+        self._centre_on(guess, lifetimes)
         null_fit = self._profile(self.censoring.data)
         self.fitted = null_fit.t
         self.stalled = null_fit.stalled

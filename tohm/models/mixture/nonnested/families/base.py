@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tohm import inputs
+from tohm.results.comparison.family_fit import Distribution
 
 if TYPE_CHECKING:
     from scipy.stats import rv_continuous
@@ -46,6 +47,9 @@ class Family(ABC):
     #: Whether the family is known to have a likelihood with one mode, and a support whose ends do
     #: not move with its parameters.
     well_behaved = False
+    #: The same distributions in other parameters, if in these their space has pieces between which
+    #: no climb can pass. Its `keywords` are this family's parameters.
+    smooth_form: "Family | None" = None
 
     @property
     @abstractmethod
@@ -59,6 +63,19 @@ class Family(ABC):
     @abstractmethod
     def guess(self, y: np.ndarray) -> list[float]:
         """Rough estimates of the parameters from a complete sample, to start a fit from."""
+
+    def other_guesses(self, y: np.ndarray) -> list[list[float]]:
+        """Further starts, in parts of the parameter space that a climb from `guess` may miss."""
+        return []
+
+    def near_join(self, params: np.ndarray, n: int) -> bool:
+        """For a `smooth_form`: whether fits to n values of a member may cross to another piece."""
+        return False
+
+    def member(self, params: np.ndarray) -> Distribution:
+        """One member, as a frozen distribution."""
+        keywords = self.keywords(params)
+        return self.distribution(**{name: np.asarray(keywords[name]).item() for name in keywords})
 
     def span(self, k: int, fitted: float) -> tuple[float, float]:
         """The default bounds of the positive parameter k, around its `fitted` value."""

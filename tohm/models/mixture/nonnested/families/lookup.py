@@ -5,9 +5,11 @@ from typing import TypeAlias
 from tohm import inputs
 from tohm.models.mixture.nonnested.families import named
 from tohm.models.mixture.nonnested.families.base import Family
+from tohm.models.mixture.nonnested.families.fixed import FixedFamily, is_new_style, new_style_name
 from tohm.models.mixture.nonnested.families.from_scipy import ScipyFamily, unfrozen
 
-#: One of the names, or a continuous distribution of scipy.stats: itself, frozen, or by its name.
+#: One of the names, or a continuous distribution of scipy.stats: itself, frozen, by its name, or
+#: one of the newer objects.
 FamilyLike: TypeAlias = object
 
 _FAMILIES = (
@@ -23,6 +25,14 @@ _BY_NAME = {family.name: family for family in _FAMILIES}
 _BY_SCIPY_NAME = {family.scipy_name: family for family in _FAMILIES if family.scipy_keys}
 #: The Pareto is made anew for each data set, as it needs a threshold.
 _NAMES = [*_BY_NAME, "pareto"]
+#: The newer distributions that can be given with no values, by their text or the name of their
+#: class. As ``stats.norm()`` does, they stand for the whole family of locations and scales.
+_WHOLE_FAMILIES = {
+    "Normal": "normal",
+    "StandardNormal()": "normal",
+    "Logistic": "logistic",
+    "Logistic()": "logistic",
+}
 
 
 def family_name(family: FamilyLike) -> str:
@@ -30,6 +40,9 @@ def family_name(family: FamilyLike) -> str:
     if isinstance(family, str):
         plain = family.lower().replace("-", "").replace("_", "").replace(" ", "")
         return plain if plain in _NAMES else family
+    if is_new_style(family):
+        text = new_style_name(family)
+        return _WHOLE_FAMILIES.get(text, text)
     return str(getattr(unfrozen(family), "name", family))
 
 
@@ -56,6 +69,10 @@ def as_family(family: FamilyLike, support: tuple[float, float], unit: inputs.Uni
     from scipy import stats
 
     name = family_name(family)
+    if is_new_style(family):
+        if name not in _WHOLE_FAMILIES.values():
+            return FixedFamily(family)
+        family = name
     if has_threshold(family):
         shape_name = "shape" if isinstance(family, str) else "b"
         return named.Pareto(threshold=support[0], shape_name=shape_name)

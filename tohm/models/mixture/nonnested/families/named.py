@@ -23,7 +23,7 @@ from tohm.numerics.jit import kernel
 if TYPE_CHECKING:
     from scipy.stats import rv_continuous
 
-_HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 #: A typical mean is the median of this many members'. Any would do, and sorting all is slow.
 _MEANS_SAMPLED = 99
 #: A gamma's shape may always reach this. At a small shape the density is far from a bell, and a
@@ -69,7 +69,7 @@ def _normal_logpdf(
     u = x - centre
     shift = mu - centre
     precision = sigma**-2.0
-    constant = slope * centre - precision * shift**2 / 2 - np.log(sigma) - _HALF_LOG_2PI - log_mass
+    constant = slope * centre - precision * shift**2 / 2 - np.log(sigma) - HALF_LOG_2PI - log_mass
     return _exponential_family(
         a=precision * shift + slope, u=u, b=-precision / 2, v=u * u, c=constant
     )

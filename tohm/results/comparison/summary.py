@@ -2,19 +2,27 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import pandas as pd
 
 from tohm.inference.protocol import Note
-from tohm.models.mixture.nonnested.evidence import Evidence, MixtureResults, Pair, mixture_test
-from tohm.models.mixture.nonnested.ratios import RatioTest
+from tohm.results.comparison.records import Evidence, Pair, RatioTest
 from tohm.results.formatting import assemble, format_pvalue, format_theta, wrapped
-from tohm.results.results import outcome_of
+from tohm.results.results import TOHMResults, outcome_of
 from tohm.results.summary import note_rows, pvalue_text, sigma_text
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
+
+#: The mixture tests: for two families by the name of the null, and for a list by the pair.
+MixtureResults: TypeAlias = dict[str | Pair, TOHMResults]
+
+
+def mixture_test(results: MixtureResults, pair: Pair) -> TOHMResults | None:
+    """The mixture test of a pair, however it is filed; None if they are nested, or it failed."""
+    null, _ = pair
+    return results.get(pair, results.get(null))
 
 
 class _Block(NamedTuple):
@@ -44,9 +52,9 @@ class ComparisonReport:
         """Lay it all out."""
         blocks = [self._heading()]
         if self.is_pair:
-            blocks += [self._pair_tests(), self._pair_estimates()]
+            blocks += [self._pair_tests(), self._own_fits(), self._pair_mixtures()]
         else:
-            blocks += [self._list_ranking(), self._list_tests(), self._list_estimates()]
+            blocks += [self._list_ranking(), self._list_tests(), self._own_fits()]
         notes = self._notes()
         if notes:
             blocks.append(_Block(note_rows(notes), has_header=False))
@@ -63,9 +71,14 @@ class ComparisonReport:
         rows = [("Families:", families), ("Data:", evidence.data)]
         rows += [(f"{label}:", text) for label, text in evidence.details]
         rows += [("Rule:", rule), ("Selected:", self._verdict())]
-        n_sim = next(iter(evidence.ratios.values())).n_sim  # it is the same for every pair
-        if n_sim:
+        if evidence.failed:
+            rows.append(("Not fitted:", f"{', '.join(evidence.failed)}; see the notes"))
+        counts = sorted({ratio.n_sim for ratio in evidence.ratios.values()})
+        if any(counts):
+            n_sim = " or ".join(map(str, counts))
             text = f"the plain likelihood ratio among {n_sim} replicates; the rule does not use it"
+            if any(ratio.nested and ratio.df is None for ratio in evidence.ratios.values()):
+                text += ', except where the test is "simulated"'
             rows.append(("Cox p:", text))
         return _Block(wrapped(rows), has_header=False)
 
@@ -99,18 +112,19 @@ class ComparisonReport:
             )
         return _Block(rows, has_header=True)
 
-    def _pair_estimates(self) -> _Block:
+    def _pair_mixtures(self) -> _Block:
+        """The best mixture of each test. Its parameters are not shown as those of either family."""
         rows = []
-        for null, _ in self.evidence.ratios:
+        for null, other in self.evidence.ratios:
             result = self.results[null]
-            parts = [
-                f"theta-hat {format_theta(result.theta_hat)}",
-                f"eta={result.params['eta']:.4g}",
-            ]
-            for label, text in outcome_of(result).description.details:
-                if (label, text) not in self.evidence.details:  # those are in the heading
-                    parts.append(f"{label.lower()} {text}")
-            rows.append((f"Null {null}:", "; ".join(parts)))
+            text = f"a share {result.params['eta']:.4g} of {other}"
+            if self.evidence.fits[other].params:
+                text += f" at {format_theta(result.theta_hat)}"
+            parts = [text]
+            for label, detail in outcome_of(result).description.details:
+                if label in ("Bounds", "Null size"):  # the others are shown above
+                    parts.append(f"{label.lower()} {detail}")
+            rows.append((f"Mixed into {null}:", "; ".join(parts)))
         return _Block(wrapped(rows), has_header=False)
 
     def _list_ranking(self) -> _Block:
@@ -132,7 +146,7 @@ class ComparisonReport:
                     test["test"],
                     f"{test['statistic']:.3f}",
                     self._deciding_pvalue_text(pair),
-                    f"{test['pvalue_se']:.2g}" if test["pvalue_se"] else "",
+                    f"{test['pvalue_se']:.2g}" if test["pvalue_se"] > 0 else "",
                     _simulated_pvalue_text(self.evidence.ratios[pair]),
                 ]
             )
@@ -143,13 +157,15 @@ class ComparisonReport:
         if mixture is not None:
             return pvalue_text(outcome_of(mixture).analysis)
         ratio = self.evidence.ratios[pair]
+        if not ratio.nested:
+            return "failed"
         return format_pvalue(ratio.pvalue) if ratio.df else _simulated_pvalue_text(ratio)
 
-    def _list_estimates(self) -> _Block:
+    def _own_fits(self) -> _Block:
         rows = []
         for name, params in self.table["params"].items():
             text = format_theta(pd.Series(params, dtype=float)) or "fixed"
-            rows.append((f"{name}:", text))
+            rows.append((f"Fit of {name}:", text))
         return _Block(wrapped(rows), has_header=False)
 
     def _notes(self) -> list[str]:
