@@ -23,7 +23,10 @@ U, V = np.random.default_rng(1).uniform(0, 4, (2, 400))
 @pytest.mark.parametrize(
     ("table", "message"),
     [
-        (pd.DataFrame({"ra": RA, "dec": DEC, "counts": COUNTS}), "counts in 'counts'.*from_counts"),
+        (
+            pd.DataFrame({"ra": RA, "dec": DEC, "counts": COUNTS}),
+            "counts in 'counts'.*within its pixel",
+        ),
         (pl.DataFrame({"ra": RA, "dec": DEC, "signal": COUNTS / 3}), "counts in 'signal'"),
         ({"RA": U, "DEC": V, "NEVENTS": COUNTS}, "counts in 'NEVENTS'"),
         ({"ra": U, "dec": V, "genWeight": COUNTS / 3}, "'genWeight' seems to hold weights"),
