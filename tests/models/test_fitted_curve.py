@@ -122,6 +122,12 @@ def test_a_trend_has_its_slope_beside_a_season(season):
     assert ("leave out the steps" in str(fit.summary())) == (season == "C(t % 12)")
 
 
+def test_a_sine_of_x_has_no_slope_and_the_error_says_how_to_hold_it():
+    data = {"t": T, "y": 0.1 * T + np.sin(T / 2) - 0.3 * hinge(T, 30) + NOISE}
+    with pytest.raises(ValueError, match="To hold a season fixed"):
+        refined(B.from_formula("y ~ t + np.sin(t / 2)", data, x="t")).slopes()
+
+
 def test_a_prediction_interval_uses_the_rows_weight():
     w = np.where(T < 30, 100, 1.0)
     data = pd.DataFrame({"t": T, "w": w, "y": 0.2 * hinge(T, 20) + 5 * NOISE / np.sqrt(w)})

@@ -61,8 +61,8 @@ def joint_fit_blocks(tests: Sequence[Outcome], alpha: float, *, with_pvalues: bo
         label = f"Effect {number}:" if len(refinement.effects) > 1 else "Place:"
         rows.append((label, places.describe(last, effect, alpha)))
         if with_pvalues and test is not None and len(effect.coefficients) > 1:
-            text = f"{summary.pvalue_text(test.analysis)}, for all its coefficients together"
-            rows.append(("Global p:", text))
+            pvalue = summary.pvalue_text(test.analysis).removeprefix("p ")
+            rows.append(("Global p:", f"{pvalue}, for all its coefficients together"))
     rows.append(summary.loglike_row(refinement.estimates))
     blocks = [text_block(rows), Block(_coefficient_rows(tests, alpha), has_header=True)]
 

@@ -67,6 +67,8 @@ class AlongX:
         ]
         #: Those that follow x by steps alone, and so have no slope.
         self.stepping = [k for k in self._not_straight() if self._columns[k].is_indicator]
+        #: Those that follow x in cycles.
+        self.seasons = [k for k in self._not_straight() if self._columns[k].is_season]
 
     # The kinds of covariate
 

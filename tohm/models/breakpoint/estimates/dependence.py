@@ -63,6 +63,13 @@ class ColumnInX:
         return bool(((values == values.min()) | (values == values.max())).all())
 
     @cached_property
+    def is_season(self) -> bool:
+        """Whether it rises and falls many times."""
+        changes = np.diff(self._level_values)
+        directions = np.sign(changes[changes != 0])
+        return np.count_nonzero(np.diff(directions)) > _MAX_TURNS
+
+    @cached_property
     def _is_first_of_level(self) -> np.ndarray:
         return np.append(True, self.x[1:] > self.x[:-1])
 
@@ -92,7 +99,7 @@ class ColumnInX:
             return np.count_nonzero(np.diff(self._level_values)) <= _MAX_SWITCHES
         if len(self._levels) < _FEW_LEVELS:
             return len(self.x) >= 2 * len(self._levels)
-        return self._is_locally_smooth() and (seasons_count or self._count_turns() <= _MAX_TURNS)
+        return self._is_locally_smooth() and (seasons_count or not self.is_season)
 
     def _is_near_polynomial(self) -> bool:
         step = max(len(self.x) // _SAMPLED_ROWS, 1)
@@ -130,11 +137,6 @@ class ColumnInX:
         varies = ranges > 0
         is_close = np.abs(cubic - self._level_values[centres]) <= _LOCAL_TOLERANCE * ranges
         return bool(2 * (is_close & varies).sum() > varies.sum())
-
-    def _count_turns(self) -> int:
-        changes = np.diff(self._level_values)
-        directions = np.sign(changes[changes != 0])
-        return int(np.count_nonzero(np.diff(directions)))
 
 
 def _is_within(fitted: np.ndarray, values: np.ndarray, tolerance: float) -> bool:

@@ -69,9 +69,10 @@ def segment_slopes(fit: BreakFit, n_params: int) -> Slopes:
     if curved:
         remark = (
             f"A segment that is not straight in {x_name!r} has no one slope. Here the curve bends "
-            f"through {_listed(fit, sorted(curved))}. Take differences of predict instead; or, to "
-            "hold a season fixed, let a formula take it from a column of its own."
+            f"through {_listed(fit, sorted(curved))}. Take differences of predict instead."
         )
+        if curved.issubset(along_x.seasons):
+            remark += " To hold a season fixed, let a formula take it from a column of its own."
     elif along_x.stepping and weights.any():
         remark = f"The slopes leave out the steps of {_listed(fit, along_x.stepping)}."
     return Slopes(edges, weights, remark, log_unit)
