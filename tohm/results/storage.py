@@ -241,8 +241,9 @@ def _encode_family_fit(fit: FamilyFit) -> Header:
     }
     # No code is stored, so only a distribution that scipy.stats has under its name can come back.
     family = getattr(fit.untruncated, "dist", None)
-    if family is not None and type(family) is type(getattr(stats, family.name, None)):
-        header["scipy"] = {"name": family.name, "keywords": getattr(fit.untruncated, "kwds", {})}
+    name = getattr(family, "name", "")
+    if name and type(family) is type(getattr(stats, name, None)):
+        header["scipy"] = {"name": name, "keywords": getattr(fit.untruncated, "kwds", {})}
     return header
 
 
