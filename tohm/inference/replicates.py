@@ -106,7 +106,7 @@ def frugal_budget(budget: Budget, log_bonferroni: float) -> Budget:
     first = min(budget.first, _FRUGAL_REPLICATES)
     if log_bonferroni < math.log(_BEYOND_ANY_RATE):
         return Budget(first=first, usual=first, most=first)
-    return Budget(first=first, usual=budget.usual, most=budget.usual)
+    return budget._replace(first=first)
 
 
 def opening_budget(budget: Budget, log_bonferroni: float) -> Budget:
