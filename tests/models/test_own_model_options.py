@@ -72,11 +72,11 @@ def test_a_law_without_a_repr_resumes_its_checkpoint(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["loglike", "local_statistic", "simulate"])
-def test_a_users_method_on_a_built_in_model_is_refused(method):
+def test_a_users_method_on_a_built_in_model_is_warned_of(method):
     mine = type("Mine", (tohm.BreakpointGLM,), {method: lambda self, *arguments: 0.0})
     model = mine(NOISE, None, np.arange(100.0), shape="step")
     for call in (model.scan, model.fit, model.fit_sequential):
-        with pytest.raises(TypeError, match=f"Mine defines {method}.*Subclass TOHMModel"):
+        with pytest.warns(tohm.TOHMWarning, match=f"Mine defines {method}.*Subclass TOHMModel"):
             call()
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tohm import inputs
+from tohm.exceptions import TOHMWarning
 from tohm.geometry.grid import Grid, GridLike, as_grid
 from tohm.inference import diagnostics
 from tohm.inference.borrowing import Lender
@@ -495,7 +496,7 @@ class TOHMModel:
 
     def _search(self, grid: GridLike | None) -> ModelSearch:
         """The search on a user's grid, or on the default one."""
-        self._refuse_unused_methods()
+        raise_warnings(list(self._unused_method_notes()))
         search = self._bind(self.default_grid() if grid is None else as_grid(grid))
         search.grid_is_default = grid is None
         return search
@@ -567,17 +568,18 @@ class TOHMModel:
         """Whether this model's class has its own version of a method of TOHMModel."""
         return getattr(type(self), method) is not getattr(TOHMModel, method)
 
-    def _refuse_unused_methods(self) -> None:
-        """Refuse a user's own likelihood or simulator on a built-in model, which ignores them."""
+    def _unused_method_notes(self) -> Iterator[Note]:
+        """Warn of a user's own likelihood or simulator on a built-in model, which ignores them."""
         if not self._overrides("_bind"):
             return
         for method in ("loglike", "local_statistic", "simulate", "simulate_alternative"):
             if self._overrides(method) or method in vars(self):
-                raise TypeError(
+                text = (
                     f"{type(self).__name__} defines {method}, but it is or derives from a built-in "
-                    "model, which would never call it. Subclass TOHMModel directly to use "
-                    f"your own {method}, or give the method another name"
+                    "model, which never calls it. Subclass TOHMModel directly to use "
+                    f"your own {method}, or give the method another name."
                 )
+                yield Note(text, TOHMWarning)
 
     def _refuse_if_built_in(self, method: str, *, instead: str) -> None:
         """On a built-in model, explain that a `method` for users' own models is not for it."""
