@@ -67,7 +67,7 @@ class ColumnInX:
         """Whether it rises and falls many times."""
         changes = np.diff(self._level_values)
         directions = np.sign(changes[changes != 0])
-        return np.count_nonzero(np.diff(directions)) > _MAX_TURNS
+        return bool(np.count_nonzero(np.diff(directions)) > _MAX_TURNS)
 
     @cached_property
     def _is_first_of_level(self) -> np.ndarray:
@@ -96,7 +96,7 @@ class ColumnInX:
         if not self._replicates_agree():
             return False
         if self.is_indicator:
-            return np.count_nonzero(np.diff(self._level_values)) <= _MAX_SWITCHES
+            return bool(np.count_nonzero(np.diff(self._level_values)) <= _MAX_SWITCHES)
         if len(self._levels) < _FEW_LEVELS:
             return len(self.x) >= 2 * len(self._levels)
         return self._is_locally_smooth() and (seasons_count or not self.is_season)

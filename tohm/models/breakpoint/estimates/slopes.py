@@ -37,6 +37,7 @@ def segment_slopes(fit: BreakFit, n_params: int) -> Slopes:
     edges = np.unique([levels[0], levels[-1], *places])
     weights = np.zeros((len(edges) - 1, n_params))
     log_unit = _log_unit(fit)
+    remark: str | None = None
 
     if along_x.interacting:
         remark = (
@@ -65,7 +66,6 @@ def segment_slopes(fit: BreakFit, n_params: int) -> Slopes:
             weights[segment] = np.nan
             curved.update(curved_here)
 
-    remark = None
     if curved:
         remark = (
             f"A segment that is not straight in {x_name!r} has no one slope. Here the curve bends "
