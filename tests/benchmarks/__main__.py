@@ -1,8 +1,11 @@
-"""Run the benchmarks: python -m tests.benchmarks [ratios] [fits] [regressions] [latency] [scale]"""
+"""Run the benchmarks: python -m tests.benchmarks [PART ...]
+
+The parts are ratios, fits, regressions, latency, scale and sources.
+"""
 
 import sys
 
-from tests.benchmarks import fits, latency, ratios, regressions, scale
+from tests.benchmarks import fits, latency, ratios, regressions, scale, sources
 
 PARTS = {
     "ratios": ratios,
@@ -10,6 +13,7 @@ PARTS = {
     "regressions": regressions,
     "latency": latency,
     "scale": scale,
+    "sources": sources,
 }
 
 if __name__ == "__main__":

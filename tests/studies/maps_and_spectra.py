@@ -2,6 +2,7 @@
 
 level   false positives, and how often the null's check warns
 extra   one effect too many, and the coverage of refined places
+whole   one effect too many, and too few, in whole runs of fit_sequential
 limit   the tail of the limiting field beside that of refits
 cost    the processor time of default fits, construction and checks included
 
@@ -218,6 +219,19 @@ def extra(name, size):
     return f"{found.mean():.1%}", f"{np.mean(covered):.1%}"
 
 
+def whole(name, size):
+    """Unlike `extra`, this looks back, and its last test may borrow replicates."""
+    surplus = []
+    borrowed = []
+    for index in range(size):
+        model, truth = EXTRA[name](stream(name, index, 0))
+        found = model.fit_sequential(rng=stream(name, index, 1), n_jobs=1)
+        surplus.append(len(found.effects) - len(truth))
+        borrowed.append(any("borrowed" in note for note in found.steps[-1].notes))
+    shares = [np.mean(np.greater(surplus, 0)), np.mean(np.less(surplus, 0)), np.mean(borrowed)]
+    return [f"{share:.1%}" for share in shares]
+
+
 def limit(name, size):
     """At a local 4 sigma, on the default grid and on one with twice its step."""
     model, truth = LIMIT[name](stream(name, 0, 0))
@@ -257,6 +271,7 @@ STUDIES = {
     "cost": (cost, COST, (3, 3), "fit | in scans | LogPolynomial(4) over known"),
     "level": (level, LEVEL, (500, 2000), "rejected at 5% | warned | rejected with no warning"),
     "extra": (extra, EXTRA, (300, 1000), "one effect too many | 95% intervals that cover"),
+    "whole": (whole, EXTRA, (300, 1000), "too many | too few | last test borrowed"),
     "limit": (limit, LIMIT, (2000, 2000), "non-normality | limit / true tail | on the coarse grid"),
 }
 
