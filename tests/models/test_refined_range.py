@@ -97,7 +97,7 @@ def short_series_with_outliers(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(10), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 60))]
+    "seed", [*range(7), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(7, 60))]
 )
 def test_a_sequence_on_a_short_series_with_outliers_never_crashes(seed):
     model, t = short_series_with_outliers(seed)
