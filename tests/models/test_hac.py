@@ -95,7 +95,7 @@ def test_the_field_follows_its_formula(n, rng):
     model = B(y, exog, t, changes="all", cov_type="HAC")
     search = model._search({"theta": np.linspace(0.1, 0.9, 41) * n - 0.5})
     phi = search.field.sieve.correlation.phi
-    df = search.field._observed_noise.df
+    df = 2 / 3 * search.field._observed_noise.df
 
     residuals = sm.OLS(y, np.hstack([exog, exog * (t >= n / 2)[:, None]])).fit().resid
     variances = np.convolve(residuals, np.append(1, -phi))[:n] ** 2

@@ -86,9 +86,12 @@ class SerialCorrelation:
         innovations[:order] = residuals[:order] / math.sqrt(self.autocovariances[0])
         return innovations
 
-    def long_run_df(self, residual_df: float) -> float:
-        """The degrees of freedom of the long-run variance, where a plain one has `residual_df`."""
-        order = len(self.phi)
+    def long_run_df(self, residual_df: float, order_tried: int = 0) -> float:
+        """The degrees of freedom of the long-run variance, where a plain one has `residual_df`.
+
+        Lags up to `order_tried` count even if they were left out, as leaving one out may err too.
+        """
+        order = max(len(self.phi), order_tried)
         if not order:
             return residual_df
         # A negative persistence is given no credit, since not every column is smooth.

@@ -3,6 +3,7 @@
 The errors are taken to be an AR series, as in `correlation.py`, whose innovations v may each have
 their own variance. Its coefficients and order are estimated from the residuals that the best break
 leaves. So a real break does not pass for correlation, and the test's power rises with its size.
+In the observed data, any further break that is beyond doubt is taken out too.
 
 Let Z be some standardised, orthonormal columns, and G the series' autocovariance matrix for
 innovations of variance 1. The scores U = Z e of the errors e are given the covariance
@@ -90,9 +91,13 @@ _INFLATION_DECIMALS = 2
 #: A series that is worth fewer independent rows gets a warning: they hardly fix its correlation.
 _FEW_EFFECTIVE_ROWS = 20
 #: A long-run variance loses all its degrees of freedom at a unit root, but a finite column's
-#: variance does not. So many are added. At 50 to 150 rows, this brings the field's tail close to
-#: its law; with 10 it is too heavy.
-_FINITE_COLUMN_DF = 3
+#: variance does not. So many are added. More would raise the significance of a large break in a
+#: short series, but give the field a heavier far tail than its law.
+_FINITE_COLUMN_DF = 2
+#: The field is given this share of the degrees of freedom, as their formula leaves out the choice
+#: of the order and of the best break. With all of them, a p-value near 1e-3 was almost three times
+#: too small for a step in 100 rows.
+_TAIL_DF_SHARE = 2 / 3
 #: Added to a variance that may be zero.
 _TINY = 1e-100
 
@@ -108,7 +113,8 @@ class Noise(NamedTuple):
 
     def as_chi_square(self, wald: np.ndarray, width: int) -> np.ndarray:
         """Bartlett's transform of Wald's statistics for `width` columns."""
-        return (self.df + width / 2 - 1) * np.log1p(wald / self.df)
+        df = _TAIL_DF_SHARE * self.df
+        return (df + width / 2 - 1) * np.log1p(wald / df)
 
 
 class HacErrors(SandwichErrors):
@@ -137,7 +143,9 @@ class HacErrors(SandwichErrors):
         residual_df = max(n_rows - n_columns - 1 - len(correlation.phi), 1)
         variances = np.empty(n_rows)
         variances[self.periods.order] = correlation.innovations(series) ** 2 * n_rows / residual_df
-        df = min(correlation.long_run_df(residual_df) + _FINITE_COLUMN_DF, residual_df)
+        # `fit_correlation` always tries a second lag.
+        long_run_df = correlation.long_run_df(residual_df, order_tried=min(self.max_order, 2))
+        df = min(long_run_df + _FINITE_COLUMN_DF, residual_df)
         return Noise(correlation, variances + _TINY, df)
 
     def noise_of(self, fit: Regression) -> Noise:
