@@ -101,7 +101,7 @@ class AutoregressiveErrors(ErrorModel):
         robust = "cov_type='HAC' in place of ar"
         remedy = robust
         if self._can_raise_order(null):
-            remedy = f"ar={self.order + 1} or more, or {robust}"
+            remedy = f"a higher ar, or {robust}"
         return [
             misfit.correlated_innovations(fit, self.order, remedy=remedy),
             misfit.changing_variance(fit, along="time", direction=1, remedy=robust),
