@@ -6,7 +6,7 @@ it is multiplied by the roots of the weights and put in the order of time. A *ti
 such a series.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from tohm.models.breakpoint.errors.pieces import Pieces, gram_matrix
 from tohm.models.breakpoint.solvers import ar_filter, ar_solver
 from tohm.models.breakpoint.solvers.ar_solver import ArFit, BreakProducts, Products
 from tohm.models.breakpoint.solvers.columns import Columns
+from tohm.numerics.indexing import compact, pick
 
 #: Up to this many values, the break columns are kept at each lag, and one matrix product gives
 #: their products with a response. For more, the running sums of `Columns` are faster.
@@ -48,6 +49,10 @@ class Timeline:
         lags = np.arange(order + 1)[:, None]
         #: Row i holds the times that lie i periods before the regular ones.
         self.lagged_times = np.flatnonzero(is_regular) - lags
+        self._time_order = compact(periods.order)
+        self._lagged_times = [compact(times) for times in self.lagged_times]
+        #: The sorted rows at each row of `lagged_times`.
+        self.lagged_rows = [compact(periods.order[times]) for times in self.lagged_times]
 
         # The filter needs the edge, and the `order` times before each part of it to set its state.
         before_edge = np.flatnonzero(~is_regular) - lags
@@ -57,7 +62,15 @@ class Timeline:
 
     def series(self, columns: np.ndarray) -> np.ndarray:
         """Turn values along the sorted rows, on the last axis, into series."""
-        return (columns * self.root_weights).take(self.periods.order, axis=-1)
+        return np.ascontiguousarray(pick(columns * self.root_weights, self._time_order))
+
+    def at_lags(self, series: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+        """Some series at the `lagged_times`: by series, lag and regular time."""
+        values = np.empty((len(series), *self.lagged_times.shape))
+        for each, lagged in zip(series, values):
+            for lag, times in enumerate(self._lagged_times):
+                lagged[lag] = each[times]
+        return values
 
     def whiten(self, u: np.ndarray, series: np.ndarray) -> np.ndarray:
         """The standardised innovations of a series, or of each row of a matrix."""
@@ -67,18 +80,20 @@ class Timeline:
         """Simulate errors for the sorted rows, whose innovations have the deviation `sigma`."""
         innovations = rng.standard_normal(len(self.root_weights))
         errors = np.empty(len(innovations))
-        errors[self.periods.order] = ar_filter.coloured(u, self.periods.gaps, innovations)
+        errors[self._time_order] = ar_filter.coloured(u, self.periods.gaps, innovations)
         return errors * sigma / self.root_weights
 
     def products(self, covariates: np.ndarray, response: np.ndarray) -> ResponseProducts:
         """The products of the series of the covariates, a row for each, and of a response."""
-        series = np.concatenate([covariates, response[None]])
-        at_lags = series.take(self.lagged_times, axis=1)  # by column, lag and regular time
+        at_lags = self.at_lags([*covariates, response])
+        filter_rows = np.empty((len(self.filter_times), len(at_lags)))
+        filter_rows[:, :-1] = covariates.T[self.filter_times]
+        filter_rows[:, -1] = response[self.filter_times]
         flat = at_lags.reshape(-1, self.n_regular)
         lagged = (flat @ flat.T).reshape(*at_lags.shape[:2], *at_lags.shape[:2])
         without_break = Products(
             lagged=np.ascontiguousarray(lagged.transpose(1, 3, 0, 2)),
-            filter_rows=series.T.take(self.filter_times, axis=0),
+            filter_rows=filter_rows,
             filter_gaps=self.filter_gaps,
             is_edge=self.is_edge,
             nobs=len(response),
@@ -108,10 +123,7 @@ class LaggedColumns:
     def __init__(self, timeline: Timeline, covariates: np.ndarray, columns: Columns) -> None:
         self.timeline = timeline
         self.columns = columns
-        #: The sorted row at each of the timeline's `lagged_times`.
-        self._lagged_rows = timeline.periods.order[timeline.lagged_times]
-
-        x_at_lags = covariates[:, timeline.lagged_times]
+        x_at_lags = timeline.at_lags(covariates)
         n_columns = columns.count * columns.width
         is_small = n_columns * timeline.lagged_times.size <= _MAX_DENSE_VALUES
         #: If it is small, Z at the regular times, with a row for each g, i and k.
@@ -159,11 +171,14 @@ class LaggedColumns:
             with_x[..., b] = self._with_response(covariate).swapaxes(2, 3)
 
         with_z = np.empty((columns.count, n_lags, n_lags, columns.width, columns.width))
-        for i, rows in enumerate(self._lagged_rows):
-            squares = np.bincount(rows, minlength=len(root_weights)) * root_weights**2
+        all_rows = np.arange(len(root_weights))
+        for i, rows in enumerate(timeline.lagged_rows):
+            squares = np.zeros(len(root_weights))
+            squares[rows] = root_weights[rows] ** 2
             with_z[:, i, i] = score_covariances(columns, SingleRows(squares))
-            for j, other_rows in enumerate(self._lagged_rows[:i]):
-                pairs = RowPairs(rows, other_rows, root_weights[rows] * root_weights[other_rows])
+            for j, other_rows in enumerate(timeline.lagged_rows[:i]):
+                weights = root_weights[rows] * root_weights[other_rows]
+                pairs = RowPairs(all_rows[rows], all_rows[other_rows], weights)
                 with_z[:, i, j] = score_covariances(columns, pairs)
                 with_z[:, j, i] = with_z[:, i, j]
 
@@ -197,7 +212,7 @@ class LaggedColumns:
 
         root_weights = self.timeline.root_weights
         on_rows = np.zeros((n_lags, n_lags, len(root_weights)))
-        for i, rows in enumerate(self._lagged_rows):
+        for i, rows in enumerate(self.timeline.lagged_rows):
             for j, response in enumerate(lagged_response):
                 on_rows[i, j][rows] = response
         on_rows *= root_weights  # these are the roots of the weights that the series of Z has

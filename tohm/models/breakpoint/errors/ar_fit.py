@@ -92,6 +92,10 @@ class Autoregression(Regression):
         residuals = self.least_squares_residuals(y)
         return self.timeline.products(self.covariate_series, self.timeline.series(residuals))
 
+    @cached_property
+    def _observed_products(self) -> ResponseProducts:
+        return self.products(self.rows.y)
+
     def _fit_without_break(self, products: ResponseProducts, start: np.ndarray, mode: int) -> ArFit:
         fit = ar_solver.fit_without_break(products.without_break, start, mode)
         if math.isnan(fit.loss):
@@ -131,7 +135,7 @@ class Autoregression(Regression):
 
         The plain estimates understate the correlation, and a test drawn at them rejects too often.
         """
-        fit = self._fit_without_break(self.products(self.rows.y), self.u, RESTRICTED)
+        fit = self._fit_without_break(self._observed_products, self.u, RESTRICTED)
         return ErrorEstimates(fit.u, sigma=math.sqrt(fit.residual_length**2 / self.df))
 
     def for_intervals(self, basis: np.ndarray, df: int) -> IntervalEstimates:
@@ -178,7 +182,7 @@ class Autoregression(Regression):
 
     def likelihood_ratios(self, y: np.ndarray, lagged: LaggedColumns) -> DevianceDrops:
         """The LRT of each break for a response."""
-        products = self.products(y)
+        products = self._observed_products if y is self.rows.y else self.products(y)
         return self.ratios_from(products, lagged.products(products))
 
     def ratios_from(

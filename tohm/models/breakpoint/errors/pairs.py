@@ -20,6 +20,7 @@ import numpy as np
 from scipy import special
 
 from tohm.models.breakpoint.solvers.columns import Columns
+from tohm.numerics.indexing import Positions, compact, pick
 
 #: A covariance that is under this share of the sums from which it was subtracted has lost half of
 #: its digits. It is computed again from the written-out columns.
@@ -91,16 +92,20 @@ class RowPairs(Pairing):
     """
 
     def __init__(self, first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> None:
-        self._earlier = np.minimum(first, second)
-        self._later = np.maximum(first, second)
+        self._earlier = compact(np.minimum(first, second))
+        self._later = compact(np.maximum(first, second))
         self._half_weights = weights / 2
 
-    def _gathered(self, values: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    def _gathered(self, values: np.ndarray, source: Positions, target: Positions) -> np.ndarray:
         """Add the weighted value at the `source` row of each pair to its `target` row."""
+        terms = self._half_weights * pick(values, source)
+        if isinstance(target, slice):  # no row is the target of two pairs
+            sums = np.zeros(values.shape)
+            sums[..., target] = terms
+            return sums
+        series = terms.reshape(-1, len(target))
         n_rows = values.shape[-1]
-        series = values.reshape(-1, n_rows)
-        sums = [np.bincount(target, self._half_weights * each[source], n_rows) for each in series]
-        return np.reshape(sums, values.shape)
+        return np.reshape([np.bincount(target, each, n_rows) for each in series], values.shape)
 
     def with_later(self, values: np.ndarray) -> np.ndarray:
         return self._gathered(values, source=self._later, target=self._earlier)
@@ -183,8 +188,8 @@ def score_covariances(columns: Columns, pairing: Pairing) -> np.ndarray:
     multipliers = columns.all_multipliers
     projection = columns.projection
     paired_basis = pairing.with_all(columns.basis)
-    raw_with_basis = np.array([columns.hinges.sums(row * paired_basis) for row in multipliers])
-    raw_with_fitted = np.einsum("kpj,jlp->jkl", raw_with_basis, projection)
+    raw_with_basis = columns.hinges.paired_sums(paired_basis, multipliers)
+    raw_with_fitted = np.einsum("pkj,jlp->jkl", raw_with_basis, projection)
     fitted = projection @ (paired_basis @ columns.basis.T) @ projection.swapaxes(1, 2)
     raw = _raw_covariances(columns, pairing)
 
@@ -210,7 +215,7 @@ def _raw_covariances(columns: Columns, pairing: Pairing) -> np.ndarray:
         paired = pairing.with_later(multipliers * (hinges.x - centre) ** power)
         remaining_power = np.maximum(hinges.alpha - power, 0)
         factor = special.binom(hinges.alpha, power) * (centre - hinges.theta) ** remaining_power
-        upper += factor * np.array([hinges.sums(row * paired) for row in multipliers])
+        upper += factor * hinges.paired_sums(multipliers, paired)
     return (upper + upper.swapaxes(0, 1)).transpose(2, 0, 1)
 
 

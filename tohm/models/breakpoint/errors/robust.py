@@ -18,6 +18,7 @@ import numpy as np
 from scipy import special
 
 from tohm.exceptions import ApproximationWarning
+from tohm.inference.diagnostics import is_nearly_gaussian
 from tohm.inference.laws import Law, scaled
 from tohm.inference.limit import Limit, non_normality
 from tohm.inference.protocol import Note, Scan
@@ -167,8 +168,14 @@ class MultiplierField(ScoreField):
             raw = pieces.to_columns @ self._by_unit(pieces).toarray().T
             self.loadings = np.einsum("jkl,ljg->kjg", self.whiteners, raw, order="C")
 
-        quick = not is_long or self.loadings is not None
-        self.cost = Cost(heavy=not quick and column_values > _HEAVY_COLUMN_VALUES, quick=quick)
+        #: Whether the scores of some multipliers take no long pass over the rows.
+        self.has_quick_scores = not is_long or self.loadings is not None
+        heavy = not self.has_quick_scores and column_values > _HEAVY_COLUMN_VALUES
+        # The limit's draws come many at once, so long data take those if they can be trusted.
+        quick = not is_long or (
+            self.has_quick_scores and not is_nearly_gaussian(self.non_normality)
+        )
+        self.cost = Cost(heavy=heavy, quick=quick)
 
     def _by_unit(self, pieces: Pieces) -> "sparse.csr_array":
         """The terms of the pieces' scores, summed within each unit."""
@@ -237,7 +244,7 @@ class MultiplierField(ScoreField):
         return mean_signs / math.sqrt(self.shrinkage)
 
     def limit(self) -> Limit:
-        if self.cost.quick or not has_pieces(self.fisher_columns):
+        if self.has_quick_scores or not has_pieces(self.fisher_columns):
             return GaussianMultipliers(self)
         # With many units, it is faster to draw from the scores' covariance than a value for each.
         scales = self.row_scores / np.sqrt(self.units.copies)[self.units.of_row]
@@ -286,7 +293,7 @@ class GaussianMultipliers(Limit):
         self.size = len(source.data)
         self.non_normality = source.non_normality
         self.law = scaled(source.columns.width, 1 / source.shrinkage)
-        self.quick = source.cost.quick
+        self.quick = source.has_quick_scores
 
     def scores(self, noise: np.ndarray) -> np.ndarray:
         return self.source.scores(noise / np.sqrt(self.source.units.copies))

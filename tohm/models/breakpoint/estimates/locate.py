@@ -32,6 +32,8 @@ _CHEAP_ZOOM_SIDE_POINTS = 32
 #: are for moving sideways.
 _FINAL_WIDTH_SHARE = 1e-6
 _MAX_ZOOMS = 60
+#: A window that moves sideways grows by this factor. More would be quicker, but coarser.
+_WIDENING = 3
 #: A place within this many final widths of an observed value is that value.
 _SNAP_WIDTHS = 20
 #: A smooth break's falls are tabulated to so many standard errors on each side, in thirds of one.
@@ -135,9 +137,10 @@ class BreakLocator:
             drops = self._allowed_drops(fit, places)
             best = int(drops.argmax()) if drops.max() > drops[centre] else centre
             theta = places[best]
-            # At an end of the window the minimum may lie further on, so only move the window.
             if 0 < best < len(places) - 1:
                 width /= side_points
+            else:  # the minimum may lie further on, even far, so move the window and widen it
+                width *= _WIDENING
             if width < final_width:
                 break
 

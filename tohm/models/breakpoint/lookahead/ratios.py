@@ -28,6 +28,7 @@ from tohm.inference.protocol import signs_of
 from tohm.models.breakpoint.errors.interface import BreakField
 from tohm.models.breakpoint.lookahead.best_sets import SetSearch, submatrix, subvector, with_nowhere
 from tohm.models.breakpoint.solvers.columns import Columns
+from tohm.numerics.indexing import compact, pick
 
 #: The fewest rows between two breaks of a set. In a shorter segment, one outlier would pass for a
 #: pair of breaks.
@@ -122,10 +123,13 @@ class SetRatios:
         """L times some values: the mean of those `lag` rows earlier and later in time."""
         if lag == 0:
             return values
-        order = self.field.errors.time_order
-        lagged = np.zeros(values.shape)
-        lagged[..., order[lag:]] += values[..., order[:-lag]] / 2
-        lagged[..., order[:-lag]] += values[..., order[lag:]] / 2
+        order = compact(self.field.errors.time_order)
+        halves = pick(values, order) / 2
+        sums = np.zeros(values.shape)
+        sums[..., lag:] = halves[..., :-lag]
+        sums[..., :-lag] += halves[..., lag:]
+        lagged = np.empty(values.shape)
+        lagged[..., order] = sums
         return lagged
 
     def _gram(self, lag: int) -> np.ndarray:

@@ -195,7 +195,12 @@ def _as_floats(key: ColumnKey, column: Column, unit: inputs.Unit) -> np.ndarray:
     if key == "groups":
         inputs.labels.require_exact(column.series, column.name)
         labels = inputs.as_series(column, "groups")
-        numbers, _ = pd.factorize(labels.astype(str), sort=True)
+        # They go in the order of their text. Writing that out is slow, so equal integers share it.
+        if labels.dtype.kind in "iu":
+            codes, distinct = pd.factorize(labels, use_na_sentinel=False)
+            numbers = pd.factorize(distinct.astype(str), sort=True)[0][codes]
+        else:
+            numbers, _ = pd.factorize(labels.astype(str), sort=True)
         return np.where(labels.isna(), np.nan, numbers)
     if key == "time":  # only its order and its steps are used
         column = inputs.labels.from_first(column)
