@@ -21,7 +21,8 @@ GRID = {"theta": np.linspace(0.1, 0.9, 20)}
 def correlations(limit):
     """The correlations of all of a limit's scores."""
     points = np.arange(len(GRID["theta"]))
-    return limit.correlations(points)
+    axes = np.eye(len(limit.loading(0)))
+    return np.array([limit.correlations(points, np.tile(axis, (len(points), 1))) for axis in axes])
 
 
 @pytest.mark.parametrize("options", [{}, {"changes": "all"}], ids=["kink", "all"])
@@ -57,7 +58,7 @@ def test_a_long_robust_field_and_its_limit_follow_the_sandwich(n_clusters, rng):
     pooled = np.array([np.bincount(groups, each) for each in terms])
     pooled /= np.linalg.norm(pooled, axis=1, keepdims=True)
     np.testing.assert_allclose(search.scan(search.data).values, pooled.sum(axis=1), atol=1e-8)
-    found = search.limit().correlations(np.arange(40))[:, 0, 0]
+    found = search.limit().correlations(np.arange(40), np.ones((40, 1)))[:, 0]
     np.testing.assert_allclose(found, pooled @ pooled.T, atol=1e-7)
 
 
