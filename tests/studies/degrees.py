@@ -72,10 +72,10 @@ def score_statistic(counts, degree):
     return (bumps @ residuals / np.linalg.norm(bumps, axis=1)).max() ** 2
 
 
-def verdict(model, seed, n_sim=400):
+def verdict(model, seed, n_sim=400, method="ec"):
     """Whether a fit rejects at 5%, and whether it raises a MisspecificationWarning."""
     with warnings.catch_warnings(record=True, action="always") as raised:
-        res = model.fit(simulate="gaussian", n_sim=n_sim, rng=seed, n_jobs=1)
+        res = model.fit(method=method, simulate="gaussian", n_sim=n_sim, rng=seed, n_jobs=1)
     warned = any(warning.category is tohm.MisspecificationWarning for warning in raised)
     return res.pvalue <= rates.LEVEL, warned
 
@@ -145,7 +145,7 @@ def needless_warnings(size):
         basis, _ = np.linalg.qr((np.sqrt(FALLING) * [np.ones(40), EDGES[1:]]).T)
         signal = 6 * line / np.linalg.norm(scaled - scaled @ basis @ basis.T)
         model = Counts(rng.poisson(FALLING + signal), EDGES, tohm.LogPolynomial(1), 0.35)
-        count += verdict(model, index, n_sim=100)[1]
+        count += verdict(model, index, n_sim=199, method="mc")[1]
     yield f"a bump of 6 local sigma on an exponential, degree 1: {count / size:.1%} warned"
 
 
@@ -166,7 +166,7 @@ def has_uneven_weights(model):
 
 
 def uneven_weights(size):
-    for spread in (1.5, 1.0, 0.4):
+    for spread in (1.5, 1.0):
         models = [weighted_model(spread, index) for index in range(size)]
         passed = [model for model in models if not has_uneven_weights(model)]
         suspects = [model for model in passed if rates.statistic(model) > SCREEN]

@@ -104,6 +104,7 @@ def _bumps_in_cells(
     locations = locations[:: math.ceil(len(locations) / (2 * _MOST_CELLS))]
     local_widths = problem.width_at(locations)
     if problem.scans_width:
+        assert not callable(problem.width)
         location, width = np.reshape(np.meshgrid(locations, problem.width), (2, -1))
     else:
         location = locations
