@@ -180,7 +180,7 @@ class BumpHunt(EffectModel[Null]):
     def _refitted_null(self, null: Null, keep: Sequence[int]) -> Null:
         fewer = null.keeping(keep)
         # The grid does not matter here: the search only says which likelihood these data have.
-        search = self._search(None)
+        search = self._bind(self.default_grid())
         return fewer.centred_at(search.null_fit(fewer, search.data).t)
 
     def _bind(self, grid: Grid) -> BumpSearch:

@@ -204,11 +204,6 @@ class Null(Component):
         )
         return Null(self.background, self.bumps, held, self._background_start)
 
-    def without_bump(self, number: int) -> "Null":
-        """The same null, less one of the bumps that it holds."""
-        others = self.held[:number] + self.held[number + 1 :]
-        return Null(self.background, self.bumps, others, self._background_start)
-
     def _held_at(self, t: np.ndarray) -> tuple[Bump, ...]:
         return tuple(
             replace(bump, amplitude=amplitude[0], location=at.location[0], width=at.width[0])

@@ -250,7 +250,8 @@ class BumpSearch(MixtureSearch):
         effect = self.problem.effect
         statistics = {}
         for number, bump in enumerate(self.null.held):
-            without = self.null_fit(richer.without_bump(number), self.data)
+            others = [other for other in range(len(richer.held)) if other != number]
+            without = self.null_fit(richer.keeping(others), self.data)
             lrt = max(2 * (fit.loglike - without.loglike), 0)
             statistics[f"{effect} at {bump.location:.4g}"] = math.sqrt(lrt) if self.signed else lrt
         if is_significant:
