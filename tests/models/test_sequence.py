@@ -12,8 +12,9 @@ from scipy import signal, stats
 
 import tohm
 from tests.plain import hinge
-from tohm.inference.sets import log_continued_tail
+from tohm.inference.sets import log_continued_tail, simulate_set_test
 from tohm.models.breakpoint.lookahead.ratios import SetRatios
+from tohm.runtime.runner import Resources
 
 pytestmark = pytest.mark.filterwarnings("ignore::tohm.TOHMWarning")
 
@@ -128,6 +129,17 @@ def test_a_plateau_in_counts_with_exposure(rng):
     found = model.fit_sequential(rng=0)
     assert model.fit(rng=0).pvalue > 0.05 > found.pvalue
     assert list(found.effects.theta[:2]) == pytest.approx([89.5, 99.5], abs=2)
+
+
+@pytest.mark.slow
+def test_a_rising_variance_does_not_pass_for_sets_of_steps():
+    def rejects(seed):
+        search = B(noise(seed) * (1 + T / 100), None, T, shape="step")._search(None)
+        return (
+            simulate_set_test(search.sets(4), Resources(rng=seed), level=0.05).tail.pvalue <= 0.05
+        )
+
+    assert np.mean([rejects(seed) for seed in range(100)]) < 0.12
 
 
 def test_a_set_keeps_to_the_sign_and_the_grid_that_were_asked_for():

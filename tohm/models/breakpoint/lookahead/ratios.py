@@ -70,10 +70,12 @@ class SetRatios:
         self.grams = [self.search.gram]
         self.grams += [with_nowhere(self._gram(lag)) for lag in range(1, self.lags + 1)]
 
-    def scan(self, data_sets: list[np.ndarray], largest: int) -> BestSets:
-        """The best sets of up to `largest` breaks."""
+    def scan(
+        self, data_sets: list[np.ndarray], largest: int, spread: np.ndarray | float = 1.0
+    ) -> BestSets:
+        """The best sets of up to `largest` breaks, with each row's residual times its `spread`."""
         residuals, scatters = zip(*map(self.field.residuals_of, data_sets))
-        centred = self._without_covariates(np.array(residuals))
+        centred = self._without_covariates(np.array(residuals) * spread)
 
         scores = []
         products = []

@@ -9,6 +9,7 @@ from scipy import special
 from tohm.models.breakpoint.breaks import Break
 from tohm.models.breakpoint.errors.interface import BreakField
 from tohm.models.breakpoint.lookahead.ratios import SetRatios, min_segment_rows
+from tohm.models.breakpoint.lookahead.spread import relative_spread
 from tohm.models.breakpoint.solvers.columns import Columns
 from tohm.models.search import EffectSets
 from tohm.results.records import Refinement
@@ -51,6 +52,10 @@ class BreakSets(EffectSets):
         self.ratios = SetRatios(field, _thinned_points(field.columns))
         self.observed = self.ratios.scan([field.data], largest)
         self.statistics = self.observed.statistics[0]
+        # Robust replicates keep each row's own size, and a known scale is not for us to doubt.
+        self.spread: np.ndarray | float = 1.0
+        if field.null.estimates_scale and not field.errors.robust:
+            self.spread = relative_spread(field.residuals_of(field.data)[0])
         self.n_values = len(field.null.rows.y)
         self.cost = Cost(heavy=self.n_values > _HEAVY_ROWS)
         # The score of a few counts or proportions has a heavier tail.
@@ -58,7 +63,7 @@ class BreakSets(EffectSets):
 
     def simulate(self, rng: np.random.Generator, count: int) -> np.ndarray:
         data_sets = [self.field.draw(rng) for _ in range(count)]
-        return self.ratios.scan(data_sets, self.largest).statistics
+        return self.ratios.scan(data_sets, self.largest, self.spread).statistics
 
     def refine(self, size: int) -> Refinement:
         points = _grid_points(self.ratios, self.observed.places[size - 1])
