@@ -211,12 +211,13 @@ class LaggedColumns:
             return products.reshape(self.columns.count, n_lags, self.columns.width, n_lags)
 
         root_weights = self.timeline.root_weights
-        on_rows = np.zeros((n_lags, n_lags, len(root_weights)))
-        for i, rows in enumerate(self.timeline.lagged_rows):
+        products = np.empty((n_lags, n_lags, self.columns.width, self.columns.count))
+        for i, rows in enumerate(self.timeline.lagged_rows):  # one at a time, to bound the memory
+            on_rows = np.zeros((n_lags, len(root_weights)))
             for j, response in enumerate(lagged_response):
-                on_rows[i, j][rows] = response
-        on_rows *= root_weights  # these are the roots of the weights that the series of Z has
-        products = self.columns.products(on_rows)
+                on_rows[j][rows] = response
+            on_rows *= root_weights  # these are the roots of the weights that the series of Z has
+            products[i] = self.columns.products(on_rows)
         return np.ascontiguousarray(products.transpose(3, 0, 2, 1))
 
 

@@ -62,8 +62,8 @@ def makes_factor_of(formula: str, name: str) -> bool:
 
 def multiplied_names(term: str) -> tuple[list[str], list[str]]:
     """The single names in a term such as ``a:C(b)``: the bare ones, and those in C()."""
-    bare = []
-    in_calls = []
+    bare: list[str] = []
+    in_calls: list[str] = []
     for part in map(str.strip, re.split(r"[:*]", term)):
         call = _FACTOR_CALL.match(part)
         if call and part[call.end() :].lstrip().startswith((",", ")")):

@@ -358,7 +358,7 @@ class Columns:
         for start in range(0, self.count, n_points):
             points = np.arange(start, min(start + n_points, self.count))
             projection, whiten, _ = self._orthonormalisation
-            residuals = np.array([self._raw(point) for point in points])
+            residuals = np.array([self._raw(int(point)) for point in points])
             residuals -= np.einsum("jkp,pn->jkn", projection[points], self.basis)
             yield np.einsum("jkl,jln->jkn", whiten[points], residuals)
 
