@@ -144,9 +144,9 @@ class JointAtPoints:
         relative_hessian[layout.background, layout.background] = (
             background_scores @ self.near_terms.T
         )
-        for part, share, lit, source in zip(layout.effects, shares, lit_points, sources):
+        for part, share, lit, expansion in zip(layout.effects, shares, lit_points, sources):
             weight = share / density[lit]
-            source_scores = source.value_and_gradient() * weight
+            source_scores = expansion.value_and_gradient() * weight
             for row, values in zip(scores[part], source_scores):
                 row[lit] = values
             # A derivative in the log share leaves exp(l) g, and each derivative of it, unchanged.
@@ -154,7 +154,7 @@ class JointAtPoints:
             block = relative_hessian[part, part]
             block[0, :] = summed_scores
             block[:, 0] = summed_scores
-            block[1:, 1:] = source.summed_hessian(weight)
+            block[1:, 1:] = expansion.summed_hessian(weight)
         return Expansion(density, scores, relative_hessian)
 
     def density_and_scores(self, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
