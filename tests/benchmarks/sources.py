@@ -64,7 +64,7 @@ def crab():
     return f"{theirs / ours:.2g} times faster | {ours:.2g} s | {theirs:.2g} s"
 
 
-def main(n_maps=3):
+def main(n_maps=2):
     warnings.simplefilter("ignore", tohm.TOHMWarning)
     twelve_sources(500, 0.15, (50, 150), seed=0).fit_sequential(n_sim=20, max_effects=2, rng=0)
     print("12 sources | default fits, at most 8 | fit_sequential (s) | fit (s)")
