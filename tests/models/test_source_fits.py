@@ -7,7 +7,7 @@ import pytest
 import tohm
 from tests.studies.maps_and_spectra import DISC, falling, flat_disc, holding, with_sources
 from tohm.models.mixture.source.events import scan
-from tohm.numerics.principal_axes import maximize_along_axes
+from tohm.numerics.principal_axes import maximize_one
 
 pytestmark = pytest.mark.filterwarnings("ignore::tohm.TOHMWarning")
 
@@ -39,7 +39,7 @@ def test_a_flat_direction_does_not_hold_back_the_others():
         return -curvatures @ (x - top) ** 2 / 2, curvatures * (top - x), -np.diag(curvatures)
 
     open_end = np.full(2, np.inf)
-    best = maximize_along_axes(evaluate, np.zeros(2), -open_end, open_end)
+    best = maximize_one(evaluate, np.zeros(2), -open_end, open_end)
     assert trials[1] == pytest.approx([0.9, 1])
     assert best.x == pytest.approx(top, rel=1e-3)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from tohm.numerics.newton import maximize_one
+from tohm.numerics.principal_axes import maximize_one
 
 
 def poisson_regression(size, rng):

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from tohm.numerics.newton import maximize_one
+from tohm.numerics.principal_axes import maximize_one
 
 
-def evaluations_at_the_maximum(gradient_error, noise_gain):
+def evaluations_at_the_maximum(gradient_error):
     """Start at the maximum of a parabola, where the wrong gradient still promises a gain."""
     points = []
 
@@ -14,15 +14,14 @@ def evaluations_at_the_maximum(gradient_error, noise_gain):
         return -(x[0] ** 2) / 2, gradient_error - x, -np.eye(1)
 
     unbounded = np.array([np.inf])
-    best = maximize_one(evaluate, np.zeros(1), -unbounded, unbounded, noise_gain=noise_gain)
+    best = maximize_one(evaluate, np.zeros(1), -unbounded, unbounded)
     assert best.x[0] == 0
     return len(points)
 
 
 def test_one_failed_step_ends_a_search_whose_gain_is_noise():
-    assert evaluations_at_the_maximum(gradient_error=1e-3, noise_gain=1e-4) == 2
+    assert evaluations_at_the_maximum(gradient_error=1e-3) == 2
 
 
 def test_a_larger_gain_is_tried_with_shorter_steps():
-    assert evaluations_at_the_maximum(gradient_error=0.1, noise_gain=1e-4) > 5
-    assert evaluations_at_the_maximum(gradient_error=1e-3, noise_gain=0.0) > 5
+    assert evaluations_at_the_maximum(gradient_error=0.1) > 5

@@ -13,6 +13,7 @@ a step that raised the function, and shrinks after one that did not.
 
 A scan has one small problem for each grid point. So `maximize` takes many problems at once: the
 caller evaluates all their trial points together, and a compiled loop takes all their steps.
+A single function of many parameters goes to principal_axes.py.
 """
 
 from collections.abc import Callable
@@ -85,13 +86,6 @@ class _Bounds(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     unit: np.ndarray
-
-
-class _Stopping(NamedTuple):
-    """The gain below which a search ends, and that below which it ends once a step has failed."""
-
-    converged_gain: float = CONVERGED_GAIN
-    noise_gain: float = 0.0
 
 
 class _Iterates(NamedTuple):
@@ -197,7 +191,6 @@ def _advance(
     hessian: np.ndarray,
     best: _Iterates,
     bounds: _Bounds,
-    stopping: _Stopping,
 ) -> int:
     """Accept or reject the `trial` point of each `active` problem, and choose its next one.
 
@@ -216,8 +209,7 @@ def _advance(
         moved = 0.0
         for k in range(size):
             moved = max(moved, abs(trial[row, k] - x[k]) / bounds.unit[k])
-        accepted = value[row] >= best.value[problem]
-        if accepted:
+        if value[row] >= best.value[problem]:
             best.value[problem] = value[row]
             best.radius[problem] = max(best.radius[problem], _RADIUS_GROWTH * moved)
             for k in range(size):
@@ -237,25 +229,17 @@ def _advance(
             length = min(length, best.radius[problem] * bounds.unit[k] / (abs(step[k]) + _TINY))
         best.gain[problem] = gain
 
-        least_gain = stopping.converged_gain
-        if not accepted:
-            least_gain = max(least_gain, stopping.noise_gain)
-        if gain > least_gain and length * gain > _FUTILE_GAIN:
+        if gain > CONVERGED_GAIN and length * gain > _FUTILE_GAIN:
             _take_step(x, step, length, bounds, trial[unfinished])
             active[unfinished] = problem
             unfinished += 1
     return unfinished
 
 
-def _iterate(
-    evaluate: Evaluate,
-    start: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
-    unit: np.ndarray,
-    stopping: _Stopping,
-) -> _Iterates:
-    """Take steps until every problem has finished."""
+def maximize(
+    evaluate: Evaluate, start: np.ndarray, low: np.ndarray, high: np.ndarray, unit: np.ndarray
+) -> Maxima:
+    """Climb from each row of `start`. The first step moves no coordinate by more than `unit`."""
     count, size = start.shape
     bounds = _Bounds(np.array(low, float), np.array(high, float), np.array(unit, float))
     best = _Iterates(
@@ -272,52 +256,11 @@ def _iterate(
         if not len(active):
             break
         value, gradient, hessian = evaluate(active, trial)
-        unfinished = _advance(active, trial, value, gradient, hessian, best, bounds, stopping)
+        unfinished = _advance(active, trial, value, gradient, hessian, best, bounds)
         active = active[:unfinished]
         trial = trial[:unfinished]
-    return best
-
-
-def maximize(
-    evaluate: Evaluate, start: np.ndarray, low: np.ndarray, high: np.ndarray, unit: np.ndarray
-) -> Maxima:
-    """Climb from each row of `start`. The first step moves no coordinate by more than `unit`."""
-    best = _iterate(evaluate, start, low, high, unit, _Stopping())
     converged = (best.gain < ACCEPTABLE_GAIN) & np.isfinite(best.value)
     return Maxima(best.x, best.value, best.hessian, stalled=~converged)
-
-
-def maximize_one(
-    evaluate: Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]],
-    start: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
-    acceptable_gain: float = ACCEPTABLE_GAIN,
-    *,
-    converged_gain: float = CONVERGED_GAIN,
-    noise_gain: float = 0.0,
-) -> OptimizeResult:
-    """`maximize` for a single function, in coordinates in which 1 is a long way.
-
-    `evaluate` takes one point, and gives its value, gradient and Hessian. Where those are only
-    approximate, the search cannot get as close, and needs a larger `acceptable_gain`. Its
-    `noise_gain` is then the gain that their error alone can promise: a step that promised less and
-    failed ends the search, since shorter ones would fail too.
-    """
-
-    def as_batch(_: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        value, gradient, hessian = evaluate(points[0])
-        if not np.isfinite(hessian).all():
-            value = np.nan  # which is never accepted
-        return np.array([value]), np.array([gradient]), np.array([hessian])
-
-    unit = np.ones(len(start))
-    best = _iterate(as_batch, start[None], low, high, unit, _Stopping(converged_gain, noise_gain))
-    x = best.x[0]
-    gradient = best.gradient[0]
-    pinned = ((x <= low) & (gradient <= 0)) | ((x >= high) & (gradient >= 0))
-    converged = best.gain[0] < acceptable_gain and np.isfinite(best.value[0])
-    return OptimizeResult(x, float(best.value[0]), best.hessian[0], ~pinned, not converged)
 
 
 def covariance(hessian: np.ndarray, free: np.ndarray) -> np.ndarray:

@@ -45,8 +45,12 @@ _LEAST_CURVATURE = 1e-12
 _MAX_ITERATIONS = 300
 
 
-def maximize_along_axes(
-    evaluate: EvaluateOne, start: np.ndarray, low: np.ndarray, high: np.ndarray
+def maximize_one(
+    evaluate: EvaluateOne,
+    start: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    converged_gain: float = _CONVERGED_GAIN,
 ) -> OptimizeResult:
     """Climb from `start` within the bounds, in coordinates in which 1 is a long way."""
     x = np.clip(start, low, high)
@@ -60,7 +64,7 @@ def maximize_along_axes(
         # With the sizes of the curvatures, the step leads uphill even where they are negative.
         newton_moves = slopes / (np.abs(curvatures) + _LEAST_CURVATURE)
         gain = slopes @ newton_moves
-        if gain < _CONVERGED_GAIN or radius < _LEAST_RADIUS:
+        if gain < converged_gain or radius < _LEAST_RADIUS:
             break
 
         moves = np.clip(newton_moves, -radius, radius)
@@ -79,5 +83,5 @@ def maximize_along_axes(
         else:
             radius = _RADIUS_SHRINKAGE * np.abs(moves).max()
 
-    converged = gain < _ACCEPTABLE_GAIN
+    converged = gain < max(_ACCEPTABLE_GAIN, converged_gain) and np.isfinite(value)
     return OptimizeResult(x, float(value), hessian, free, stalled=not converged)

@@ -28,7 +28,7 @@ from scipy import special
 from tohm.inference.limit import NuisanceProjection
 from tohm.models.mixture.backgrounds import count_terms, polynomials
 from tohm.models.mixture.profiles import RESOLUTION
-from tohm.numerics.newton import maximize_one
+from tohm.numerics.principal_axes import maximize_one
 
 if TYPE_CHECKING:
     from scipy import sparse

@@ -22,7 +22,7 @@ from tohm.geometry.regions import Pair
 from tohm.models.mixture.source.joint import JointAtPoints, JointDensity
 from tohm.models.mixture.source.null import Density
 from tohm.numerics.newton import OptimizeResult
-from tohm.numerics.principal_axes import maximize_along_axes
+from tohm.numerics.principal_axes import maximize_one
 
 
 class EventLikelihood:
@@ -65,4 +65,4 @@ class EventLikelihood:
     def maximize(self) -> OptimizeResult:
         """Climb from the start."""
         low, high = self.joint.bounds()
-        return maximize_along_axes(self.evaluate, self.joint.starting_point(), low, high)
+        return maximize_one(self.evaluate, self.joint.starting_point(), low, high)
