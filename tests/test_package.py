@@ -52,6 +52,7 @@ def test_editing_a_helper_recompiles_the_loops_that_use_it(tmp_path):
     assert [value_and_cache_hits(k) for k in (1, 1, 50)] == [["2", "0"], ["2", "1"], ["100", "0"]]
 
 
+@pytest.mark.slow
 def test_the_command_line(capsys):
     main([])
     text = capsys.readouterr().out

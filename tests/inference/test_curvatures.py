@@ -11,6 +11,7 @@ LAW = tohm.Gaussian()
 @pytest.mark.parametrize(
     ("shape", "width", "count"), [((400,), 6, 600), ((100, 80), 5, 400), ((40, 40, 40), 4, 200)]
 )
+@pytest.mark.slow
 def test_a_stationary_field_has_its_closed_form_curvatures(shape, width, count, rng):
     fields = smooth_fields(count + 1, shape, width, rng)
     res = tohm.global_pvalue(next(fields), fields, LAW)

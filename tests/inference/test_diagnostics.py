@@ -30,6 +30,7 @@ def nulls():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_well_behaved_default_fits_warn_of_nothing(seed):
     rng, region = np.random.default_rng(seed), tohm.Disc((0, 0), 4)
     events = tohm.datasets.simulate_dark_matter(6000, 80, source=(1, 0), region=region, rng=rng)

@@ -29,6 +29,7 @@ def agrees_with_simulation(model, grid, n_null, n_draws):
         ("two-sided", 11.839415, 1.26e-30, 0.04),
     ],
 )
+@pytest.mark.slow
 def test_the_true_tails_of_the_down_data(alternative, c, expected, error):
     tail = plain.down_model(alternative).null_tail(c, plain.DOWN_GRID, rng=0)
     assert agree(tail, expected, error) and tail.relative_error <= 0.1

@@ -23,6 +23,7 @@ def borrowed(step):
 
 
 @pytest.mark.parametrize("make", [three_sources, SEQUENCES["bumps"]])
+@pytest.mark.slow
 def test_borrowed_pvalues_are_close_to_those_of_a_test_by_itself(make):
     found = make().fit_sequential(rng=0)
     assert len(found.effects) == len(found.steps) - 1 >= 2

@@ -115,6 +115,7 @@ def test_a_template_may_come_in_any_form(rng):
 
 
 @pytest.mark.parametrize("noisy", [True, False])
+@pytest.mark.slow
 def test_every_method_gives_the_same_tail(noisy, rng):
     times = tohm.Template(rng.poisson(MEAN)) if noisy else None
     model = Counts(

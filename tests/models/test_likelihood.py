@@ -183,6 +183,7 @@ class Two(tohm.TOHMModel):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_likelihood_that_one_start_cannot_climb(seed):
     y = np.random.default_rng(seed).normal(np.repeat([-1.0, 1.0], 50), 0.3)
     model = Two(y)

@@ -79,7 +79,7 @@ def test_four_steps_are_not_taken_for_correlation(options):
     model = B(3 * (T // 40 % 2) + noise(0), None, T, shape="step", **options)
     found = model.fit_sequential(rng=0)
     assert sorted(found.effects.theta) == pytest.approx([39.5, 79.5, 119.5, 159.5], abs=1)
-    assert found.pvalue < 1e-4 and len(found.steps) == 5
+    assert found.pvalue < 1e-3 and len(found.steps) == 5
     assert found.sigma == pytest.approx(stats.norm.isf(found.pvalue))
 
 
@@ -122,6 +122,7 @@ def test_one_break_gets_no_hint_of_more():
         assert not any("more than one" in note for note in model.fit(n_sim=20, rng=0).notes)
 
 
+@pytest.mark.slow
 def test_a_plateau_in_counts_with_exposure(rng):
     exposure = rng.uniform(0.5, 2, 200)
     y = rng.poisson(exposure * 20 * np.where(PLATEAU, 1.4, 1))

@@ -221,7 +221,7 @@ def test_each_fault_is_named_with_its_remedy(rng):
     white, red = rng.normal(size=100), noise(rng, [0.7])
     assert "serially correlated" in misfit(red) and not misfit(red, ar=1)
     assert "serially correlated" in misfit(red, cov_type="HC0") and not misfit(red, cov_type="HAC")
-    assert "ar=2 or more" in misfit(noise(rng, [0.1, 0.1, -0.7]), ar=1)
+    assert "Use a higher ar" in misfit(noise(rng, [0.1, 0.1, -0.7]), ar=1)
     spread = white * np.linspace(1, 6, 100)
     assert "variance changes" in misfit(spread) and not misfit(spread, cov_type="HC0")
     assert "row 99 lies" in misfit(white + 14 * (T == 99))

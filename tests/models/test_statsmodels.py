@@ -150,6 +150,7 @@ def test_a_level_of_dropped_rows_alone_is_dropped(level, engine, data):
 
 
 @pytest.mark.parametrize("options", [{}, {"family": F.Gamma(F.links.Log())}, {"cov_type": "HC0"}])
+@pytest.mark.slow
 def test_frequency_weights_have_the_null_of_repeated_rows(options, data):
     data, grid = data[:12].assign(y=np.exp(data.y / 3)), {"theta": [0.4, 0.9]}
     weighted = B.from_formula("y ~ x", data, x="x", freq_weights="w", **options)
@@ -164,6 +165,7 @@ def test_frequency_weights_have_the_null_of_repeated_rows(options, data):
 
 
 @pytest.mark.parametrize("options", [{}, {"family": F.Gamma()}, {"cov_type": "HC0"}])
+@pytest.mark.slow
 def test_frequency_weights_cost_no_memory(options, data):
     tracemalloc.start()
     res = B(5 + data.y / 3, None, data.x, freq_weights=1e10, **options).fit({"theta": [5]}, rng=0)

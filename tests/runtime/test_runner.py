@@ -70,6 +70,7 @@ def test_processes_and_threads_give_the_serial_result(serial, tmp_path):
         assert same(Wave(DATA).fit(GRID, n_sim=205, rng=7, executor=pool), serial)
 
 
+@pytest.mark.slow
 def test_a_process_pool_even_if_it_breaks(serial, tmp_path):
     with cf.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         assert same(notebook_model(tmp_path).fit(GRID, n_sim=205, rng=7, executor=pool), serial)
@@ -88,6 +89,7 @@ def test_a_worker_without_the_file_is_sent_the_work():
         backend.close()
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_even_if_it_loses_a_worker(serial, tmp_path):
     from distributed import Client, LocalCluster
 
@@ -248,6 +250,7 @@ class Scratch(Wave):
         return -0.5 * self.work[:100] ** 2
 
 
+@pytest.mark.slow
 def test_a_model_may_write_to_its_own_arrays():
     expected = Wave(DATA).fit(GRID, n_sim=40, rng=7)
     assert same(Scratch(DATA).fit(GRID, n_sim=40, rng=7, n_jobs=2), expected)

@@ -70,6 +70,7 @@ class BumpHunt(EffectModel[Null]):
 
     Examples
     --------
+    >>> import numpy as np
     >>> rng = np.random.default_rng(0)
     >>> events = np.append(rng.uniform(0, 100, 2000), rng.normal(60, 2, 80))
     >>> res = BumpHunt(events, "uniform", 2, (0, 100)).fit(n_sim=100, rng=0)
