@@ -48,6 +48,7 @@ def with_real_output(page):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_examples_print_what_the_page_shows(page):
     assert with_real_output(page) == page.read_text(encoding="utf-8")
 

@@ -250,6 +250,7 @@ def test_histograms(rng):
     )
 
 
+@pytest.mark.slow
 def test_falling_axes(rng):
     counts, edges, template = rng.poisson(90, 30), np.geomspace(1, 9, 31), rng.uniform(9, 10, 30)
     counts[14] += 90

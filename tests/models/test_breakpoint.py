@@ -319,6 +319,7 @@ def test_a_robust_score_warns_of_rare_events_and_high_leverage(rng):
 
 
 @pytest.mark.parametrize("kind", ["logit", "gamma", "changes", "separated"])
+@pytest.mark.slow
 def test_many_rows_give_the_field_that_the_careful_solver_gives(kind, rng, monkeypatch):
     x = rng.uniform(size=streaming.LEAST_ROWS + 7)
     mean, family = x + 2 * plain.hinge(x, 0.6, 1), sm.families.Binomial()

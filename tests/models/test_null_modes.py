@@ -55,6 +55,7 @@ def optimizer_warnings(model, grid):
     return res, [str(each.message) for each in caught if each.category is tohm.OptimizerWarning]
 
 
+@pytest.mark.slow
 def test_a_period_that_the_null_can_describe_is_no_discovery():
     model = SecondPeriod({7.3: 2})
     res, raised = optimizer_warnings(model, FREQUENCIES)

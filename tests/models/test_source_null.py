@@ -273,6 +273,7 @@ def test_a_profile_with_a_jump_is_searched_but_not_refined(rng):
         res.refined.summary()
 
 
+@pytest.mark.slow
 def test_the_crab_and_then_txs(shared):
     events, sky = (
         pd.read_csv(shared / "fermi_3fhl_crab.csv"),

@@ -58,6 +58,7 @@ def arrived_once(folder):
 
 
 @pytest.mark.parametrize("method", ["ec", "importance"])
+@pytest.mark.slow
 def test_one_seed_gives_one_result_for_any_n_jobs(method):
     fits = [plain.down_model().fit(method=method, n_sim=995, rng=3, n_jobs=n) for n in (1, 2)]
     assert same(*fits)
@@ -148,6 +149,7 @@ Slow(DATA).fit(GRID, n_sim=205, rng=7, checkpoint=sys.argv[1])
 """
 
 
+@pytest.mark.slow
 def test_a_run_resumes_after_a_kill(serial, tmp_path):
     path, root = tmp_path / "run", Path(__file__).parents[2]
     with subprocess.Popen([sys.executable, "-c", SLOW, path], cwd=root) as process:
