@@ -35,6 +35,9 @@ _HEAVY_ROWS = 20_000
 _HINT_SET_SIZE = 4
 #: The Bonferroni level of that hint. The bound is so loose that far fewer fits get a false one.
 _HINT_LEVEL = 0.05
+#: Larger sets are sought only if the best pair gains on one break with this local p-value. Every
+#: fit pays for the hint, and this spares most of them half of its cost.
+_HINT_SCREEN = 0.002
 
 
 class BreakSets(EffectSets):
@@ -109,6 +112,10 @@ def suggests_breaks(field: BreakField, *, beyond: int) -> bool:
         return False
 
     ratios = SetRatios(field, points, serial=False)
+    if beyond:
+        single, pair = ratios.scan([field.data], 2).statistics[0]
+        if special.chdtrc(field.columns.width, max(pair - single, 0)) > _HINT_SCREEN:
+            return False
     best = ratios.scan([field.data], largest)
     if not is_clear(best.statistics[0]):
         return False
