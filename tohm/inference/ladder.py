@@ -21,7 +21,7 @@ _REFERENCE_SIGMA = 1.0
 #: Rungs are rounded to this many digits, so that they are the same on every machine.
 _DIGITS = 6
 
-#: How many laws' tables a cache keeps. They are small, and a session uses few laws.
+#: How many laws' tables a cache keeps. They are small, and a program uses few laws.
 CACHED_LAWS = 64
 
 
